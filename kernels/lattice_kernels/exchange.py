@@ -1,0 +1,56 @@
+"""Sums over neighbours: the only operations of a body in which cells see each other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad
+
+
+@dataclass(frozen=True)
+class Stencil:
+    """Nearest neighbours along every axis. `directed` keeps the preceding cell alone (one axis only)."""
+
+    periodic: bool
+    directed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """Cell i sums the cells `sources[offsets[i]:offsets[i + 1]]`, numbered in C order."""
+
+    offsets: np.ndarray
+    sources: np.ndarray
+
+
+@dataclass(frozen=True)
+class Everyone:
+    """Each cell gets the sum of all cells, itself included."""
+
+
+Pattern = Stencil | Sparse | Everyone
+
+neighbour_sum_p = Primitive("neighbour_sum")
+neighbour_sum_p.def_abstract_eval(lambda values, *weights, pattern: values)
+
+
+def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None = None) -> jax.Array:
+    """Mark a sum over neighbours in a body. It has no value outside a `Loop`.
+
+    Args:
+        values: What each cell offers.
+        pattern: Who sums whom.
+        weights: For `Sparse`, one factor per entry of `sources`.
+    """
+    return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=pattern)
+
+
+def _jvp(primals: Any, tangents: Any, *, pattern: Pattern) -> tuple[jax.Array, jax.Array]:
+    # Bodies take tangents of the carry alone, so the weights are constants here.
+    tangent = ad.instantiate_zeros(tangents[0])
+    return neighbour_sum(primals[0], pattern, *primals[1:]), neighbour_sum(tangent, pattern, *primals[1:])
+
+
+ad.primitive_jvps[neighbour_sum_p] = _jvp

@@ -1,0 +1,103 @@
+"""Call a compiled body for many steps at a time, through `jax.ffi`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice_kernels.build import register
+from lattice_kernels.errors import CannotFuse
+from lattice_kernels.operations import TYPES
+from lattice_kernels.program import Program
+from lattice_kernels.source import Source
+
+Arrays = Sequence[jax.Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Tap:
+    """Copy member `index` of the carry out of the loop: after `wait` steps, then every `every` steps.
+
+    `cells` are flat indices in rising order, or None for all.
+    """
+
+    index: int
+    every: int
+    wait: Any
+    cells: np.ndarray | None = None
+
+
+class Loop:
+    """A body compiled to C++. It works under `jit` and `vmap`, but has no derivative.
+
+    Args:
+        body: `(carry, step) -> (carry, summands)`. All arrays have one shape, and the first of the carry
+            has the type of the arithmetic. Each summand is added up over the cells at every step.
+        carry: Arrays of the right shape and types.
+        step: A step count of the right type.
+
+    Raises:
+        CannotFuse: If the body holds an unsupported operation, or no compiler works.
+    """
+
+    def __init__(
+        self, body: Callable[[Arrays, jax.Array], tuple[Arrays, Arrays]], carry: Arrays, step: jax.Array
+    ) -> None:
+        self._program = Program.from_jaxpr(jax.make_jaxpr(body)(list(carry), step))
+        self._source = Source(self._program)
+        if prod(self._program.cells) >= 2**30:
+            raise CannotFuse("it takes fewer than 2**30 cells")
+        self._target = register(self._source.text(), TYPES[str(carry[0].dtype)])
+
+    @property
+    def bytes_per_step(self) -> int:
+        """The memory that each step of a call takes for the values that XLA prepares."""
+        return sum(8 * prod(value.shape) for value in self._program.given if value.timed)
+
+    def __call__(
+        self, carry: Arrays, first: jax.Array, steps: int, taps: Sequence[Tap] = ()
+    ) -> tuple[Arrays, jax.Array, Arrays]:
+        """Take `steps` steps, numbered from `first`.
+
+        Returns:
+            The carry, the sums with shape (steps, summands), and for each tap its copies with shape
+            (ceil(steps / every), cells). A last copy that was not due is zero.
+        """
+        program, cells = self._program, self._program.cells
+        settings = [steps, *self._extents(), len(taps)]
+        operands = [*carry, *self._given(first + jnp.arange(steps, dtype=first.dtype))]
+        for pattern, weights in self._source.tables:
+            factors = program.evaluate(weights, first) or [np.zeros(1, carry[0].dtype)]
+            operands += [pattern.offsets.astype(np.int32), pattern.sources.astype(np.int32), *factors]
+        summands = len(program.results) - len(carry)
+        results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
+        results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))
+        for tap in taps:
+            count = prod(cells) if tap.cells is None else len(tap.cells)
+            settings += [tap.index, min(tap.every, steps + 1), count, tap.cells is not None]
+            chosen = np.zeros(1) if tap.cells is None else tap.cells
+            operands += [jnp.minimum(tap.wait, steps + 1).astype(np.int32), chosen.astype(np.int32)]
+            results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
+        call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
+        outputs = call(np.array(settings, np.int32), *operands)
+        return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
+
+    def _extents(self) -> tuple[int, ...]:
+        """The shape in three axes, leading ones first."""
+        cells = self._program.cells
+        return (1, 1, 1, *cells)[-3:] if len(cells) <= 3 else (1, 1, prod(cells))
+
+    def _given(self, steps: jax.Array) -> list[Any]:
+        """The fields, feeds, uniforms and streams: those that change have one entry per step."""
+        wanted = [value for name, group in self._source.groups.items() if name != "carry" for value in group]
+
+        def at(step: jax.Array) -> list[jax.Array]:
+            arrays = map(jnp.asarray, self._program.evaluate(wanted, step))
+            spread = (jnp.broadcast_to(a, self._program.cells) if a.size > 1 else a for a in arrays)
+            return [a.astype(np.int32) if a.dtype == bool else a for a in spread]
+
+        return jax.vmap(at, out_axes=[0 if value.timed else None for value in wanted])(steps)

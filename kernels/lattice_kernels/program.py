@@ -1,0 +1,171 @@
+"""A jaxpr as a flat list of values, split into what the kernel computes and what XLA hands to it.
+
+Whatever does not depend on the carry is left to XLA, so parameters and functions of time may use all
+of JAX. The exception is elementwise work per cell and per step, such as noise: that stays in the kernel.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Literal
+
+from lattice_kernels.errors import CannotFuse
+from lattice_kernels.exchange import neighbour_sum_p
+from lattice_kernels.operations import TYPES, expression
+
+_CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+
+
+@dataclass(eq=False)
+class Value:
+    """A constant, an argument of the body, or result number `index` of an equation."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+    equation: Any = None
+    inputs: tuple["Value", ...] = ()
+    index: int = 0
+    constant: Any = None
+    literal: bool = False  # a constant small and fixed enough to print
+    carried: bool = False  # depends on the carry
+    timed: bool = False  # depends on the step count
+
+    @property
+    def is_exchange(self) -> bool:
+        return self.equation is not None and self.equation.primitive is neighbour_sum_p
+
+    @property
+    def operands(self) -> tuple["Value", ...]:
+        """The inputs that have one value per cell: all but the weights of an exchange."""
+        return self.inputs[:1] if self.is_exchange else self.inputs
+
+    def print(self, arguments: Sequence[str]) -> str | None:
+        """The C++ expression of this value, or None if it has none."""
+        if any(str(value.dtype) not in TYPES for value in (self, *self.inputs)):
+            return None
+        types = [TYPES[str(value.dtype)] for value in self.inputs]
+        literals = [value.constant if value.literal else None for value in self.inputs]
+        name, params = self.equation.primitive.name, self.equation.params
+        return expression(name, params, arguments, types, literals, TYPES[str(self.dtype)])
+
+
+@dataclass
+class Program:
+    """The body `(*carry, step) -> (*carry, *summands)` on arrays of shape `cells`."""
+
+    cells: tuple[int, ...]
+    carry: list[Value]
+    step: Value
+    values: list[Value] = field(default_factory=list)  # inputs before their users
+    results: list[Value] = field(default_factory=list)
+    inside: list[Value] = field(default_factory=list)  # computed by the kernel
+    given: list[Value] = field(default_factory=list)  # computed by XLA
+    _seen: dict[Any, Value] = field(default_factory=dict)
+
+    @classmethod
+    def from_jaxpr(cls, closed: Any) -> "Program":
+        *carry, step = (Value(aval.shape, aval.dtype) for aval in closed.in_avals)
+        step.timed = True
+        for value in carry:
+            value.carried = True
+        program = cls(carry[0].shape, carry, step)
+        program.results = program._inline(closed, [*carry, step])
+        program._split()
+        return program
+
+    def group(self, *, per_cell: bool, timed: bool) -> list[Value]:
+        """The given values of one kind."""
+        return [v for v in self.given if (prod(v.shape) > 1, v.timed) == (per_cell, timed)]
+
+    def evaluate(self, wanted: Sequence[Value], step: Any) -> list[Any]:
+        """Compute values that do not depend on the carry, with JAX."""
+        needed = set(wanted)
+        for value in reversed(self.values):
+            if value in needed:
+                needed.update(value.inputs)
+        known = {self.step: step}
+        for value in filter(needed.__contains__, self.values):
+            if value.equation is None:
+                known[value] = value.constant
+                continue
+            primitive = value.equation.primitive
+            result = primitive.bind(*(known[v] for v in value.inputs), **value.equation.params)
+            known[value] = result[value.index] if primitive.multiple_results else result
+        return [known[value] for value in wanted]
+
+    def _add(self, key: Any, value: Value) -> Value:
+        """Keep one copy of equal values: tangents repeat the primal's work, and stages each other's."""
+        if key not in self._seen:
+            self._seen[key] = value
+            self.values.append(value)
+        return self._seen[key]
+
+    def _inline(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        scope = dict(zip(jaxpr.invars, arguments))
+        for var, constant in zip(jaxpr.constvars, getattr(closed, "consts", ())):
+            scope[var] = self._add(id(constant), Value(var.aval.shape, var.aval.dtype, constant=constant))
+
+        def read(atom: Any) -> Value:
+            if not isinstance(atom, Literal):
+                return scope[atom]
+            number = np.asarray(atom.val, atom.aval.dtype)
+            value = Value(number.shape, number.dtype, constant=number, literal=number.ndim == 0)
+            return self._add((number.tobytes(), number.dtype, number.shape), value)
+
+        for equation in jaxpr.eqns:
+            inputs = tuple(map(read, equation.invars))
+            if equation.effects:
+                raise CannotFuse(f'"{equation.primitive.name}" has side effects')
+            if equation.primitive.name in _CALLS:
+                callee = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+                scope.update(zip(equation.outvars, self._inline(callee, inputs)))
+                continue
+            try:
+                settings: Any = frozenset(equation.params.items())
+            except TypeError:
+                settings = id(equation)
+            for index, var in enumerate(equation.outvars):
+                value = Value(var.aval.shape, var.aval.dtype, equation, inputs, index)
+                value.carried = value.is_exchange or any(v.carried for v in inputs)
+                value.timed = any(v.timed for v in inputs)
+                scope[var] = self._add((equation.primitive, settings, inputs, index), value)
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def _split(self) -> None:
+        needed = set(self.results)
+        for value in reversed(self.values):
+            if value not in needed or value.literal:
+                continue
+            if self._computed_inside(value):
+                self.inside.append(value)
+                needed.update(value.operands)
+            else:
+                self.given.append(value)
+        self.inside.reverse()
+        self.given.reverse()
+        if self.step in needed:
+            self.given.append(self.step)
+        for value in self.given + self.carry:
+            if str(value.dtype) not in TYPES:
+                raise CannotFuse(f"arrays of type {value.dtype} are not supported")
+
+    def _computed_inside(self, value: Value) -> bool:
+        if value.equation is None:
+            return False
+        if value.is_exchange:
+            if any(weights.carried or weights.timed for weights in value.inputs[1:]):
+                raise CannotFuse("the weights of a sum over neighbours change during the run")
+            return True
+        name = value.equation.primitive.name
+        spreads = name in ("broadcast_in_dim", "reshape")
+        elementwise = value.shape == self.cells and value.print(["x"] * len(value.inputs)) is not None
+        if spreads:
+            source = value.inputs[0].shape
+            elementwise = elementwise and (prod(source) == 1 or source == self.cells)
+        if value.carried and not elementwise:
+            raise CannotFuse(f'the JAX primitive "{name}" is not among the elementwise ones that it supports')
+        return value.carried or (elementwise and prod(self.cells) > 1 and (value.timed or spreads))

@@ -1,0 +1,325 @@
+// The loop for one system at a time: vector lanes along its rows, threads across them.
+//
+// A level is one phase of one step. What cells emit goes to two buffers in turn, so a row can run a
+// level as soon as the rows beside it have run the level before. On a large grid each thread uses that to
+// take its band of rows through many levels while they are in cache: see `descend`.
+#pragma once
+#include "call.h"
+
+// A grid of two or three axes keeps its rows, with room for a ghost cell at each end. All else is one
+// line of cells, cut into rows that follow each other without a gap.
+constexpr bool GRID = uses(STENCIL) && AXES > 1;
+constexpr long CUT = 256, CACHE_BYTES = 384 << 10;
+
+struct Layout {
+  long cells, width, rows, blocks, pitch, slab;
+
+  explicit Layout(const Call& call) : cells(call.cells) {
+    width = GRID ? call.extent[2] : smaller(CUT, cells);
+    rows = divide_up(cells, width);
+    blocks = divide_up(width, LANES);
+    pitch = (blocks + GRID) * LANES;
+    slab = GRID && AXES == 3 ? call.extent[1] : 1;  // the rows that share their first index
+  }
+  INLINE long count(long row) const { return GRID ? width : smaller(width, cells - row * width); }
+  INLINE long place(long cell) const { return GRID ? cell / width * pitch + cell % width : cell; }
+  long span() const { return (rows + 1) * pitch + 2 * LANES; }  // the extra row stays zero
+};
+
+// What generated code sees of the cells around one block.
+struct RowIo {
+  const scalar* in[SUMS + 1];      // this row
+  const scalar* beside[SUMS + 1][4];
+  const scalar* all[SUMS + 1];     // cell 0
+  scalar* out[SUMS + 1];
+  const scalar* everyone;
+  const Table* tables;
+  long at, first, count;
+  bool ragged;
+  f64 totals[TOTALS + 1];
+
+  template <int i> INLINE real own() const { return load<real>(in[i] + at); }
+  template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
+
+  template <int i, class V> INLINE void total(V value) {
+    if (ragged)
+      for (long lane = count - at; lane < LANES; ++lane) value[lane] = 0;
+    totals[i] += to<f64>(value);
+  }
+
+  template <int phase, int i> INLINE real sum() const {
+    constexpr Exchange exchange = EXCHANGES[phase][i];
+    if constexpr (exchange.kind == EVERYONE) {
+      return splat<real>(everyone[i]);
+    } else if constexpr (exchange.kind == SPARSE) {
+      real sums{};
+      for (long lane = 0; lane < (ragged ? count - at : LANES); ++lane)
+        sums[lane] = gather<exchange.weighted>(tables[exchange.table], all[i], first + at + lane);
+      return sums;
+    } else if constexpr (exchange.directed) {
+      return load<real>(in[i] + at - 1);
+    } else {
+      real sums = load<real>(in[i] + at - 1) + load<real>(in[i] + at + 1);
+      for (int pair = 0; pair < AXES - 1; ++pair)
+        sums += load<real>(beside[i][2 * pair] + at) + load<real>(beside[i][2 * pair + 1] + at);
+      return sums;
+    }
+  }
+
+  // Four partial sums hide the latency of addition. Vectorising this would only add shuffles.
+  template <bool weighted> static INLINE scalar gather(const Table& table, const scalar* values, long cell) {
+    auto term = [&](long e) { return weighted ? table.weights[e] * values[table.sources[e]] : values[table.sources[e]]; };
+    scalar a = 0, b = 0, c = 0, d = 0;
+    long e = table.offsets[cell];
+    const long end = table.offsets[cell + 1];
+    for (; e + 4 <= end; e += 4) {
+      a += term(e), b += term(e + 1), c += term(e + 2), d += term(e + 3);
+      asm("" : "+r"(e));
+    }
+    for (; e < end; ++e) {
+      a += term(e);
+      asm("" : "+r"(e));
+    }
+    return (a + b) + (c + d);
+  }
+};
+
+class Rows {
+ public:
+  Rows(const Call& call, bool& failed)
+      : call(call), layout(call), blocks(layout.rows * layout.blocks, failed),
+        emitted(2 * SUMS * layout.span(), failed), partial(2 * MOST_STEPS * layout.rows * TOTALS, failed),
+        taps(call.taps, failed), places(GRID ? call.edges : 0, failed) {}
+
+  // Threads that are worth their barriers.
+  static int useful_threads(const Call& call) {
+    const Layout layout(call);
+    const long worth = smaller(call.work() / (PHASES * 8000), call.work() * call.steps / 400000);
+    return larger(1, smaller(worth, layout.rows / layout.slab));
+  }
+
+  void run(long member, int threads) {
+    for (int i = 0; i < FIRST_TABLE; ++i) operands[i] = call.in(i, member);
+    for (int i = 0; i <= CARRY; ++i) results[i] = call.out(i, member);
+    for (int i = 0; i < call.taps; ++i) taps[i] = call.open_tap(i, member);
+    int32_t* place = places.data;
+    for (int i = 0; i < TABLES; ++i) {
+      tables[i] = call.table(i, member);
+      if (!GRID) continue;
+      const long edges = tables[i].offsets[layout.cells];
+      for (long e = 0; e < edges; ++e) place[e] = layout.place(tables[i].sources[e]);
+      tables[i].sources = place;
+      place += edges;
+    }
+    for (int i = 0; i < 2 * SUMS; ++i) {
+      scalar* start = buffer(i / larger(SUMS, 1), i % larger(SUMS, 1));
+      __builtin_memset(start - LANES, 0, LANES * sizeof(scalar));
+      const long used = GRID ? layout.rows * layout.pitch : layout.cells;
+      __builtin_memset(start + used, 0, (layout.span() - LANES - used) * sizeof(scalar));
+    }
+    team.run(threads, [this](int rank) { work(rank); });
+  }
+
+ private:
+  static constexpr long MOST_STEPS = 32;
+  const Call& call;
+  const Layout layout;
+  Memory<Block> blocks;
+  Memory<scalar> emitted;
+  Memory<double> partial;  // sums by row, so that totals do not depend on the threads
+  Memory<Tap> taps;
+  Memory<int32_t> places;
+  const char* operands[FIRST_TABLE];
+  char* results[CARRY + 1];
+  Table tables[TABLES + 1];
+  Team team;
+
+  struct Worker {
+    Shared shared;
+    scalar everyone[SUMS + 1];
+  };
+
+  INLINE scalar* buffer(long level, int i) const {
+    return emitted.data + ((level & 1) * SUMS + i) * layout.span() + LANES;
+  }
+  INLINE double* row_sums(long step) const { return partial.data + step % (2 * MOST_STEPS) * layout.rows * TOTALS; }
+
+  __attribute__((noinline)) void work(int rank) {
+    const long slabs = layout.rows / layout.slab;
+    const long begin = slabs * rank / team.size, end = slabs * (rank + 1) / team.size;
+    Worker worker;
+    worker.shared.each_of_uniforms([&](int i, auto& v) {
+      v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
+    });
+    for (long row = begin * layout.slab; row < end * layout.slab; ++row) pack(worker, row);
+    team.wait();
+    const long stride = steps_in_cache(slabs / team.size);
+    for (long step = 0; step < call.steps;) {
+      const long count = smaller(larger(stride, 1), call.steps - step);
+      if (stride) descend(worker, step * PHASES, count * PHASES, begin, end);
+      else unrolled<PHASES>([&](auto phase) { sweep<phase>(worker, step, begin, end); });
+      if constexpr (TOTALS > 0)
+        for (long s = step + rank; s < step + count; s += team.size) add_rows(s);
+      step += count;
+    }
+    for (long row = begin * layout.slab; row < end * layout.slab; ++row)
+      for (int i = 0; i < CARRY; ++i) copy_row(i, row, results[i], 0);
+  }
+
+  // How many steps a band takes at a time, or 0 to run level by level.
+  long steps_in_cache(long band) const {
+    if (uses(SPARSE) || uses(EVERYONE)) return 0;
+    const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
+    if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
+    const long levels = smaller(larger(CACHE_BYTES / bytes - 2, 8), band / 2);
+    return smaller(levels / PHASES, MOST_STEPS);
+  }
+
+  template <int phase> INLINE void sweep(Worker& worker, long step, long begin, long end) {
+    unrolled<SUMS>([&](auto i) {
+      if constexpr (EXCHANGES[phase][i].kind == EVERYONE) worker.everyone[i] = add_cells(buffer(step * PHASES + phase, i));
+    });
+    for (long row = begin * layout.slab; row < end * layout.slab; ++row) run_row<phase>(worker, step, row);
+    team.wait();
+  }
+
+  // Takes all slabs through `depth` levels. First each thread does what its own band allows, a range that
+  // shrinks by a slab at both ends with each level; then it fills the wedge left at the band's start.
+  // Both go as a skewed front, so a slab meets all its levels in quick succession.
+  void descend(Worker& worker, long level, long depth, long begin, long end) {
+    for (long front = begin; front < end; ++front)
+      for (long k = 0; k < depth && front - k >= begin + k; ++k) run_slab(worker, level + k, front - k);
+    team.wait();
+    for (long front = 0; front < 2 * depth; ++front)
+      for (long k = front / 2 + 1; k < depth; ++k) run_slab(worker, level + k, begin + front - k);
+    team.wait();
+  }
+
+  void run_slab(Worker& worker, long level, long slab) {
+    const long first = slab < 0 ? slab * layout.slab + layout.rows : slab * layout.slab;
+    for (long row = first; row < first + layout.slab; ++row)
+      unrolled<PHASES>([&](auto phase) {
+        if (level % PHASES == phase) run_row<phase>(worker, level / PHASES, row);
+      });
+  }
+
+  // Not inlined: one copy of the arithmetic rounds the same way on every schedule.
+  template <int phase> __attribute__((noinline)) void run_row(Worker& worker, long step, long row) {
+    const long level = step * PHASES + phase, count = layout.count(row);
+    Block* __restrict block = blocks.data + row * layout.blocks;
+    RowIo io;
+    io.everyone = worker.everyone, io.tables = tables, io.first = row * layout.width, io.count = count;
+    for (f64& total : io.totals) total = f64{};
+    unrolled<SUMS>([&](auto i) {
+      scalar* all = buffer(level, i);
+      io.all[i] = all, io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;
+      constexpr Exchange exchange = EXCHANGES[phase][i];
+      if constexpr (exchange.kind == STENCIL) surround<exchange.periodic>(all, row, io.beside[i]);
+    });
+    worker.shared.each_of_streams([&](int i, auto& v) {
+      v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
+    });
+    if constexpr (phase == 0 && FEEDS > 0)
+      for (long b = 0; b * LANES < count; ++b)
+        block[b].each_of_feeds([&](int i, auto& v) {
+          read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + io.first, b * LANES, count);
+        });
+    const Shared& __restrict shared = worker.shared;
+    for (io.at = 0; io.at < count; io.at += LANES, ++block) {
+      io.ragged = __builtin_expect(io.at + LANES > count, 0);
+      run_phase<phase>(*block, shared, io);
+    }
+    if constexpr (phase == PHASES - 1) {
+      for (int i = 0; i < TOTALS; ++i) row_sums(step)[row * TOTALS + i] = add_lanes(io.totals[i]);
+      for (int i = 0; i < call.taps; ++i)
+        if (const long slot = taps[i].slot(step); slot >= 0) copy_tap(taps[i], slot, row);
+    }
+  }
+
+  // Sets the ghost cells that this row reads, and finds the rows beside it.
+  template <bool periodic> INLINE void surround(scalar* all, long row, const scalar** beside) const {
+    if constexpr (!GRID) {
+      if (row == 0) all[-1] = periodic ? all[layout.cells - 1] : 0;
+      if (row == layout.rows - 1) all[layout.cells] = periodic ? all[0] : 0;
+    } else {
+      scalar* mine = all + row * layout.pitch;
+      mine[-1] = periodic ? mine[layout.width - 1] : 0;
+      mine[layout.width] = periodic ? mine[0] : 0;
+      const scalar* zero = all + layout.rows * layout.pitch;
+      auto along = [&](int axis, long index, long length, long rows_apart) {
+        const long jump = rows_apart * layout.pitch, around = length * layout.pitch;
+        beside[2 * axis] = index >= rows_apart ? mine - jump : periodic ? mine - jump + around : zero;
+        beside[2 * axis + 1] = index + rows_apart < length ? mine + jump : periodic ? mine + jump - around : zero;
+      };
+      along(0, row, layout.rows, layout.slab);
+      if constexpr (AXES == 3) along(1, row % layout.slab, layout.slab, 1);
+    }
+  }
+
+  // Lanes past the end of a row repeat its last cell, so they compute nothing slow. Nobody reads them.
+  template <class V> static INLINE void read(V& value, const Lane<V>* row, long at, long count) {
+    if (at + LANES <= count) value = load<V>(row + at);
+    else for (int lane = 0; lane < LANES; ++lane) value[lane] = row[smaller(at + lane, count - 1)];
+  }
+
+  void pack(Worker& worker, long row) {
+    const long count = layout.count(row), first = row * layout.width;
+    RowIo io;
+    for (int i = 0; i < SUMS; ++i) io.out[i] = buffer(0, i) + row * layout.pitch;
+    Block* block = blocks.data + row * layout.blocks;
+    for (io.at = 0; io.at < count; io.at += LANES, ++block) {
+      block->each_of_carry([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_CARRY + i]) + first, io.at, count); });
+      block->each_of_fields([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_FIELD + i]) + first, io.at, count); });
+      open_step(*block, worker.shared, io);
+    }
+  }
+
+  void copy_row(int index, long row, char* out, long offset) const {
+    const long count = layout.count(row), first = offset + row * layout.width;
+    Block* block = blocks.data + row * layout.blocks;
+    for (long at = 0; at < count; at += LANES, ++block)
+      block->each_of_carry([&](int i, auto& v) {
+        if (i != index) return;
+        if (at + LANES <= count) __builtin_memcpy(numbers(v, out) + first + at, &v, sizeof v);
+        else for (long lane = 0; at + lane < count; ++lane) numbers(v, out)[first + at + lane] = v[lane];
+      });
+  }
+
+  __attribute__((noinline)) void copy_tap(const Tap& tap, long slot, long row) const {
+    if (!tap.cells) return copy_row(tap.index, row, tap.out, slot * tap.count);
+    const long first = row * layout.width;
+    long low = 0;
+    for (long high = tap.count; low < high;) {
+      const long middle = (low + high) / 2;
+      if (tap.cells[middle] < first) low = middle + 1;
+      else high = middle;
+    }
+    for (; low < tap.count && tap.cells[low] < first + layout.width; ++low) {
+      const long at = tap.cells[low] - first;
+      blocks[row * layout.blocks + at / LANES].each_of_carry([&](int i, auto& v) {
+        if (i == tap.index) numbers(v, tap.out)[slot * tap.count + low] = v[at % LANES];
+      });
+    }
+  }
+
+  scalar add_cells(const scalar* all) const {
+    double sum = 0;
+    for (long row = 0; row < layout.rows; ++row) {
+      const scalar* mine = all + row * layout.pitch;
+      real part{};
+      long at = 0;
+      for (; at + LANES <= layout.count(row); at += LANES) part += load<real>(mine + at);
+      for (; at < layout.count(row); ++at) sum += mine[at];
+      sum += add_lanes(part);
+    }
+    return sum;
+  }
+
+  void add_rows(long step) const {
+    for (int i = 0; i < TOTALS; ++i) {
+      double sum = 0;
+      for (long row = 0; row < layout.rows; ++row) sum += row_sums(step)[row * TOTALS + i];
+      call.store_total(results[CARRY], step, i, sum);
+    }
+  }
+};

@@ -1,0 +1,79 @@
+// The types and functions that generated code is written in. Every value is a vector of LANES numbers,
+// so each cell goes through the same instructions wherever it lies and whichever thread has it.
+#pragma once
+#include <stddef.h>
+#include <stdint.h>
+
+#define INLINE inline __attribute__((always_inline))
+#define VECTOR(name, scalar) typedef scalar name __attribute__((vector_size(LANES * sizeof(scalar))))
+VECTOR(f64, double);
+VECTOR(f32, float);
+VECTOR(i64, int64_t);
+VECTOR(i32, int32_t);
+VECTOR(u64, uint64_t);
+VECTOR(u32, uint32_t);
+
+template <class T> T plain(T);
+template <class V> using Lane = decltype(plain(V{}[0]));
+template <class V> using Mask = decltype(V{} < V{});
+using real = REAL;
+using mask = Mask<real>;
+using scalar = Lane<real>;
+
+template <class V, class S> INLINE V splat(S value) { return Lane<V>(value) - V{}; }  // keeps -0.0
+template <class V, class U> INLINE V to(U value) { return __builtin_convertvector(value, V); }
+template <class V> INLINE V choose(mask where, V yes, V no) { return to<Mask<V>>(where) ? yes : no; }
+template <class V> INLINE V maximum(V a, V b) { return (a > b) | (a != a) ? a : b; }
+template <class V> INLINE V minimum(V a, V b) { return (a < b) | (a != a) ? a : b; }
+template <class V> INLINE V absolute(V a) { return V(Mask<V>(a) & ~Mask<V>(-V{})); }
+template <class V> INLINE V sign(V a) { return a > 0 ? splat<V>(1) : a < 0 ? splat<V>(-1) : a; }
+
+template <int n, class V> INLINE V power(V a) {
+  if constexpr (n < 0) return 1 / power<-n>(a);
+  else if constexpr (n == 0) return splat<V>(1);
+  else if constexpr (n == 1) return a;
+  else if constexpr (n % 2) return a * power<n / 2>(a * a);
+  else return power<n / 2>(a * a);
+}
+
+// One unaligned move.
+template <class V> INLINE V load(const Lane<V>* from) {
+  V value;
+  __builtin_memcpy(&value, from, sizeof value);
+  return value;
+}
+
+template <class V> INLINE Lane<V> add_lanes(V value) {
+  Lane<V> sum = value[0];
+  for (int i = 1; i < LANES; ++i) sum += value[i];
+  return sum;
+}
+
+#define BY_VECTOR_1(V, name, symbol) \
+  extern "C" V symbol(V) __attribute__((const)); \
+  INLINE V name(V a) { return symbol(a); }
+#define BY_VECTOR_2(V, name, symbol) \
+  extern "C" V symbol(V, V) __attribute__((const)); \
+  INLINE V name(V a, V b) { return symbol(a, b); }
+#define BY_LANE_1(V, name, function) \
+  INLINE V name(V a) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i]); return r; }
+#define BY_LANE_2(V, name, function) \
+  INLINE V name(V a, V b) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i], b[i]); return r; }
+
+// One sum over neighbours, as described in exchange.py.
+enum Kind { NONE, STENCIL, SPARSE, EVERYONE };
+struct Exchange {
+  Kind kind;
+  bool periodic, directed, weighted;
+  int table;
+};
+
+template <int n> struct Constant { constexpr operator int() const { return n; } };
+
+// Calls body(0) to body(n - 1), each with its number as a constant.
+template <int n, class F> INLINE void unrolled(F body) {
+  if constexpr (n > 0) {
+    unrolled<n - 1>(body);
+    body(Constant<n - 1>{});
+  }
+}

@@ -1,0 +1,1 @@
+"""The system protocol, parameters and integrators."""

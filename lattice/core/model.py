@@ -1,0 +1,170 @@
+"""The equations of one cell: a map, a flow, or a flow with a threshold and a reset."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+
+from lattice.core import checks
+from lattice.core.component import Component
+from lattice.core.integrators import integrate
+from lattice.core.system import Drive, Parameter, Setting, State, Surroundings, System, Uniform
+
+
+class Model(System):
+    """A cell. Alone it is a system that receives no current."""
+
+    variables: ClassVar[tuple[str, ...]]
+    continuous: ClassVar[bool]
+
+    def initial(self, uniform: Uniform) -> Mapping[str, Any]:
+        """A random start. `uniform(low, high)` draws a fresh number for each cell."""
+        return {name: uniform(0.0, 0.1) for name in self.variables}
+
+    def spike_level(self) -> Parameter:
+        """The level that the first variable rises through in a spike."""
+        return 0.0
+
+    def burst_levels(self) -> tuple[Parameter, Parameter] | None:
+        """The level that the first variable rises through at a burst's onset, and one below it that it
+        reaches only between bursts. None if the model names none."""
+        return None
+
+    @abstractmethod
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
+        """One step of the cell's and the inputs' variables, and which cells were reset."""
+
+    @abstractmethod
+    def _equations(self, state: State, current: jax.Array) -> State:
+        """The next state of a map or the derivative of a flow, for the cell's variables."""
+
+    def _rule(self, state: State, drive: Drive, fraction: float = 0.0) -> State:
+        """As `_equations`, for the whole system."""
+        current, own = drive(state, fraction)
+        return self._equations(state, current) | own
+
+    def _check(self) -> None:
+        names = getattr(self, "variables", None)
+        proper = isinstance(names, tuple | list) and all(isinstance(n, str) and "." not in n for n in names)
+        if not (proper and names and len(set(names)) == len(names)):
+            raise TypeError(
+                f'{type(self).__name__}.variables must be a tuple of distinct names, such as ("x",), got {names!r}'
+            )
+        self._shape_with({})
+
+    def _own(self, state: State) -> State:
+        return {name: state[name] for name in self.variables}
+
+    def _complete(self, method: str, result: Any) -> State:
+        """Check that a user's method returned a value for each variable."""
+        where = f"{type(self).__name__}.{method}"
+        if not isinstance(result, Mapping):
+            raise TypeError(
+                f"{where} must return a dict from variables to values, got {type(result).__name__}"
+            )
+        for name in result:
+            if name not in self.variables:
+                raise ValueError(f"{where} returned an {checks.unknown('variable', name, self.variables)}")
+        for name in self.variables:
+            if name not in result:
+                raise ValueError(f'{where} returned no value for variable "{name}"')
+        return self._own(dict(result))
+
+    @property
+    def _cell(self) -> Self:
+        return self
+
+    @property
+    def _variables(self) -> tuple[str, ...]:
+        return tuple(self.variables)
+
+    def _components(self) -> list[tuple[str, Component]]:
+        return [("", self)]
+
+    def _assemble(self, changes: Mapping[str, Mapping[str, Any]]) -> Self:
+        return self._with(**changes.get("", {}))
+
+    def _surroundings(self, setting: Setting) -> Surroundings:
+        return lambda state, step: (lambda state, fraction: (jnp.zeros((), setting.dtype), {}), {})
+
+
+class Map(Model):
+    """A cell in discrete time. Name the variables, annotate the parameters, and write `update`.
+
+    The first variable is the membrane potential that couplings see.
+
+    Example:
+        class Henon(lt.Map):
+            variables = ("x", "y")
+            a: float = 1.4
+            b: float = 0.3
+
+            def update(self, state, current):
+                x, y = state["x"], state["y"]
+                return {"x": 1 - self.a * x**2 + y + current, "y": self.b * x}
+    """
+
+    continuous = False
+
+    @abstractmethod
+    def update(self, state: State, current: jax.Array) -> Mapping[str, Any]:
+        """The next state, elementwise in `jax.numpy`."""
+
+    def _equations(self, state: State, current: jax.Array) -> State:
+        return self._complete("update", self.update(self._own(state), current))
+
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, None]:
+        return self._rule(state, drive), None
+
+
+class Flow(Model):
+    """A cell in continuous time. As `Map`, with `derivative` in place of `update`."""
+
+    continuous = True
+
+    @abstractmethod
+    def derivative(self, state: State, current: jax.Array) -> Mapping[str, Any]:
+        """The rate of change of each variable, elementwise in `jax.numpy`."""
+
+    def _equations(self, state: State, current: jax.Array) -> State:
+        return self._complete("derivative", self.derivative(self._own(state), current))
+
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
+        dt = jnp.asarray(setting.dt, setting.dtype)
+        return integrate(
+            lambda s, fraction: self._rule(s, drive, fraction), state, dt, setting.integrator
+        ), None
+
+
+class ResetFlow(Flow):
+    """A flow that jumps when its first variable reaches `spike_level()`. Write `reset` too.
+
+    The crossing is located within the step, and the cell runs on from its reset for the rest of it. So
+    spike times are of second order in dt, and derivatives include their shift. A cell fires at most once
+    per step.
+    """
+
+    @abstractmethod
+    def reset(self, state: State) -> Mapping[str, Any]:
+        """The new values of the variables that jump, given the state at the threshold."""
+
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array]:
+        currents = []
+
+        def watched(stage: State, fraction: float) -> tuple[jax.Array, State]:
+            current, own = drive(stage, fraction)
+            currents.append(current)
+            return current, own
+
+        moved, _ = super()._advance(state, watched, setting)
+        before, after = (s[self.variables[0]] - self.spike_level() for s in (state, moved))
+        fired = (after >= 0) | (before >= 0)
+        crossed = fired & (before < 0)
+        share = jnp.where(crossed, before / jnp.where(crossed, before - after, 1), 0)
+        at_threshold = {name: state[name] + share * (moved[name] - state[name]) for name in self.variables}
+        restart = self._complete("reset", at_threshold | dict(self.reset(at_threshold)))
+        rest = (1 - share) * jnp.asarray(setting.dt, setting.dtype)
+        landed = integrate(lambda s, _: self._equations(s, currents[0]), restart, rest, "heun")
+        return moved | {name: jnp.where(fired, landed[name], moved[name]) for name in landed}, fired

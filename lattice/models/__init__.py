@@ -1,0 +1,1 @@
+"""The cell models, one to a file."""

@@ -1,0 +1,1 @@
+"""Topologies, couplings, stimuli and noise, and the network that joins them to a model."""

@@ -1,0 +1,67 @@
+"""The two kinds of input that feed current into cells: couplings and sources."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import KW_ONLY, field
+from typing import Any, ClassVar
+
+import jax
+
+from lattice.core.cells import Cells
+from lattice.core.component import PART, STATIC, Component
+from lattice.core.system import Parameter, Setting, State
+from lattice.network.topology import Topology
+
+# (own variables, step count) -> (current at a fraction of the step, own variables after the step)
+Signal = Callable[[State, jax.Array], tuple[Callable[[float], Any], State]]
+
+
+class Input(Component, ABC):
+    """Its `variables` have one value per cell, and appear in a state as "<input>.<variable>"."""
+
+    variables: ClassVar[tuple[str, ...]] = ()
+
+
+class Coupling(Input):
+    """What cells emit, summed over a topology, and turned into a current: g * `_current`."""
+
+    topology: Topology = field(metadata=PART)
+    g: Parameter
+    _: KW_ONLY
+    normalize: bool = False
+
+    def _check(self) -> None:
+        if not isinstance(self.topology, Topology):
+            raise TypeError(
+                f"{type(self).__name__} takes a topology first, such as lt.grid(...) or lt.graph(...), "
+                f"got {type(self.topology).__name__}"
+            )
+
+    @abstractmethod
+    def _emit(self, v: jax.Array, own: State) -> jax.Array:
+        """What a cell with potential `v` sends."""
+
+    @abstractmethod
+    def _current(self, v: jax.Array, received: jax.Array, strength: Any) -> jax.Array:
+        """The current per unit of g, given the weighted sum received and the sum of the weights."""
+
+    def _kinetics(self, v: jax.Array) -> dict[str, tuple[Any, Any]]:
+        """For each own variable r, the (gain, loss) in dr/dt = gain - loss r."""
+        return {}
+
+
+class Source(Input):
+    """A current that does not depend on the cells: a stimulus or noise, to all of them or to `cells`."""
+
+    cells: Any = field(default=None, kw_only=True, metadata=STATIC)
+
+    def _check(self) -> None:
+        self._set(cells=Cells.of(self.cells))
+
+    def _shape(self) -> tuple[int, ...]:
+        """The shape of the cells, as far as tables of values imply it."""
+        return ()
+
+    @abstractmethod
+    def _signal(self, name: str, setting: Setting) -> Signal:
+        """The current. `name` is the input's name in its network, which picks its stream of noise."""

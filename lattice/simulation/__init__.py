@@ -1,0 +1,1 @@
+"""The time loop, its recorders, and the choice of back end."""

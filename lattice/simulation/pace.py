@@ -1,0 +1,68 @@
+"""How a long run is cut into chunks. Between two, it shows progress, checks the state and hears Ctrl-C.
+
+The cuts follow an estimate of the work and not the clock, so the same call always compiles the same code.
+"""
+
+import contextlib
+import importlib.util
+import sys
+from collections.abc import Callable, Iterator
+from math import gcd, prod
+from typing import Any
+
+from jax.extend.core import jaxprs_in_params
+
+from lattice.core import platform
+
+_CHUNK_SECONDS = 0.5
+_COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "gather"], 30)
+_COSTLY |= dict.fromkeys(["pow", "atan2", "rem", "erf", "tan", "sinh", "cosh", "fft", "scatter-add"], 100)
+_COSTLY |= {"sort": 1000, "div": 3, "sqrt": 5}
+
+
+def work_of(jaxpr: Any) -> float:
+    """A rough count of the simple operations in a jaxpr. None counts for fewer than 50 elements."""
+    work = 0.0
+    for eqn in jaxpr.eqns:
+        if inner := list(jaxprs_in_params(eqn.params)):
+            work += sum(map(work_of, inner)) * eqn.params.get("length", 1)
+        else:
+            size = max((prod(var.aval.shape) for var in (*eqn.outvars, *eqn.invars)), default=1)
+            work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
+    return work
+
+
+def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of: int = 0) -> int:
+    """A round number of steps that take up to about half a second on two cores.
+
+    Args:
+        work: The `work_of` one step.
+        backend: The back end that runs them.
+        most: An upper limit.
+        multiple_of: A number that should divide the result, or else be a multiple of it.
+    """
+    seconds = work * (2e-11 if backend != "xla" else 1e-10 if platform.on_cpu() else 5e-12)
+    limit = max(1, min(most, _CHUNK_SECONDS / max(seconds, 1e-7 if platform.on_cpu() else 1e-5)))
+    unit = multiple_of if 0 < multiple_of <= limit else 1
+    steps = unit * max(m * 10**e for e in range(9) for m in (1, 2, 5) if m * 10**e * unit <= limit)
+    shared = gcd(steps, multiple_of)
+    return shared if unit == 1 and multiple_of > 1 and shared * 4 >= steps else steps
+
+
+@contextlib.contextmanager
+def progress_bar(
+    total: int, show: bool | None, unit: str = "step", label: str | None = None
+) -> Iterator[Callable[[int], Any]]:
+    """Yield a function that counts work as done.
+
+    With `show` None, the bar appears after a second, in a terminal or a notebook only.
+    """
+    notebook = "ipykernel" in sys.modules
+    if not (show or (show is None and (notebook or getattr(sys.stderr, "isatty", bool)()))):
+        yield lambda count: None
+        return
+    widgets = notebook and importlib.util.find_spec("ipywidgets")
+    bar = importlib.import_module("tqdm.notebook" if widgets else "tqdm").tqdm
+    options = {"delay": 0 if show else 1, "leave": bool(show), "unit_scale": total >= 10_000}
+    with bar(total=total, unit=unit, desc=label, **options) as shown:
+        yield shown.update

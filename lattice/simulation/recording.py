@@ -1,0 +1,147 @@
+"""A system with its recorders, as one body for a back end."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core.precision import widest
+from lattice.core.system import Setting, State, System
+from lattice.simulation import backends, pace
+from lattice.simulation.loop import Body, Carry, Sampler, Stretch, empty_samples, pick
+from lattice.simulation.recorders.base import Notes, Recorder, View
+from lattice.simulation.start import is_finite
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Known:
+    """Something learnt while tracing. Returned from `jit`, it is cached with the trace."""
+
+    value: Any
+
+
+class Chunk(NamedTuple):
+    """What a chunk of steps gives."""
+
+    state: State
+    notes: dict[str, Notes]
+    samples: dict[str, Any]  # ceil(steps / every) entries, of which the last may be unused
+    fused: jax.Array
+    finite: jax.Array
+
+
+class Recording(NamedTuple):
+    """A run from the step `origin` on, where its recorders begin."""
+
+    system: System
+    setting: Setting
+    recorders: Mapping[str, Recorder]
+    origin: Any
+
+    def views(self) -> dict[str, View]:
+        return {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
+
+    @jax.jit
+    def begin(self, state: State) -> dict[str, Notes]:
+        """The recorders' first notes."""
+        return {name: self.recorders[name]._begin(view, state) for name, view in self.views().items()}
+
+    @functools.partial(jax.jit, static_argnames=("steps", "alignment", "backend", "traced"))
+    def advance(
+        self,
+        state: State,
+        notes: dict[str, Notes],
+        done: Any,
+        steps: int,
+        alignment: int,
+        backend: str,
+        traced: bool,
+    ) -> Chunk:
+        """Take a chunk of steps. The arguments are as in `Stretch` and `backends.advance`."""
+        stretch, carry = self._stretch(state, notes, done, steps, alignment)
+        (carry, totals, samples), fused = backends.advance(stretch, carry, backend, traced)
+        for name, view in self.views().items():
+            if self._sums_each_step(name):
+                count = len(
+                    jax.eval_shape(functools.partial(self.recorders[name]._measure, view), notes[name], state)
+                )
+                samples[name], totals = totals[:, :count], totals[:, count:]
+        notes = {name: notes[name]._replace(cells=cells) for name, cells in carry[1].items()}
+        return Chunk(carry[0], notes, samples, fused, is_finite(carry[0]))
+
+    def survey(self, state: State) -> tuple[float, dict[str, Any]]:
+        """The work of a step, and for each sampling recorder the shapes of no samples. Nothing is compiled."""
+        work, samples = Recording._survey.eval_shape(self, state)
+        return work.value, samples
+
+    def obstacle(self, state: State) -> str | None:
+        """Why the fused back end cannot run this, if it cannot."""
+        return Recording._obstacle.eval_shape(self, state).value
+
+    @jax.jit
+    def _survey(self, state: State) -> tuple[_Known, dict[str, Any]]:
+        stretch, carry = self._stretch(state, self.begin(state), 0, 1, 0)
+        work = pace.work_of(jax.make_jaxpr(stretch.body(self.setting))(carry, self.origin).jaxpr)
+        samplers = self._samplers(self.begin(state))
+        for sampler in stretch.samplers.values():
+            work += (
+                pace.work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr)
+                / sampler.every
+            )
+        return _Known(work), {name: empty_samples(sampler, carry, 0) for name, sampler in samplers.items()}
+
+    @jax.jit
+    def _obstacle(self, state: State) -> _Known:
+        return _Known(backends.why_not_fused(*self._stretch(state, self.begin(state), 0, 1, 0)))
+
+    def _sums_each_step(self, name: str) -> bool:
+        return self.recorders[name]._summed and self.recorders[name]._every == 1
+
+    def _samplers(self, notes: dict[str, Notes]) -> dict[str, Sampler]:
+        def measure(name: str, view: View, carry: Carry) -> Any:
+            recorder = self.recorders[name]
+            sample = recorder._measure(view, Notes(carry[1][name], notes[name].fixed), carry[0])
+            return jnp.stack([term.sum(dtype=widest()) for term in sample]) if recorder._summed else sample
+
+        return {
+            name: Sampler(every, view.cells, functools.partial(measure, name, view))
+            for name, view in self.views().items()
+            if (every := self.recorders[name]._every)
+        }
+
+    def _stretch(
+        self, state: State, notes: dict[str, Notes], done: Any, steps: int, alignment: int
+    ) -> tuple[Stretch, Carry]:
+        views = self.views()
+
+        def body_for(setting: Setting) -> Body:
+            stepper = self.system._stepper(setting)
+
+            def body(carry: Carry, step: jax.Array) -> tuple[Carry, list[jax.Array]]:
+                state, fired = stepper(carry[0], step)
+                cells, summands = {}, []
+                for name, view in views.items():
+                    recorder, own = self.recorders[name], Notes(carry[1][name], notes[name].fixed)
+                    cells[name] = recorder._track(view, own, state, fired, step + 1 - self.origin)
+                    if self._sums_each_step(name):
+                        terms = recorder._measure(view, own._replace(cells=cells[name]), state)
+                        summands += [_chosen(term, view) for term in terms]
+                return (state, cells), summands
+
+            return body
+
+        samplers = {name: s for name, s in self._samplers(notes).items() if not self._sums_each_step(name)}
+        stretch = Stretch(body_for, self.setting, self.origin + done, steps, samplers, done, alignment)
+        return stretch, (state, {name: own.cells for name, own in notes.items()})
+
+
+def _chosen(term: jax.Array, view: View) -> jax.Array:
+    """A per-cell term, counted as often as its cell was chosen."""
+    if view.cells is None:
+        return term
+    return term * np.bincount(view.cells.ravel(), minlength=term.size).reshape(term.shape).astype(term.dtype)

@@ -1,0 +1,77 @@
+"""The result of a simulation."""
+
+from dataclasses import field
+from typing import Any
+
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.component import brief
+from lattice.core.result import Result
+from lattice.core.system import Setting, State, System
+
+
+class DivergenceError(FloatingPointError):
+    """A state became infinite or NaN."""
+
+
+class Run(Result):
+    """What `simulate` returns. `run[name]` is what the recorder of that name kept.
+
+    Pass it as `start=` to carry on with the same state, clock and noise.
+
+    Attributes:
+        system: The system that ran.
+        state: The last state, with one array per variable.
+        records: The result of each recorder.
+        step: The clock: all steps taken, those of transients and earlier runs included.
+        diverged: Whether the last state is not finite. It can be true only under a JAX transformation,
+            where no error can be raised.
+    """
+
+    system: System
+    state: State
+    records: dict[str, Any]
+    step: Any
+    diverged: Any
+    _setting: Setting
+    _fused: Any
+    _steps: int = field(metadata={"static": True})  # how many were recorded
+    _every: tuple[tuple[str, int], ...] = field(metadata={"static": True})  # of the records that are series
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self.records:
+            raise KeyError(checks.unknown("record", name, self.records))
+        return self.records[name]
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran: "fused" or "xla"."""
+        return "fused" if np.all(self._fused) else "xla"
+
+    @property
+    def seed(self) -> Any:
+        """The seed of the noise, and of the start if that was random."""
+        return self._setting.seed
+
+    @property
+    def dt(self) -> Any:
+        """The time step: 1 for a map."""
+        return self._setting.dt
+
+    @property
+    def time(self) -> Any:
+        """The clock, in units of time."""
+        return self.step * self.dt
+
+    def times(self, name: str) -> Any:
+        """The time of each sample of a record, counted from the end of the transient."""
+        every = dict(self._every)
+        if name not in every:
+            raise KeyError(checks.unknown("series", name, every))
+        return np.arange(every[name], self._steps + 1, every[name]) * self.dt
+
+    def __repr__(self) -> str:
+        shape = self._setting.shape
+        backend = "" if checks.is_traced(self._fused) else f", backend={self.backend!r}"
+        return f"Run(step={brief(self.step)}, cells={shape}, records={list(self.records)}{backend})"

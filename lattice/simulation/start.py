@@ -1,0 +1,165 @@
+"""From the arguments that `simulate` and the analyses share, to where a run starts and how long it is."""
+
+import functools
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core import checks, random
+from lattice.core.integrators import SCHEMES
+from lattice.core.precision import resolve_dtype, widest
+from lattice.core.system import Setting, State, System, fill
+from lattice.simulation.run import Run
+
+
+class Start(NamedTuple):
+    """A checked starting point. The system's leaves are arrays, so other values never compile anew."""
+
+    system: System
+    setting: Setting
+    state: State
+    step: Any
+
+
+def resolve_start(
+    system: System,
+    *,
+    dt: Any = None,
+    integrator: str | None = None,
+    state: Mapping[str, Any] | None = None,
+    start: Run | None = None,
+    seed: Any = None,
+    dtype: Any = None,
+) -> Start:
+    """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks."""
+    if not isinstance(system, System):
+        hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
+        raise TypeError(f"the system must be a model or a Network, got {system!r}{hint}")
+    step: Any = np.zeros((), widest(int))
+    if start is None:
+        given = _given_state(system, state)
+    else:
+        given, step, before = _carried_state(system, start, state), start.step, start._setting
+        if system._cell.continuous and before.integrator:
+            if dt is not None and not checks.is_traced((dt, before.dt)) and dt != before.dt:
+                raise ValueError(
+                    f"dt must stay {before.dt} to carry on the clock of `start`, got {dt}; "
+                    "pass state=run.state to begin a new clock"
+                )
+            dt, integrator = before.dt if dt is None else dt, integrator or before.integrator
+        seed, dtype = before.seed if seed is None else seed, before.dtype if dtype is None else dtype
+    dt, integrator = _scheme(system, dt, integrator)
+    shape = system._shape_with(given)
+    if 0 in shape:
+        raise ValueError(f"the cells have the shape {shape}; there must be at least one")
+    setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator)
+    system = as_arrays(system)
+    if set(given) == set(system._variables) and all(
+        isinstance(x, jax.Array) and x.shape == shape and x.dtype == setting.dtype for x in given.values()
+    ):
+        return Start(system, setting, given, step)
+    return Start(system, setting, _draw(system, setting, given), step)
+
+
+def as_arrays(tree: Any) -> Any:
+    """Turn Python's numbers into arrays, and move NumPy's arrays to the device once."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
+        return jnp.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf, widest())
+
+    return jax.tree.map(convert, tree)
+
+
+def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> tuple[int, int]:
+    """The number of steps in the transient and after it."""
+    if (steps is None) == (duration is None):
+        raise ValueError("give the length of the run as either steps= or duration=")
+    if steps is not None:
+        lengths = checks.whole("transient", transient), checks.whole("steps", steps)
+    else:
+        lengths = (
+            steps_in("transient", transient, start.setting),
+            steps_in("duration", duration, start.setting),
+        )
+    if sum(lengths) > np.iinfo(widest(int)).max:
+        raise ValueError(f"{sum(lengths)} steps are more than the clock ({widest(int)}) can count")
+    return lengths
+
+
+def steps_in(name: str, time: Any, setting: Setting) -> int:
+    """A span of time as the nearest number of steps."""
+    if checks.is_traced((time, setting.dt)):
+        raise TypeError(
+            f"{name} and dt set the number of steps, so they cannot be traced; give steps= instead"
+        )
+    time = checks.positive(name, checks.single(name, time), or_zero=True)
+    steps = round(time / float(setting.dt))
+    if time and not steps:
+        raise ValueError(f"{name} must be at least one step of {setting.dt}, got {time}")
+    return steps
+
+
+def _scheme(system: System, dt: Any, integrator: str | None) -> tuple[Any, str | None]:
+    name = type(system._cell).__name__
+    if not system._cell.continuous:
+        if integrator is not None or (dt is not None and (checks.is_traced(dt) or dt != 1)):
+            raise ValueError(f"{name} is a map, which moves in steps of 1; leave out dt and integrator")
+        return 1.0, None
+    if dt is None:
+        raise ValueError(f"{name} is a flow, so it needs a time step; pass dt=")
+    dt = checks.positive("dt", checks.single("dt", dt))
+    return dt, checks.one_of("integrator", integrator or "rk4", SCHEMES)
+
+
+def _seed(seed: Any) -> Any:
+    if checks.is_traced(seed):
+        if seed.shape or not jnp.issubdtype(seed.dtype, jnp.integer):
+            raise TypeError(f"seed must be one whole number, got an array {seed.dtype}{list(seed.shape)}")
+        return seed.astype(np.uint32)
+    number = 0 if seed is None else checks.whole("seed", seed)
+    if number >= 2**32:
+        raise ValueError(f"seed must be below 2**32, got {seed}")
+    return np.uint32(number)
+
+
+def _given_state(system: System, state: Mapping[str, Any] | None) -> dict[str, Any]:
+    if state is not None and not isinstance(state, Mapping):
+        hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
+        raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
+    return {
+        checks.one_of("variable", name, system._variables): checks.finite(f'state "{name}"', value)
+        for name, value in (state or {}).items()
+    }
+
+
+def _carried_state(system: System, start: Run, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+    if not isinstance(start, Run):
+        raise TypeError(
+            f"start must be the result of simulate, got {type(start).__name__}; pass values as state="
+        )
+    own, theirs = system._cell._variables, start.system._cell._variables
+    if set(own) != set(theirs):
+        raise ValueError(f"start has the variables {theirs}, but {type(system._cell).__name__} has {own}")
+    return {k: v for k, v in start.state.items() if k in system._variables} | _given_state(system, changes)
+
+
+@jax.jit
+def _draw(system: System, setting: Setting, given: dict[str, Any]) -> State:
+    draws = itertools.count()
+
+    def uniform(low: Any, high: Any) -> jax.Array:
+        # No input can be named like this stream. Drawing wide gives float32 runs the same start.
+        return low + (high - low) * random.uniform(setting.seed, ".", next(draws), setting.shape, widest())
+
+    return {name: fill(name, value, setting) for name, value in (system._initial(uniform) | given).items()}
+
+
+def is_finite(tree: Any) -> jax.Array:
+    """Whether all values are."""
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(x).all() for x in jax.tree.leaves(tree)])
