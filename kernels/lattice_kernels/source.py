@@ -50,6 +50,8 @@ class Source:
         rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.exchanges)
         lines = [f"constexpr int {name} = {count};" for name, count in counts.items()]
         lines.append(f"constexpr Exchange EXCHANGES[PHASES][SUMS + 1] = {{{rows}}};")
+        homes = ", ".join(str(self._emitted_as(value)) for value in self.program.carry)
+        lines.append(f"constexpr int EMITTED_AS[CARRY] = {{{homes}}};")
         slots = [f"  {kind} kept{i};" for i, kind in enumerate(self.slots)]
         lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
         lines += ["struct Shared {", *self._members("uniforms", "streams"), "};"]
@@ -101,6 +103,11 @@ class Source:
         """What the sums of a phase add up."""
         return [exchange.inputs[0] for exchange in self.exchanges[phase]]
 
+    def _emitted_as(self, carried: Value) -> int:
+        """With one phase, a member of the carry that is emitted is stored only there: which sum, or -1."""
+        emitted = self._emitted(0) if self.last == 0 else []
+        return emitted.index(carried) if carried in emitted else -1
+
     def _print(
         self, wanted: Sequence[Value], ready: Mapping[Value, str], prefix: str
     ) -> tuple[list[str], list[str]]:
@@ -151,7 +158,8 @@ class Source:
             return lines + ["  " + store.format(name) for (_, store), name in zip(stores, names)]
         carry, results = self.program.carry, self.program.results
         lines, names = self._print(results, ready, "v")
-        lines += [f"  block.carry{i} = {names[i]};" for i, old in enumerate(carry) if results[i] is not old]
+        changed = [i for i, old in enumerate(carry) if results[i] is not old and self._emitted_as(old) < 0]
+        lines += [f"  block.carry{i} = {names[i]};" for i in changed]
         lines += [f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) :])]
         return lines + self._opening(names[: len(carry)])
 

@@ -4,6 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import field
+from math import prod
 from typing import Any
 
 import jax
@@ -56,17 +57,29 @@ class Grid(Topology):
     def _summation(self, setting: Setting) -> Callable[[jax.Array], jax.Array]:
         if setting.fused:
             return lambda values: neighbour_sum(values, Stencil(self.periodic, self.directed))
-        return self._sum
+        neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
+        return lambda values: functools.reduce(operator.add, neighbours(values))
 
-    def _sum(self, values: jax.Array) -> jax.Array:
-        if not self.periodic:
-            padded = jnp.pad(values, 1)
-        else:
-            padded = jnp.pad(values, 1, mode="wrap")
-        if platform.on_cpu():
-            # Fused into its users, the border's index arithmetic keeps them from being vectorised.
-            padded = jax.lax.optimization_barrier(padded)
-        return functools.reduce(operator.add, self._sides_of(padded))
+    def _padded_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
+        return self._sides_of(jnp.pad(values, 1, mode="wrap" if self.periodic else "constant"))
+
+    def _flat_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
+        """The same for the CPU, where XLA vectorises only plain shifts of one contiguous copy."""
+        ends = (values[-1:], values[:1]) if self.periodic else (jnp.zeros_like(values[:1]),) * 2
+        line = jax.lax.optimization_barrier(jnp.concatenate([ends[0], values, ends[1]])).ravel()
+        first = self.n // self.sides[0]
+
+        def shifted(cells: int) -> jax.Array:
+            return line[first + cells : first + cells + self.n].reshape(self.sides)
+
+        for axis, offset in self._shifts():
+            side, stride = self.sides[axis], prod(self.sides[axis + 1 :])
+            neighbour = shifted(offset * stride)
+            if axis:
+                at_edge = jax.lax.broadcasted_iota(np.int32, self.sides, axis) == (side - 1) * (offset > 0)
+                beyond = shifted(-offset * stride * (side - 1)) if self.periodic else 0
+                neighbour = jnp.where(at_edge, beyond, neighbour)
+            yield neighbour
 
     def __repr__(self) -> str:
         if self.directed:

@@ -163,7 +163,7 @@ class Rows {
       step += count;
     }
     for (long row = begin * layout.slab; row < end * layout.slab; ++row)
-      for (int i = 0; i < CARRY; ++i) copy_row(i, row, results[i], 0);
+      for (int i = 0; i < CARRY; ++i) copy_row(i, call.steps, row, results[i], 0);
   }
 
   // How many steps a band takes at a time, or 0 to run level by level.
@@ -232,7 +232,7 @@ class Rows {
     if constexpr (phase == PHASES - 1) {
       for (int i = 0; i < TOTALS; ++i) row_sums(step)[row * TOTALS + i] = add_lanes(io.totals[i]);
       for (int i = 0; i < call.taps; ++i)
-        if (const long slot = taps[i].slot(step); slot >= 0) copy_tap(taps[i], slot, row);
+        if (const long slot = taps[i].slot(step); slot >= 0) copy_tap(taps[i], slot, step + 1, row);
     }
   }
 
@@ -274,8 +274,15 @@ class Rows {
     }
   }
 
-  void copy_row(int index, long row, char* out, long offset) const {
+  // A row of a member of the carry after so many steps, if it is kept among what is emitted. Else null.
+  INLINE const scalar* emitted_row(int index, long steps, long row) const {
+    return EMITTED_AS[index] < 0 ? nullptr : buffer(steps, EMITTED_AS[index]) + row * layout.pitch;
+  }
+
+  void copy_row(int index, long steps, long row, char* out, long offset) const {
     const long count = layout.count(row), first = offset + row * layout.width;
+    if (const scalar* values = emitted_row(index, steps, row))
+      return void(__builtin_memcpy(numbers(real{}, out) + first, values, count * sizeof(scalar)));
     Block* block = blocks.data + row * layout.blocks;
     for (long at = 0; at < count; at += LANES, ++block)
       block->each_of_carry([&](int i, auto& v) {
@@ -285,8 +292,8 @@ class Rows {
       });
   }
 
-  __attribute__((noinline)) void copy_tap(const Tap& tap, long slot, long row) const {
-    if (!tap.cells) return copy_row(tap.index, row, tap.out, slot * tap.count);
+  __attribute__((noinline)) void copy_tap(const Tap& tap, long slot, long steps, long row) const {
+    if (!tap.cells) return copy_row(tap.index, steps, row, tap.out, slot * tap.count);
     const long first = row * layout.width;
     long low = 0;
     for (long high = tap.count; low < high;) {
@@ -296,8 +303,9 @@ class Rows {
     }
     for (; low < tap.count && tap.cells[low] < first + layout.width; ++low) {
       const long at = tap.cells[low] - first;
+      const scalar* values = emitted_row(tap.index, steps, row);
       blocks[row * layout.blocks + at / LANES].each_of_carry([&](int i, auto& v) {
-        if (i == tap.index) numbers(v, tap.out)[slot * tap.count + low] = v[at % LANES];
+        if (i == tap.index) numbers(v, tap.out)[slot * tap.count + low] = values ? Lane<decltype(+v)>(values[at]) : v[at % LANES];
       });
     }
   }

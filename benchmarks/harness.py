@@ -1,0 +1,103 @@
+"""Timing, baselines in C, and fresh processes, for all benchmarks."""
+
+import ctypes
+import functools
+import json
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+HERE = Path(__file__).parent
+
+
+def interleave(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, list[float]]:
+    """The seconds that each takes in each round, after one call to warm up.
+
+    Taking turns spreads any drift of the machine over all of them.
+    """
+    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    for _ in range(rounds + 1):
+        for name, run in contenders.items():
+            begin = time.perf_counter()
+            jax.block_until_ready(run())
+            seconds[name].append(time.perf_counter() - begin)
+    return {name: times[1:] for name, times in seconds.items()}
+
+
+def spread(values: list[float]) -> str:
+    """The median, and the range in brackets."""
+    digits = 0 if min(values) >= 100 else 1 if min(values) >= 10 else 2
+    return f"{statistics.median(values):.{digits}f} ({min(values):.{digits}f}-{max(values):.{digits}f})"
+
+
+def verdict(name: str, value: float, *, least: float = -np.inf, most: float = np.inf) -> None:
+    """Print a figure beside its target."""
+    target = f"at least {least}" if least > -np.inf else f"at most {most}"
+    print(f"{name}: {value:.2f} (target: {target}) {'met' if least <= value <= most else 'MISSED'}")
+
+
+@functools.cache
+def c_library(name: str, real: str = "double") -> ctypes.CDLL:
+    """Compile benchmarks/c/<name>.c as its author would."""
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, f"{name}-{real}.so")
+        flags = [
+            "-O3",
+            "-march=native",
+            "-fno-trapping-math",
+            "-fopenmp",
+            "-shared",
+            "-fPIC",
+            f"-Dreal={real}",
+        ]
+        subprocess.run(
+            [os.environ.get("CC", "cc"), *flags, HERE / "c" / f"{name}.c", "-o", library], check=True
+        )
+        return ctypes.CDLL(str(library))
+
+
+def c_call(function: Any, *arguments: Any) -> None:
+    """Call C with ints as long, floats as double, and arrays as pointers."""
+    kinds = {int: ctypes.c_long, float: ctypes.c_double, np.ndarray: lambda a: ctypes.c_void_p(a.ctypes.data)}
+    function(*(kinds[type(argument)](argument) for argument in arguments))
+
+
+def fresh_process(code: str, **environment: str) -> dict[str, Any]:
+    """Run Python code in a new process.
+
+    Returns:
+        Its "seconds" from start to end, its "peak_mb" of resident memory, and whatever it put in the dict
+        `report`.
+    """
+    scale = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    peak = f"report['peak_mb'] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / {scale}"
+    if sys.platform == "linux":  # there, ru_maxrss starts from the peak of the parent
+        peak = "report['peak_mb'] = int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024e-6"
+    program = f"import json, resource\nreport = {{}}\n{code}\n{peak}\nprint(json.dumps(report))"
+    begin = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | environment, stdout=subprocess.PIPE, check=True
+    )
+    return {"seconds": time.perf_counter() - begin} | json.loads(done.stdout.splitlines()[-1])
+
+
+def hardware() -> str:
+    """The machine, in a line."""
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    device = jax.devices()[0]
+    gpu = "" if device.platform == "cpu" else f", {device.device_kind}"
+    processor = named[1] if named else platform.processor()
+    return f"{processor}, {cores} cores{gpu}, Python {platform.python_version()}, JAX {jax.__version__}"

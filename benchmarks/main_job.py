@@ -1,0 +1,93 @@
+"""The Rulkov lattice through `simulate`, beside plain C and plain JAX: python -m benchmarks.main_job"""
+
+import functools
+import statistics
+import tempfile
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lattice as lt
+from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
+
+SIGMA, G = -0.25, 0.08
+JOB = """
+import lattice as lt
+net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((512, 512)), g=0.08, normalize=True))
+lt.simulate(net, steps={}, record={{"sync": lt.Synchrony()}})["sync"].regime
+"""
+
+
+def rulkov_lattice(side: int) -> lt.Network:
+    return lt.Network(lt.Rulkov(sigma=SIGMA), gap=lt.Electrical(lt.grid((side, side)), g=G, normalize=True))
+
+
+def plain_c(state: dict[str, Any], steps: int) -> np.ndarray:
+    x, x_prev, y = (np.array(state[name]) for name in ("x", "x_prev", "y"))
+    library = c_library("rulkov", "double" if x.dtype == np.float64 else "float")
+    c_call(library.lattice, len(x), steps, x, x_prev, y, SIGMA, G)
+    return x
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def plain_jax(state: dict[str, Any], steps: int) -> jax.Array:
+    def step(state: dict[str, Any], _: None) -> tuple[dict[str, Any], None]:
+        x = state["x"]
+        around = jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) + jnp.roll(x, 1, 1) + jnp.roll(x, -1, 1)
+        return lt.Rulkov(sigma=SIGMA).update(state, G / 4 * (around - 4 * x)), None
+
+    return jax.lax.scan(step, state, length=steps)[0]["x"]
+
+
+def rates(side: int, dtype: str) -> dict[str, list[float]]:
+    """Million cell updates a second in each round, after checking that all give the same state."""
+    net = rulkov_lattice(side)
+    state = lt.simulate(net, steps=1000, dtype=dtype).state
+    long = max(400, 2000 * (512 // side) ** 2)
+
+    def ours(backend: str, **record: Any) -> Any:
+        options = {"state": state, "dtype": dtype, "backend": backend, "record": record, "progress": False}
+        return lambda steps: lt.simulate(net, steps=steps, **options).state["x"]
+
+    fast = {"C": functools.partial(plain_c, state)}
+    if jax.default_backend() == "cpu":
+        fast |= {"fused": ours("fused"), "fused + Synchrony": ours("fused", sync=lt.Synchrony())}
+    slow = {"xla": ours("xla"), "xla + Synchrony": ours("xla", sync=lt.Synchrony())}
+    slow["scan with roll"] = functools.partial(plain_jax, state)
+    expected = plain_c(state, 10)
+    for name, run in (fast | slow).items():
+        # In float32 a rounding error tips a few cells over a threshold.
+        wrong = np.mean(np.abs(run(10) - expected) > (1e-9 if dtype == "float64" else 1e-3))
+        if wrong > (0 if dtype == "float64" else 1e-3):
+            raise SystemExit(f"{name} differs from C in {wrong:.2%} of the cells")
+    steps = dict.fromkeys(fast, long) | dict.fromkeys(slow, long // 10)
+    seconds = interleave({name: functools.partial(run, steps[name]) for name, run in (fast | slow).items()})
+    return {name: [side**2 * steps[name] / t / 1e6 for t in times] for name, times in seconds.items()}
+
+
+def main() -> None:
+    print(hardware(), "\nMillion cell updates a second: median (range) of 5 rounds\n")
+    cases = [(512, "float64"), (512, "float32"), (64, "float64"), (2048, "float64")]
+    table = {f"{side}x{side} {dtype}": rates(side, dtype) for side, dtype in cases}
+    print("| |", " | ".join(table), "|\n|---" + "|---" * len(table) + "|")
+    for name in table["512x512 float64"]:
+        print(f"| {name} |", " | ".join(spread(column[name]) for column in table.values()), "|")
+    rate = {name: statistics.median(values) for name, values in table["512x512 float64"].items()}
+    print()
+    if "fused" in rate:
+        verdict("fused / C", rate["fused"] / rate["C"], least=0.9)
+        verdict("fused / scan", rate["fused"] / rate["scan with roll"], least=8)
+        verdict("cost of Synchrony, %", 100 * (rate["fused"] / rate["fused + Synchrony"] - 1), most=35)
+    verdict("xla / scan", rate["xla"] / rate["scan with roll"], least=1.8)
+    with tempfile.TemporaryDirectory() as cache:
+        cold, *warm = (fresh_process(JOB.format(100), LATTICE_CACHE=cache)["seconds"] for _ in range(4))
+    verdict("first result, cold cache, s", cold, most=6)
+    verdict("first result, warm cache, s", statistics.median(warm), most=2)
+    for steps in (10**4, 10**5):
+        verdict(f"peak memory, {steps} steps, MB", fresh_process(JOB.format(steps))["peak_mb"], most=600)
+
+
+if __name__ == "__main__":
+    main()
