@@ -3,6 +3,7 @@
 Importing this package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is set.
 """
 
+from lattice import plot
 from lattice.core.model import Flow, Map, ResetFlow
 from lattice.core.version import __version__
 from lattice.models.rulkov import Rulkov
@@ -34,6 +35,7 @@ __all__ = [
     "__version__",
     "chain",
     "grid",
+    "plot",
     "ring",
     "simulate",
 ]

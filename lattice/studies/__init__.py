@@ -1,0 +1,1 @@
+"""Complete pieces of work, written with the public API, that the command line runs."""
