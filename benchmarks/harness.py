@@ -80,10 +80,10 @@ def fresh_process(code: str, **environment: str) -> dict[str, Any]:
         Its "seconds" from start to end, its "peak_mb" of resident memory, and whatever it put in the dict
         `report`.
     """
-    scale = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    peak = f"report['peak_mb'] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / {scale}"
+    peak = "resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6"
     if sys.platform == "linux":  # there, ru_maxrss starts from the peak of the parent
-        peak = "report['peak_mb'] = int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024e-6"
+        peak = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) * 1024e-6"
+    peak = f"report['peak_mb'] = {peak}"
     program = f"import json, resource\nreport = {{}}\n{code}\n{peak}\nprint(json.dumps(report))"
     begin = time.perf_counter()
     done = subprocess.run(

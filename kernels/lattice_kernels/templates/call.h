@@ -20,11 +20,27 @@ struct Table {
   const scalar* weights;
 };
 
+// The sum of term(e) for e from range[0] up to range[1]. Four partial sums hide the latency of addition.
+template <class T, class F> INLINE T add_terms(const int32_t* range, F term) {
+  T a{}, b{}, c{}, d{};
+  long e = range[0];
+  for (; e + 4 <= range[1]; e += 4) {
+    a += term(e), b += term(e + 1), c += term(e + 2), d += term(e + 3);
+    asm("" : "+r"(e));  // keeps the compiler from vectorising, which would only add shuffles
+  }
+  for (; e < range[1]; ++e) {
+    a += term(e);
+    asm("" : "+r"(e));
+  }
+  return (a + b) + (c + d);
+}
+
 // A member of the carry that is copied out now and then.
 struct Tap {
-  int index, every, count, wait;
+  long index, every, count, wait;
   const int32_t* cells;  // null for all
   char* out;
+  long made = 0;
 
   // Which copy is made after this step of the call, or -1.
   INLINE long slot(long step) const {

@@ -1,22 +1,32 @@
 // The function that XLA calls. It uses the FFI's C interface, which compiles far faster than its C++ one.
 #pragma once
+#include "lanes.h"
 #include "rows.h"
 
-// Runs all members, and returns false if memory ran out.
-inline bool run_members(const Call& call) {
-  const long allowed = allowed_threads();
-  const long within = smaller(allowed, Rows::useful_threads(call));
-  const long worth = larger(1, call.members * call.work() * call.steps / 400000);
-  long across = smaller(smaller(allowed, worth), call.members);
-  if (divide_up(call.members, across) * within > call.members) across = 1;  // splitting each member ends sooner
+// Threads take `stride` members at a time, each with a loop of its own. False if memory ran out.
+template <class Loop> bool share_out(const Call& call, int threads, long stride, long setting) {
   long next = 0;
-  Team().run(across, [&](int) {
+  Team().run(threads, [&](int) {
     bool failed = false;
-    Rows rows(call, failed);
-    for (long member; !failed && (member = __atomic_fetch_add(&next, 1, __ATOMIC_RELAXED)) < call.members;)
-      rows.run(member, across > 1 ? 1 : within);
+    Loop loop(call, setting, failed);
+    for (long first; !failed && (first = __atomic_fetch_add(&next, stride, __ATOMIC_RELAXED)) < call.members;)
+      loop.run(first);
   });
   return next >= call.members;
+}
+
+inline bool run_members(const Call& call) {
+  const long allowed = allowed_threads();
+  const long worth = smaller(allowed, larger(1, 1.0 * call.members * call.work() * call.steps / THREAD_WORK));
+  // The rows of a grid fill vectors well enough, and it compiles sooner with one loop.
+  if constexpr (!GRID)
+    if (Lanes::suits(call)) {
+      const long depth = Lanes::depth_for(call, worth), stride = depth * LANES;
+      return share_out<Lanes>(call, smaller(worth, divide_up(call.members, stride)), stride, depth);
+    }
+  const long within = smaller(allowed, Rows::useful_threads(call)), across = smaller(worth, call.members);
+  if (divide_up(call.members, across) * within > call.members) return share_out<Rows>(call, 1, 1, within);
+  return share_out<Rows>(call, across, 1, 1);
 }
 
 extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* advance(XLA_FFI_CallFrame* frame) {

@@ -28,13 +28,12 @@ struct Layout {
 
 // What generated code sees of the cells around one block.
 struct RowIo {
-  const scalar* in[SUMS + 1];      // this row
+  const scalar* in[SUMS + 1];  // this row
   const scalar* beside[SUMS + 1][4];
-  const scalar* all[SUMS + 1];     // cell 0
   scalar* out[SUMS + 1];
   const scalar* everyone;
-  const Table* tables;
-  long at, first, count;
+  const scalar* gathered;
+  long at, count, room;
   bool ragged;
   f64 totals[TOTALS + 1];
 
@@ -52,10 +51,7 @@ struct RowIo {
     if constexpr (exchange.kind == EVERYONE) {
       return splat<real>(everyone[i]);
     } else if constexpr (exchange.kind == SPARSE) {
-      real sums{};
-      for (long lane = 0; lane < (ragged ? count - at : LANES); ++lane)
-        sums[lane] = gather<exchange.weighted>(tables[exchange.table], all[i], first + at + lane);
-      return sums;
+      return load<real>(gathered + i * room + at);
     } else if constexpr (exchange.directed) {
       return load<real>(in[i] + at - 1);
     } else {
@@ -65,40 +61,24 @@ struct RowIo {
       return sums;
     }
   }
-
-  // Four partial sums hide the latency of addition. Vectorising this would only add shuffles.
-  template <bool weighted> static INLINE scalar gather(const Table& table, const scalar* values, long cell) {
-    auto term = [&](long e) { return weighted ? table.weights[e] * values[table.sources[e]] : values[table.sources[e]]; };
-    scalar a = 0, b = 0, c = 0, d = 0;
-    long e = table.offsets[cell];
-    const long end = table.offsets[cell + 1];
-    for (; e + 4 <= end; e += 4) {
-      a += term(e), b += term(e + 1), c += term(e + 2), d += term(e + 3);
-      asm("" : "+r"(e));
-    }
-    for (; e < end; ++e) {
-      a += term(e);
-      asm("" : "+r"(e));
-    }
-    return (a + b) + (c + d);
-  }
 };
 
 class Rows {
  public:
-  Rows(const Call& call, bool& failed)
-      : call(call), layout(call), blocks(layout.rows * layout.blocks, failed),
+  Rows(const Call& call, int threads, bool& failed)
+      : call(call), threads(threads), layout(call), blocks(layout.rows * layout.blocks, failed),
         emitted(2 * SUMS * layout.span(), failed), partial(2 * MOST_STEPS * layout.rows * TOTALS, failed),
-        taps(call.taps, failed), places(GRID ? call.edges : 0, failed) {}
+        taps(call.taps, failed), places(GRID ? call.edges : 0, failed),
+        gathered(uses(SPARSE) ? threads * SUMS * (layout.pitch + 16) : 0, failed) {}
 
   // Threads that are worth their barriers.
   static int useful_threads(const Call& call) {
     const Layout layout(call);
-    const long worth = smaller(call.work() / (PHASES * 8000), call.work() * call.steps / 400000);
+    const long worth = smaller(call.work() / (PHASES * BARRIER_WORK), call.work() * call.steps / THREAD_WORK);
     return larger(1, smaller(worth, layout.rows / layout.slab));
   }
 
-  void run(long member, int threads) {
+  void run(long member) {
     for (int i = 0; i < FIRST_TABLE; ++i) operands[i] = call.in(i, member);
     for (int i = 0; i <= CARRY; ++i) results[i] = call.out(i, member);
     for (int i = 0; i < call.taps; ++i) taps[i] = call.open_tap(i, member);
@@ -123,12 +103,14 @@ class Rows {
  private:
   static constexpr long MOST_STEPS = 32;
   const Call& call;
+  const int threads;
   const Layout layout;
   Memory<Block> blocks;
   Memory<scalar> emitted;
   Memory<double> partial;  // sums by row, so that totals do not depend on the threads
   Memory<Tap> taps;
-  Memory<int32_t> places;
+  Memory<int32_t> places;  // where the sources of sparse sums lie among the rows of a grid
+  Memory<scalar> gathered;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
   Table tables[TABLES + 1];
@@ -137,6 +119,7 @@ class Rows {
   struct Worker {
     Shared shared;
     scalar everyone[SUMS + 1];
+    scalar* gathered;  // the sparse sums of the present row
   };
 
   INLINE scalar* buffer(long level, int i) const {
@@ -148,6 +131,7 @@ class Rows {
     const long slabs = layout.rows / layout.slab;
     const long begin = slabs * rank / team.size, end = slabs * (rank + 1) / team.size;
     Worker worker;
+    worker.gathered = gathered.data + rank * SUMS * (layout.pitch + 16);
     worker.shared.each_of_uniforms([&](int i, auto& v) {
       v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
     });
@@ -208,13 +192,15 @@ class Rows {
     const long level = step * PHASES + phase, count = layout.count(row);
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
-    io.everyone = worker.everyone, io.tables = tables, io.first = row * layout.width, io.count = count;
+    io.everyone = worker.everyone, io.gathered = worker.gathered, io.room = layout.pitch, io.count = count;
     for (f64& total : io.totals) total = f64{};
     unrolled<SUMS>([&](auto i) {
       scalar* all = buffer(level, i);
-      io.all[i] = all, io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;
+      io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;
       constexpr Exchange exchange = EXCHANGES[phase][i];
       if constexpr (exchange.kind == STENCIL) surround<exchange.periodic>(all, row, io.beside[i]);
+      if constexpr (exchange.kind == SPARSE)
+        gather<exchange.weighted>(tables[exchange.table], all, row, worker.gathered + i * layout.pitch);
     });
     worker.shared.each_of_streams([&](int i, auto& v) {
       v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
@@ -222,7 +208,7 @@ class Rows {
     if constexpr (phase == 0 && FEEDS > 0)
       for (long b = 0; b * LANES < count; ++b)
         block[b].each_of_feeds([&](int i, auto& v) {
-          read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + io.first, b * LANES, count);
+          read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + row * layout.width, b * LANES, count);
         });
     const Shared& __restrict shared = worker.shared;
     for (io.at = 0; io.at < count; io.at += LANES, ++block) {
@@ -234,6 +220,16 @@ class Rows {
       for (int i = 0; i < call.taps; ++i)
         if (const long slot = taps[i].slot(step); slot >= 0) copy_tap(taps[i], slot, step + 1, row);
     }
+  }
+
+  template <bool weighted>
+  __attribute__((noinline)) void gather(const Table table, const scalar* all, long row, scalar* sums) const {
+    const long count = layout.count(row);
+    for (long at = 0; at < count; ++at)
+      sums[at] = add_terms<scalar>(table.offsets + row * layout.width + at, [&](long e) {
+        return weighted ? table.weights[e] * all[table.sources[e]] : all[table.sources[e]];
+      });
+    for (long at = count; at % LANES; ++at) sums[at] = 0;
   }
 
   // Sets the ghost cells that this row reads, and finds the rows beside it.

@@ -12,6 +12,8 @@ INLINE long larger(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
 
 constexpr int MOST_THREADS = 256;
+// The instructions that a thread must have to do, to be worth starting and to be worth a barrier.
+constexpr long THREAD_WORK = 400000, BARRIER_WORK = 8000;
 
 inline int allowed_threads() {
   const char* chosen = getenv("OMP_NUM_THREADS");

@@ -1,0 +1,180 @@
+// The loop for many small systems: each vector lane runs one member, so all lanes are busy however few
+// cells there are, and a neighbour is one vector load. A group of members runs to its end on one thread.
+#pragma once
+#include "call.h"
+
+// What generated code sees of the cells around one cell. Arrays hold `depth` vectors per cell.
+struct LaneIo {
+  const real* in[SUMS + 1];
+  real* out[SUMS + 1];
+  real everyone[SUMS + 1];
+  const real* weights[TABLES + 1];
+  const Table* tables;
+  long cell, cells, depth;
+  f64 totals[TOTALS + 1];
+
+  template <int i> INLINE real own() const { return in[i][cell * depth]; }
+  template <int i> INLINE void emit(real value) { out[i][cell * depth] = value; }
+  template <int i, class V> INLINE void total(V value) { totals[i] += to<f64>(value); }
+
+  template <int phase, int i> INLINE real sum() const {
+    constexpr Exchange exchange = EXCHANGES[phase][i];
+    if constexpr (exchange.kind == EVERYONE) {
+      return everyone[i];
+    } else if constexpr (exchange.kind == SPARSE) {
+      const Table& table = tables[exchange.table];
+      return add_terms<real>(table.offsets + cell, [&](long e) {
+        const real value = in[i][table.sources[e] * depth];
+        return exchange.weighted ? weights[exchange.table][e * depth] * value : value;
+      });
+    } else {
+      const real before = in[i][(cell ? cell - 1 : exchange.periodic ? cells - 1 : cells) * depth];
+      if constexpr (exchange.directed) return before;
+      return before + in[i][(exchange.periodic && cell + 1 == cells ? 0 : cell + 1) * depth];
+    }
+  }
+};
+
+class Lanes {
+ public:
+  // Several vectors at once hide the latency of a step that has only a cell or two.
+  static constexpr long MOST_DEPTH = 8, MOST = MOST_DEPTH * LANES;
+
+  static bool suits(const Call& call) {
+    return call.members >= LANES && call.cells <= (uses(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
+  }
+  static long depth_for(const Call& call, int threads) {
+    return larger(1, smaller(MOST_DEPTH / call.cells, call.members / (LANES * threads)));
+  }
+
+  Lanes(const Call& call, long depth, bool& failed)
+      : call(call), depth(depth), span((call.cells + 1) * depth), blocks(span, failed),
+        emitted(2 * SUMS * span, failed), weights(call.edges * depth, failed), taps(call.taps * MOST, failed) {
+    if (failed) return;
+    for (long i = 0; i < 2 * SUMS * span; ++i) emitted[i] = real{};  // the extra cell stays zero
+  }
+
+  void run(long first) {
+    count = smaller(depth * LANES, call.members - first);
+    pack(first);
+    long due = 0;
+    for (long step = 0; step < call.steps; ++step) {
+      if constexpr (STREAMS + FEEDS > 0) feed(step);
+      unrolled<PHASES>([&](auto phase) { run_cells<phase>(step); });
+      if (step == due) due = copy_taps(step);
+    }
+    for (long m = 0; m < count; ++m)
+      for (int i = 0; i < CARRY; ++i) copy(m, i, call.steps, nullptr, call.cells, call.out(i, first + m), 0);
+  }
+
+ private:
+  const Call& call;
+  const long depth, span;
+  Memory<Block> blocks;
+  Memory<real> emitted, weights;
+  Memory<Tap> taps;
+  Shared shared[MOST_DEPTH];
+  Table tables[TABLES + 1];
+  real* table_weights[TABLES + 1];
+  const char* operands[FIRST_TABLE][MOST];
+  char* totals[MOST];
+  long count;
+
+  INLINE real* buffer(long level, int i) const { return emitted.data + ((level & 1) * SUMS + i) * span; }
+
+  // Element `at` of an operand, for the members of one vector.
+  template <class V> INLINE void read(V& value, int operand, long vector, long at) const {
+    const char* const* members = operands[operand] + vector * LANES;
+    V lanes;
+    for (int lane = 0; lane < LANES; ++lane) lanes[lane] = numbers(value, members[lane])[at];
+    value = lanes;
+  }
+
+  // Lanes past the last member repeat it.
+  __attribute__((noinline)) void pack(long first) {
+    for (long m = 0; m < depth * LANES; ++m) {
+      const long member = first + smaller(m, count - 1);
+      for (int i = 0; i < FIRST_TABLE; ++i) operands[i][m] = call.in(i, member);
+      for (int i = 0; i < call.taps; ++i) taps[i * MOST + m] = call.open_tap(i, member);
+      totals[m] = call.out(CARRY, member);
+      real* next = weights.data;
+      for (int i = 0; i < TABLES; ++i) {
+        tables[i] = call.table(i, member);
+        table_weights[i] = next;
+        const long edges = smaller(call.length(call.operand(FIRST_TABLE + 3 * i + 2)), tables[i].offsets[call.cells]);
+        for (long e = 0; e < edges; ++e) next[e * depth + m / LANES][m % LANES] = tables[i].weights[e];
+        next += edges * depth;
+      }
+    }
+    for (long vector = 0; vector < depth; ++vector) {
+      shared[vector].each_of_uniforms([&](int i, auto& v) { read(v, FIRST_UNIFORM + i, vector, 0); });
+      LaneIo io;
+      io.depth = depth;
+      for (int i = 0; i < SUMS; ++i) io.out[i] = buffer(0, i) + vector;
+      for (io.cell = 0; io.cell < call.cells; ++io.cell) {
+        Block& block = blocks[io.cell * depth + vector];
+        block.each_of_carry([&](int i, auto& v) { read(v, FIRST_CARRY + i, vector, io.cell); });
+        block.each_of_fields([&](int i, auto& v) { read(v, FIRST_FIELD + i, vector, io.cell); });
+        open_step(block, shared[vector], io);
+      }
+    }
+  }
+
+  INLINE void feed(long step) {
+    for (long vector = 0; vector < depth; ++vector) {
+      shared[vector].each_of_streams([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step); });
+      for (long cell = 0; cell < call.cells; ++cell)
+        blocks[cell * depth + vector].each_of_feeds(
+            [&](int i, auto& v) { read(v, FIRST_FEED + i, vector, step * call.cells + cell); });
+    }
+  }
+
+  template <int phase> __attribute__((noinline)) void run_cells(long step) {
+    const long level = step * PHASES + phase, cells = AXES ? call.cells : 1, depth = this->depth;
+    Block* __restrict const block = blocks.data;
+    for (long vector = 0; vector < depth; ++vector) {
+      LaneIo io;
+      io.depth = depth, io.tables = tables, io.cells = cells;
+      for (int i = 0; i < TABLES; ++i) io.weights[i] = table_weights[i] + vector;
+      for (f64& total : io.totals) total = f64{};
+      unrolled<SUMS>([&](auto i) {
+        io.in[i] = buffer(level, i) + vector, io.out[i] = buffer(level + 1, i) + vector;
+        if constexpr (EXCHANGES[phase][i].kind == EVERYONE) {
+          io.everyone[i] = real{};
+          for (long cell = 0; cell < cells; ++cell) io.everyone[i] += io.in[i][cell * depth];
+        }
+      });
+      for (io.cell = 0; io.cell < cells; ++io.cell) run_phase<phase>(block[io.cell * depth + vector], shared[vector], io);
+      if constexpr (phase == PHASES - 1)
+        for (int i = 0; i < TOTALS; ++i)
+          for (int lane = 0; lane < LANES; ++lane) call.store_total(totals[vector * LANES + lane], step, i, io.totals[i][lane]);
+    }
+  }
+
+  // Makes the copies that are due, and returns the next step at which any is.
+  __attribute__((noinline)) long copy_taps(long step) {
+    long due = call.steps;
+    for (int i = 0; i < call.taps; ++i)
+      for (long m = 0; m < count; ++m) {
+        Tap& tap = taps[i * MOST + m];
+        if (step + 1 == tap.wait) {
+          copy(m, tap.index, step + 1, tap.cells, tap.count, tap.out, tap.made++ * tap.count);
+          tap.wait += tap.every;
+        }
+        due = smaller(due, tap.wait - 1);
+      }
+    return due;
+  }
+
+  // Some cells of one member of the carry, after so many steps.
+  INLINE void copy(long m, int index, long steps, const int32_t* cells, long number, char* out, long offset) const {
+    const real* values = EMITTED_AS[index] < 0 ? nullptr : buffer(steps, EMITTED_AS[index]);
+    for (long k = 0; k < number; ++k) {
+      const long at = (cells ? cells[k] : k) * depth + m / LANES;
+      if (values) numbers(real{}, out)[offset + k] = values[at][m % LANES];
+      else blocks[at].each_of_carry([&](int i, auto& v) {
+        if (i == index) numbers(v, out)[offset + k] = v[m % LANES];
+      });
+    }
+  }
+};
