@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import inspect
+import numbers
 import re
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self, dataclass_transform
@@ -42,6 +44,11 @@ class Component:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     def __init_subclass__(cls) -> None:
+        inherited = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+        for name in {field.name for field in inherited} - inspect.get_annotations(cls).keys():
+            # A dataclass would keep the inherited default without a word.
+            if isinstance(vars(cls).get(name), numbers.Real | np.ndarray):
+                raise TypeError(f"{cls.__name__}: to change the default, write `{name}: float = ...`")
         own_init = "__init__" in vars(cls)
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
         if not own_init:

@@ -50,7 +50,8 @@ class Model(System):
         proper = isinstance(names, tuple | list) and all(isinstance(n, str) and "." not in n for n in names)
         if not (proper and names and len(set(names)) == len(names)):
             raise TypeError(
-                f'{type(self).__name__}.variables must be a tuple of distinct names, such as ("x",), got {names!r}'
+                f'{type(self).__name__}.variables must be a tuple of distinct names, such as ("x",), '
+                f"got {names!r}"
             )
         self._shape_with({})
 

@@ -112,7 +112,7 @@ def _resizer(count: int) -> Callable[[jax.Array], jax.Array]:
 
 
 def _unless_differentiated(fast: Callable[[], Any], slow: Callable[[], Any], strict: bool) -> Any:
-    """`fast()`, unless JAX later differentiates the code being traced, as in `grad(jit(f))`: then `slow()`."""
+    """`fast()`, unless JAX later differentiates the traced code, as in `grad(jit(f))`: then `slow()`."""
     fast_jaxpr, shapes = jax.make_jaxpr(fast, return_shape=True)()
     slow_jaxpr = jax.make_jaxpr(slow)()
     fast_code, slow_code = fast_jaxpr.jaxpr, slow_jaxpr.jaxpr

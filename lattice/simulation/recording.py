@@ -12,9 +12,9 @@ import numpy as np
 from lattice.core.precision import widest
 from lattice.core.system import Setting, State, System
 from lattice.simulation import backends, pace
+from lattice.simulation.divergence import is_finite
 from lattice.simulation.loop import Body, Carry, Sampler, Stretch, empty_samples, pick
 from lattice.simulation.recorders.base import Notes, Recorder, View
-from lattice.simulation.start import is_finite
 
 
 @jax.tree_util.register_static
@@ -75,7 +75,7 @@ class Recording(NamedTuple):
         return Chunk(carry[0], notes, samples, fused, is_finite(carry[0]))
 
     def survey(self, state: State) -> tuple[float, dict[str, Any]]:
-        """The work of a step, and for each sampling recorder the shapes of no samples. Nothing is compiled."""
+        """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
         work, samples = Recording._survey.eval_shape(self, state)
         return work.value, samples
 

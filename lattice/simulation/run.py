@@ -11,10 +11,6 @@ from lattice.core.result import Result
 from lattice.core.system import Setting, State, System
 
 
-class DivergenceError(FloatingPointError):
-    """A state became infinite or NaN."""
-
-
 class Run(Result):
     """What `simulate` returns. `run[name]` is what the recorder of that name kept.
 
@@ -69,7 +65,8 @@ class Run(Result):
         every = dict(self._every)
         if name not in every:
             raise KeyError(checks.unknown("series", name, every))
-        return np.arange(every[name], self._steps + 1, every[name]) * self.dt
+        dt = self.dt[..., None] if np.ndim(self.dt) else self.dt  # a batch from vmap has one for each run
+        return np.arange(every[name], self._steps + 1, every[name]) * dt
 
     def __repr__(self) -> str:
         shape = self._setting.shape

@@ -10,11 +10,11 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.precision import widest
 from lattice.core.system import State, System
-from lattice.simulation import backends, pace
+from lattice.simulation import backends, divergence, pace
 from lattice.simulation.recorders.base import Recorder
 from lattice.simulation.recording import Chunk, Recording
-from lattice.simulation.run import DivergenceError, Run
-from lattice.simulation.start import as_arrays, is_finite, resolve_length, resolve_start
+from lattice.simulation.run import Run
+from lattice.simulation.start import as_arrays, resolve_length, resolve_start
 from lattice.simulation.store import Store, check_size, sample_bytes
 
 _CHUNK_BYTES = 2**26  # of samples, on the device
@@ -71,11 +71,15 @@ def simulate(
     warm_up = Recording(begun.system, begun.setting, {}, begun.step)
     recording = warm_up._replace(recorders=as_arrays(_recorders(record)), origin=begun.step + skipped)
     views = recording.views()
-    traced = checks.is_transformed((recording, begun.state))
+    for recorder in recording.recorders.values():
+        recorder._check_length(steps)
+    captured = [
+        recorder._captured(views[name], begun.state) for name, recorder in recording.recorders.items()
+    ]
+    arguments = (recording, begun.state, captured)
+    traced = checks.is_transformed(arguments)
     check_size(recording.recorders, recording.survey(begun.state)[1], steps, traced)
-    backend = backends.choose_backend(
-        backend, (recording, begun.state), lambda: recording.obstacle(begun.state)
-    )
+    backend = backends.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
 
     with pace.progress_bar(skipped + steps, False if traced else progress) as count:
 
@@ -93,7 +97,7 @@ def simulate(
         notes = end.notes[name]._replace(cells=views[name].pick(end.notes[name].cells))
         records[name] = recording.recorders[name]._finish(views[name], notes, end.samples.get(name), steps)
     series = tuple((name, r._spacing) for name, r in recording.recorders.items() if r._spacing)
-    diverged = ~end.finite if traced else False
+    diverged = divergence.report(~end.finite) if traced else False
     return Run(
         system,
         end.state,
@@ -139,34 +143,11 @@ def _in_chunks(
         taken = min(length, steps - done)
         end = recording.advance(state, notes, np.asarray(done, widest(int)), taken, length, backend, False)
         if not end.finite:
-            raise _divergence(recording, state, done, taken)
+            raise divergence.explain(
+                recording.system, recording.setting, state, recording.origin + done, taken
+            )
         state, notes = end.state, end.notes
         for name, store in stores.items():
             store.add(end.samples[name], done + taken)
         count(taken)
     return end._replace(samples={name: store.value() for name, store in stores.items()})
-
-
-def _divergence(recording: Recording, state: State, done: int, steps: int) -> DivergenceError:
-    """Run the last chunk again, step by step, to see where it went wrong."""
-    setting, first = recording.setting, recording.origin + done
-    state, step = _until_divergence(recording.system, setting, state, first, first + steps)
-    names = ", ".join(f'"{name}"' for name, values in state.items() if not is_finite(values)) or "the state"
-    if setting.integrator:
-        when = f"step {step} (t = {step * setting.dt:.6g})"
-        advice = f"try a smaller dt than {setting.dt}, or check the parameters and the start"
-    else:
-        when, advice = f"step {step}", "check the parameters and the start"
-    return DivergenceError(f"the run diverged by {when}: {names} became infinite or NaN; {advice}")
-
-
-@jax.jit
-def _until_divergence(
-    system: System, setting: Any, state: State, first: Any, last: Any
-) -> tuple[State, jax.Array]:
-    stepper = system._stepper(setting)
-    return jax.lax.while_loop(
-        lambda held: is_finite(held[0]) & (held[1] < last),
-        lambda held: (stepper(*held)[0], held[1] + 1),
-        (state, first),
-    )

@@ -1,6 +1,5 @@
 """From the arguments that `simulate` and the analyses share, to where a run starts and how long it is."""
 
-import functools
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -158,8 +157,3 @@ def _draw(system: System, setting: Setting, given: dict[str, Any]) -> State:
         return low + (high - low) * random.uniform(setting.seed, ".", next(draws), setting.shape, widest())
 
     return {name: fill(name, value, setting) for name, value in (system._initial(uniform) | given).items()}
-
-
-def is_finite(tree: Any) -> jax.Array:
-    """Whether all values are."""
-    return functools.reduce(jnp.logical_and, [jnp.isfinite(x).all() for x in jax.tree.leaves(tree)])

@@ -68,6 +68,13 @@ class Recorder(Component, ABC):
         cells = None if self.cells is None else self.cells.indices(setting.shape, system._labels())
         return View(system, setting, checks.one_of("variable", variable, system._variables), cells)
 
+    def _check_length(self, steps: int) -> None:
+        """Refuse a run that is too short for a result, before it begins."""
+
+    def _captured(self, view: View, state: State) -> Any:
+        """The arrays that it uses without holding them as leaves, which JAX may be transforming."""
+        return ()
+
     @property
     def _every(self) -> int | None:
         """The steps between samples, or None if it takes none."""

@@ -37,7 +37,7 @@ class Events(Result):
     @property
     def rate(self) -> Any:
         """The onsets of each cell per unit of time."""
-        return self.count / self.duration
+        return self.count / self._per_run(self.duration)
 
     @property
     def period(self) -> Any:
@@ -49,18 +49,19 @@ class Events(Result):
     def mean_period(self) -> Any:
         """T: the mean of all intervals of all cells, or NaN if there are none."""
         xp = library_of(self)
-        intervals = xp.maximum(self.count - 1, 0).sum()
-        return xp.where(intervals > 0, xp.nansum(self.last - self.first) / xp.maximum(intervals, 1), np.nan)[
-            ()
-        ]
+        cells = tuple(range(np.ndim(self.duration), np.ndim(self.count)))
+        intervals, span = xp.maximum(self.count - 1, 0).sum(cells), xp.nansum(self.last - self.first, cells)
+        return xp.where(intervals > 0, span / xp.maximum(intervals, 1), np.nan)[()]
 
     @property
     def phases(self) -> Any:
         """2 pi `first` / T for each cell, folded into [0, 2 pi), or NaN if it has no onset."""
-        return 2 * np.pi * (self.first / self.mean_period % 1)
+        return 2 * np.pi * (self.first / self._per_run(self.mean_period) % 1)
 
     def phase_distribution(self, bins: int = 36) -> tuple[Any, Any]:
         """P(phi): the centres of the bins, and the density of `phases` in each."""
+        if np.ndim(self.duration):
+            raise TypeError("phase_distribution is for one run; call it inside the function given to vmap")
         xp, bins = library_of(self), checks.whole("bins", bins, 1)
         edges = np.linspace(0, 2 * np.pi, bins + 1)
         counts, _ = xp.histogram(xp.nan_to_num(xp.ravel(self.phases), nan=-1), edges)
@@ -90,6 +91,11 @@ class Events(Result):
         rows = self._rows()
         gaps = np.diff(rows[np.argsort(rows[:, 1], kind="stable")], axis=0)
         return gaps[gaps[:, 1] == 0, 0] * float(self._dt)
+
+    def _per_run(self, value: Any) -> Any:
+        """Line up one value per run with the cells, for the batch of runs that `vmap` returns."""
+        padding = (1,) * (np.ndim(self.count) - np.ndim(value))
+        return library_of(value).reshape(value, np.shape(value) + padding)
 
     def _rows(self) -> np.ndarray:
         if self._log is None:

@@ -32,7 +32,7 @@ class SynchronyResult(Result):
 
     @property
     def regime_index(self) -> Any:
-        """The place of `regime` in ("quiescent", "partial", "global", "complete"), or -1. It can be traced."""
+        """The place of `regime` in ("quiescent", "partial", "global", "complete"), or -1. Traceable."""
         xp = library_of(self)
         tests = [self.m < 1e-6, self.q < 0.15 * self.m, self.q < (1 - 1e-4) * self.m, self.q <= self.m]
         return xp.select(tests, list(range(len(REGIMES))), -1)
@@ -63,6 +63,10 @@ class Synchrony(Recorder):
 
     _summed = True
 
+    def _check_length(self, steps: int) -> None:
+        if steps < self.every:
+            raise ValueError(f"Synchrony has no sample: every={self.every}, but the run has {steps} steps")
+
     def _begin(self, view: View, state: State) -> Notes:
         # Summing distances from a nearby value keeps a small variance from being lost to rounding.
         return Notes({}, {"shift": view.pick(state[view.variable]).mean()})
@@ -72,8 +76,6 @@ class Synchrony(Recorder):
         return distance, distance**2
 
     def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> SynchronyResult:
-        if not len(samples):
-            raise ValueError(f"Synchrony has no sample: every={self.every}, but the run has {steps} steps")
         xp = library_of((samples, notes))
         mean, square = samples[:, 0] / view.count, samples[:, 1] / view.count
         m_t, q = xp.maximum(square - mean**2, 0), mean.var()

@@ -55,6 +55,11 @@ class Measure(_Samples):
         if not callable(self.function):
             raise TypeError(f"Measure takes a function of the state, got {self.function!r}")
 
+    def _captured(self, view: View, state: State) -> Any:
+        return jax.make_jaxpr(lambda state: self._measure(view, Notes({}, {}), view.pick(state)))(
+            state
+        ).consts
+
     def _measure(self, view: View, notes: Notes, state: State) -> Any:
         return jax.tree.map(jnp.asarray, self.function(dict(state)))
 
@@ -77,6 +82,8 @@ class Activity(_Samples):
     level: Parameter = None
 
     def _begin(self, view: View, state: State) -> Notes:
+        if self.level is None and view.variable != view.system._variables[0]:
+            raise ValueError(f'Activity needs level= to watch the variable "{view.variable}"')
         return Notes({"left": jnp.zeros(view.setting.shape, np.int32)}, {})
 
     def _track(

@@ -1,0 +1,1 @@
+"""Measures and methods of nonlinear dynamics, for any system or series."""

@@ -1,0 +1,69 @@
+"""A state that stops being finite: an error for one run, and a mark for one of a batch."""
+
+import contextlib
+import contextvars
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import get_opaque_trace_state
+
+from lattice.core.system import Setting, State, System
+
+_listener: contextvars.ContextVar[tuple[Any, list[Any]] | None] = contextvars.ContextVar("runs", default=None)
+
+
+class DivergenceError(FloatingPointError):
+    """A state became infinite or NaN."""
+
+
+def is_finite(tree: Any) -> jax.Array:
+    """Whether all values are."""
+    return functools.reduce(jnp.logical_and, [jnp.isfinite(x).all() for x in jax.tree.leaves(tree)])
+
+
+@contextlib.contextmanager
+def listening() -> Iterator[list[Any]]:
+    """Collect, for each traced run in the block, whether it diverged.
+
+    A count of spikes stays finite when its run does not, so a function's result cannot be relied on to tell.
+    """
+    flags: list[Any] = []
+    token = _listener.set((get_opaque_trace_state(), flags))
+    try:
+        yield flags
+    finally:
+        _listener.reset(token)
+
+
+def report(diverged: jax.Array) -> jax.Array:
+    """Tell the listener, unless a further transformation lies between, which the flag must not leave."""
+    if (listener := _listener.get()) and listener[0] == get_opaque_trace_state():
+        listener[1].append(diverged)
+    return diverged
+
+
+def explain(system: System, setting: Setting, state: State, first: Any, steps: int) -> DivergenceError:
+    """Run some steps again, one by one, to see where they went wrong."""
+    state, step = _until_divergence(system, setting, state, first, first + steps)
+    names = ", ".join(f'"{name}"' for name, values in state.items() if not is_finite(values)) or "the state"
+    if setting.integrator:
+        when = f"step {step} (t = {step * setting.dt:.6g})"
+        advice = f"try a smaller dt than {setting.dt}, or check the parameters and the start"
+    else:
+        when, advice = f"step {step}", "check the parameters and the start"
+    return DivergenceError(f"the run diverged by {when}: {names} became infinite or NaN; {advice}")
+
+
+@jax.jit
+def _until_divergence(
+    system: System, setting: Setting, state: State, first: Any, last: Any
+) -> tuple[State, jax.Array]:
+    stepper = system._stepper(setting)
+    return jax.lax.while_loop(
+        lambda held: is_finite(held[0]) & (held[1] < last),
+        lambda held: (stepper(*held)[0], held[1] + 1),
+        (state, first),
+    )
