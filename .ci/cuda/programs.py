@@ -1,0 +1,114 @@
+"""The programs that are compiled for CUDA, and what a step of each may cost. Add a row to `PROGRAMS`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import lattice as lt
+from lattice.simulation.recording import Recording
+
+SHAPE, STEPS = (512, 512), 4096
+
+
+class Job(NamedTuple):
+    """A function to compile, its arguments, the steps that it takes and the cells in its state."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
+    steps: int = STEPS
+    cells: int = SHAPE[0] * SHAPE[1]
+
+
+class Program(NamedTuple):
+    """A row of the table: the most of each figure that a step may have."""
+
+    name: str
+    job: Callable[[], Job]
+    kernels: float = 1
+    launches: float = 1.25
+    copies: float = 0
+    atomics: float = 0
+    tf32: float = 0
+    must_exceed: str | None = None  # makes it a control: a poor program, which this limit has to catch
+
+
+def jitted(system: Any, shape: tuple[int, ...] = SHAPE, **options: Any) -> Job:
+    """`simulate` inside a user's `jit`."""
+
+    def function(system: Any, state: Any) -> Any:
+        run = lt.simulate(system, steps=STEPS, state=state, **options)
+        return run.state, run.records
+
+    state = dict.fromkeys(system._variables, np.zeros(shape))
+    return Job(function, (system, state), cells=int(np.prod(shape)))
+
+
+def eager(system: Any, **options: Any) -> Job:
+    """The chunk that a plain call of a long `simulate` repeats."""
+    with mock.patch.object(Recording, "advance", autospec=False, new=_intercept):
+        try:
+            lt.simulate(system, steps=100_000, **options)
+        except _Intercepted as call:
+            arrays, static = call.args[:4], call.args[4:]
+    cells = next(iter(arrays[1].values())).size
+    return Job(lambda *arrays: Recording.advance(*arrays, *static), arrays, static[0], cells)
+
+
+class _Intercepted(Exception):
+    pass
+
+
+def _intercept(*arguments: Any) -> None:
+    raise _Intercepted(*arguments)
+
+
+def scanned(step: Callable[..., Any], *arguments: Any, unroll: int = 8) -> Job:
+    """A bare loop over `step(state, *constants)`."""
+
+    def function(state: Any, *constants: Any) -> Any:
+        return jax.lax.scan(lambda x, _: (step(x, *constants), None), state, length=STEPS, unroll=unroll)[0]
+
+    return Job(function, arguments)
+
+
+def _main_job() -> lt.Network:
+    return lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid(SHAPE), g=0.08, normalize=True))
+
+
+def _stencil(x: jax.Array) -> jax.Array:
+    return jnp.tanh(jnp.roll(x, 1, 0) + jnp.roll(x, 1, 1))
+
+
+def _scatter(x: jax.Array, targets: jax.Array) -> jax.Array:
+    return jax.ops.segment_sum(x, targets, len(x))
+
+
+_FIELD = np.zeros(SHAPE)
+_SYNCHRONY = {"sync": lt.Synchrony()}
+
+PROGRAMS = [
+    Program("lattice", lambda: eager(_main_job())),
+    Program("lattice, jit", lambda: jitted(_main_job())),
+    Program("lattice + Synchrony", lambda: eager(_main_job(), record=_SYNCHRONY), kernels=2, launches=4),
+    Program(
+        "lattice + Synchrony, jit", lambda: jitted(_main_job(), record=_SYNCHRONY), kernels=2, launches=4
+    ),
+    Program("control: unroll 1", lambda: scanned(_stencil, _FIELD, unroll=1), must_exceed="copies"),
+    Program(
+        "control: mean", lambda: scanned(lambda x: _stencil(x) - x.mean(), _FIELD), must_exceed="kernels"
+    ),
+    Program(
+        "control: segment_sum",
+        lambda: scanned(_scatter, _FIELD.ravel(), np.zeros(_FIELD.size, np.int32)),
+        must_exceed="atomics",
+    ),
+    Program(
+        "control: float32 product",
+        lambda: scanned(jnp.matmul, _FIELD.astype(np.float32), _FIELD.astype(np.float32)),
+        must_exceed="tf32",
+    ),
+]
