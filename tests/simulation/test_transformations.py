@@ -1,0 +1,72 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lattice as lt
+from tests import oracles
+
+NET = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((3, 5)), g=0.08, normalize=True))
+SILENT = oracles.rulkov_start((3, 5)) | {
+    "x": np.linspace(-2.5, -2, 15).reshape(3, 5),
+    "y": np.full((3, 5), -4.6),
+}
+
+
+def loss(net, backend="auto"):
+    return lt.simulate(net, steps=70, state=SILENT, record={"x": lt.Trace()}, backend=backend)["x"].sum()
+
+
+def reference(g=0.08, alpha=7.0):
+    return oracles.rulkov_trace(SILENT, 70, lambda x: oracles.grid_current(x, g), alpha=alpha)["x"].sum()
+
+
+def slope(name, value):
+    return (reference(**{name: value + 1e-5}) - reference(**{name: value - 1e-5})) / 2e-5
+
+
+def test_jit_with_no_traced_argument(backend):
+    assert jax.jit(lambda: loss(NET, backend))() == pytest.approx(reference(), rel=1e-12)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_gradient_of_a_whole_network(wrap):
+    gradient = jax.grad(wrap(loss))(NET).parameters
+    assert gradient["gap.g"] == pytest.approx(slope("g", 0.08), rel=1e-4)
+    assert gradient["model.alpha"] == pytest.approx(slope("alpha", 7.0), rel=1e-6)
+
+
+def test_jvp():
+    _, tangent = jax.jvp(lambda alpha: loss(NET.replace(alpha=alpha)), (7.0,), (1.0,))
+    assert tangent == pytest.approx(slope("alpha", 7.0), rel=1e-6)
+
+
+def test_fused_refuses_derivatives():
+    with pytest.raises(ValueError, match="cannot be differentiated"):
+        jax.grad(loss)(NET, "fused")
+
+
+def test_value_traced_through_a_closure():
+    def scaled(k):
+        record = {"m": lt.Measure(lambda state: k * state["x"].sum())}
+        return lt.simulate(NET, steps=70, state=SILENT, record=record)["m"].sum()
+
+    assert jax.grad(scaled)(2.0) == pytest.approx(reference(), rel=1e-12)
+
+
+def test_vmap_over_systems_seeds_and_states(backend):
+    def run(net, seed, y):
+        return lt.simulate(
+            net, steps=50, seed=seed, state={"y": y}, record={"s": lt.Spikes()}, backend=backend
+        )
+
+    # As many runs as columns of cells, so that mixing up the axes would broadcast.
+    cases = [(NET.replace(g=0.02 * k), k, -3.9 - 0.02 * k) for k in range(5)]
+    batch = jax.vmap(run)(*jax.tree.map(lambda *leaves: jnp.array(leaves), *cases))
+    for k, case in enumerate(cases):
+        alone = run(*case)
+        np.testing.assert_allclose(batch.state["x"][k], alone.state["x"], atol=1e-9)
+        assert alone["s"].count.min() > 1
+        for name in ("rate", "period", "mean_period"):
+            np.testing.assert_allclose(getattr(batch["s"], name)[k], getattr(alone["s"], name))
+        np.testing.assert_allclose(np.cos(batch["s"].phases[k]), np.cos(alone["s"].phases), atol=1e-9)
