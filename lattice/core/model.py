@@ -116,7 +116,7 @@ class Map(Model):
     def _equations(self, state: State, current: jax.Array) -> State:
         return self._complete("update", self.update(self._own(state), current))
 
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, None]:
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
         return self._rule(state, drive), None
 
 

@@ -1,0 +1,42 @@
+"""The integrate-and-fire neuron."""
+
+import jax
+
+from lattice.core import checks
+from lattice.core.model import ResetFlow
+from lattice.core.system import Parameter, State, Uniform
+
+
+class IntegrateAndFire(ResetFlow):
+    """A leaky integrator with a threshold, or with g = 0 a perfect one.
+
+        C dV/dt = -g (V - V_rest) + I + current
+        at V = V_threshold:  V becomes V_reset
+
+    Random starts lie between the reset and the threshold.
+    """
+
+    variables = ("V",)
+    I: Parameter = 0.0
+    g: Parameter = 1.0
+    C: Parameter = 1.0
+    V_rest: Parameter = 0.0
+    V_threshold: Parameter = 1.0
+    V_reset: Parameter = 0.0
+
+    def derivative(self, state: State, current: jax.Array) -> State:
+        return {"V": (-self.g * (state["V"] - self.V_rest) + self.I + current) / self.C}
+
+    def reset(self, state: State) -> State:
+        return {"V": self.V_reset}
+
+    def initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        return {"V": uniform(self.V_reset, self.V_threshold)}
+
+    def spike_level(self) -> Parameter:
+        return self.V_threshold
+
+    def _check(self) -> None:
+        super()._check()
+        checks.positive("C", self.C)
+        checks.positive("V_threshold - V_reset", self.V_threshold - self.V_reset)

@@ -1,0 +1,26 @@
+"""The van der Pol oscillator."""
+
+import jax
+
+from lattice.core.model import Flow
+from lattice.core.system import Parameter, State, Uniform
+
+
+class VanDerPol(Flow):
+    """The relaxation oscillator of van der Pol (1926). A current acts as a force.
+
+        dx/dt = y
+        dy/dt = mu (1 - x^2) y - x + current
+
+    Random starts are uniform in [-2, 2].
+    """
+
+    variables = ("x", "y")
+    mu: Parameter = 1.0
+
+    def derivative(self, state: State, current: jax.Array) -> State:
+        x, y = state["x"], state["y"]
+        return {"x": y, "y": self.mu * (1 - x**2) * y - x + current}
+
+    def initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        return {name: uniform(-2.0, 2.0) for name in self.variables}

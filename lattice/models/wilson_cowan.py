@@ -1,0 +1,59 @@
+"""The Wilson-Cowan rate model."""
+
+import jax
+from jax.nn import sigmoid
+
+from lattice.core import checks
+from lattice.core.model import Flow
+from lattice.core.system import Parameter, State, Uniform
+
+
+class WilsonCowan(Flow):
+    """The activities of an excitatory and an inhibitory population (Wilson and Cowan, 1972).
+
+        tau_e dE/dt = -E + (k_e - r_e E) S_e(c1 E - c2 I + P + current)
+        tau_i dI/dt = -I + (k_i - r_i I) S_i(c3 E - c4 I + Q)
+        S(x) = 1 / (1 + exp(-a (x - theta))) - 1 / (1 + exp(a theta)),   k = S(infinity)
+
+    The defaults have two stable states for P between -0.395 and 0.30. Random starts are uniform in [0, 0.5].
+    """
+
+    variables = ("E", "I")
+    P: Parameter = 0.0
+    Q: Parameter = 0.0
+    c1: Parameter = 12.0
+    c2: Parameter = 4.0
+    c3: Parameter = 13.0
+    c4: Parameter = 11.0
+    a_e: Parameter = 1.2
+    a_i: Parameter = 1.0
+    theta_e: Parameter = 2.8
+    theta_i: Parameter = 4.0
+    r_e: Parameter = 1.0
+    r_i: Parameter = 1.0
+    tau_e: Parameter = 1.0
+    tau_i: Parameter = 1.0
+
+    def derivative(self, state: State, current: jax.Array) -> State:
+        E, I = state["E"], state["I"]
+        to_e, to_i = self.c1 * E - self.c2 * I + self.P + current, self.c3 * E - self.c4 * I + self.Q
+        return {
+            "E": _change(E, to_e, self.a_e, self.theta_e, self.r_e) / self.tau_e,
+            "I": _change(I, to_i, self.a_i, self.theta_i, self.r_i) / self.tau_i,
+        }
+
+    def initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        return {name: uniform(0.0, 0.5) for name in self.variables}
+
+    def spike_level(self) -> Parameter:
+        return 0.2
+
+    def _check(self) -> None:
+        super()._check()
+        checks.positive("tau_e", self.tau_e)
+        checks.positive("tau_i", self.tau_i)
+
+
+def _change(activity: jax.Array, x: jax.Array, a: Parameter, theta: Parameter, r: Parameter) -> jax.Array:
+    at_zero = sigmoid(-a * theta)
+    return -activity + (1 - at_zero - r * activity) * (sigmoid(a * (x - theta)) - at_zero)
