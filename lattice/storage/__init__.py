@@ -1,0 +1,1 @@
+"""Files that the package writes and reads back: runs, streams and checkpoints."""

@@ -1,0 +1,132 @@
+"""Writing a file so that a kill, Ctrl-C or a full disk leaves either the old one or the new one."""
+
+import contextlib
+import errno
+import io
+import os
+import shutil
+import signal
+import threading
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+
+def as_path(name: str, value: Any) -> Path:
+    """A user's path as an absolute one, with links followed so that a rename does not replace them."""
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise TypeError(f'{name} must be the path of a file, such as "run.nc", got {value!r}')
+    path = Path(os.path.realpath(os.path.expanduser(value)))
+    if path.is_dir():
+        raise IsADirectoryError(f'{name} must be the path of a file, but "{path}" is a folder')
+    if path.exists() and not path.is_file():
+        raise ValueError(f'{name} must be the path of a regular file, got "{path}"')
+    return path
+
+
+def check_writable(name: str, path: Path) -> None:
+    """Refuse a path now, and not after hours of work."""
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f'{name}: the folder "{path.parent}" does not exist; create it first')
+    if not os.access(path.parent, os.W_OK | os.X_OK):
+        raise PermissionError(f'{name}: the folder "{path.parent}" cannot be written to; choose another')
+
+
+@contextlib.contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Say which file could not be written, and what became of it."""
+    try:
+        yield
+    except OSError as error:
+        advice = "; make room, and call again" * (error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
+        kept = "The file from before is unharmed" if path.exists() else "No file was made there"
+        message = f'could not write "{path}": {error.strerror or error}. {kept}{advice}'
+        raise OSError(error.errno or errno.EIO, message) from error
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield the path of a draft, which takes the place of `path` if the block ends well."""
+    prefix = f".{path.name[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
+    draft = path.with_name(f"{prefix}{os.urandom(6).hex()}.draft")
+    try:
+        with explained(path):
+            # Left by kills. Should one belong to a live job, its rename fails and the file stays whole.
+            for name in os.listdir(path.parent):
+                if name.startswith(prefix) and name.endswith(".draft"):
+                    path.with_name(name).unlink(missing_ok=True)
+            draft.touch(exist_ok=False)
+            yield draft
+            publish(draft, path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def publish(draft: Path, path: Path) -> None:
+    """Rename a draft that is on the disk already, durably."""
+    with contextlib.suppress(OSError):
+        shutil.copymode(path, draft)
+    os.replace(draft, path)
+    with contextlib.suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+@contextlib.contextmanager
+def shielded(path: Path) -> Iterator[io.FileIO]:
+    """Open a file for HDF5, and sync it afterwards. Errors and Ctrl-C wait until the block has ended.
+
+    HDF5 cannot close a file after a write has failed, and may then crash the process.
+    """
+    with _uninterrupted(), _Patient(path, "r+") as file:
+        try:
+            yield file
+        finally:
+            if file.error:
+                raise file.error
+        os.fsync(file.fileno())
+
+
+def write_all(file: Any, data: Any) -> None:
+    """Write to an unbuffered file, which may take only part of the data at a time."""
+    rest = memoryview(data).cast("B")
+    while rest:
+        rest = rest[io.FileIO.write(file, rest) :]
+
+
+class _Patient(io.FileIO):
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        try:
+            write_all(self, data)
+        except OSError as error:
+            self.error = self.error or error.with_traceback(None)
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextlib.contextmanager
+def _uninterrupted() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    heard: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *arguments: heard.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        if heard:
+            handler(*heard[0])

@@ -1,0 +1,139 @@
+"""What defines a call, as named texts that are the same in every process, and how two calls differ."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice.core.cells import Cells, digest
+from lattice.core.component import Component, roles
+from lattice.core.precision import widest
+from lattice.core.system import Setting, System
+from lattice.storage import fingerprints
+
+Place = tuple[str, ...]
+_UNSAID = ("system", "setting", "inputs")  # parts of a place that users do not write
+
+
+class Fact(NamedTuple):
+    """One thing about a call."""
+
+    place: Place
+    text: str
+    default: bool = False  # so a file from before its field existed means the same
+
+
+def facts_of(identity: Mapping[str, Any]) -> list[Fact]:
+    """Flatten a call. A system with code of the user's is traced, in the call's `Setting` if it has one."""
+    setting = next((value for value in identity.values() if isinstance(value, Setting)), None)
+    return list(_facts((), identity, setting))
+
+
+def differences(stored: Any, facts: list[Fact]) -> list[str]:
+    """How the (place, text) pairs of a file differ from these facts, in words."""
+    old, new = {tuple(place): text for place, text in stored}, {fact.place: fact for fact in facts}
+    changed: dict[Place, str] = {}
+    for place in new | old:
+        was, now = old.get(place, "absent"), new[place].text if place in new else "absent"
+        if was == now or not fingerprints.comparable(was, now) or (place not in old and new[place].default):
+            continue
+        if not any(place[:n] in changed for n in range(len(place))):
+            name = ".".join(part for part in place if part not in _UNSAID) or place[-1]
+            is_code = fingerprints.is_fingerprint(was) and fingerprints.is_fingerprint(now)
+            changed[place] = f"the code of {name} changed" if is_code else f"{name} was {was}, now {now}"
+    # Other parameters give another random start and other constants, so name the causes before the effects.
+    return sorted(changed.values(), key=lambda text: "<" in text or text.startswith("the code"))
+
+
+def is_builtin(cls: type) -> bool:
+    """Whether a class is the package's own."""
+    return cls.__module__.partition(".")[0] == "lattice"
+
+
+def _facts(place: Place, value: Any, setting: Setting | None) -> Iterator[Fact]:
+    if isinstance(value, System):
+        yield from _facts_of_parts((*place, "model") if value._cell is value else place, value, setting)
+        if any(_has_own_code(part) for _, part in value._components()):
+            yield Fact((*place, "the equations"), fingerprints.of_jaxpr(_traced(value, setting)))
+    elif isinstance(value, Setting):
+        for name in ("dt", "seed", "shape", "dtype", "integrator"):
+            yield from _facts((*place, name), getattr(value, name), setting)
+    elif isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _facts((*place, str(key)), item, setting)
+    elif (text := _text(value)) is not None:
+        yield Fact(place, text)
+    elif dataclasses.is_dataclass(value):
+        yield from _facts_of_parts(place, value, setting)
+    elif isinstance(value, tuple | list):
+        yield from _facts(place, dict(zip(getattr(value, "_fields", range(len(value))), value)), setting)
+    elif isinstance(value, functools.partial):
+        yield from _facts(place, {"function": value.func, "with": value.args, **value.keywords}, setting)
+    elif callable(value):
+        yield Fact(place, fingerprints.of_function(value))
+    else:
+        raise TypeError(f"a checkpoint cannot tell whether {'.'.join(place)} changed: it is {value!r}")
+
+
+def _facts_of_parts(place: Place, value: Any, setting: Setting | None) -> Iterator[Fact]:
+    yield Fact(place, type(value).__name__)
+    for field in dataclasses.fields(value):
+        here, item = (*place, field.name.lstrip("_")), getattr(value, field.name)
+        if isinstance(item, Component):
+            yield from _facts_of_parts(here, item, setting)
+        elif (text := _text(item)) is not None:
+            yield Fact(here, text, text == _text(field.default))
+        elif callable(item) and isinstance(value, Component):
+            yield Fact(here, "a function")  # tracing tells what it does
+        elif isinstance(item, Mapping | tuple | list) or not isinstance(value, Component):
+            yield from _facts(here, item, setting)
+
+
+def _text(value: Any) -> str | None:
+    """A plain value as text, alike for Python's, NumPy's and JAX's numbers. None for any other."""
+    if fingerprints.is_jaxpr(value):
+        return fingerprints.of_jaxpr(value)
+    if isinstance(value, Cells):
+        return _text(value.choice)
+    if isinstance(value, np.dtype) or (isinstance(value, type) and issubclass(value, np.generic)):
+        return np.dtype(value).name
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        array = np.asarray(value)
+        if array.size > 8 and array.dtype.kind != "O":
+            return f"<{array.dtype}{list(array.shape)} {digest(array)[:16]}>"
+        return _text(array.tolist())
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    if value is None or isinstance(value, numbers.Number | str | bytes | slice | range):
+        return repr(value)
+    if isinstance(value, tuple | list) and not hasattr(value, "_fields"):
+        texts: list[Any] = [_text(item) for item in value]
+        if None not in texts:
+            text = f"[{', '.join(texts)}]"
+            return text if len(text) < 200 else f"<{len(texts)} items {digest(np.array(text))[:16]}>"
+    return None
+
+
+def _has_own_code(part: Component) -> bool:
+    return not is_builtin(type(part)) or any(callable(getattr(part, name)) for name in roles(type(part)))
+
+
+def _traced(system: System, setting: Setting | None) -> Any:
+    if setting is None:
+        setting = Setting(1.0, np.uint32(0), system.shape, widest(), "euler")
+        system = system if setting.shape else system._cell  # its inputs may need cells that it lacks
+    scheme = setting.integrator and "euler"  # one stage shows the equations
+
+    def step(system: System, dt: Any, seed: Any, state: Any, count: Any) -> Any:
+        return system._stepper(Setting(dt, seed, setting.shape, setting.dtype, scheme))(state, count)
+
+    def blank(shape: tuple[int, ...], dtype: Any) -> Any:
+        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+    system = jax.tree.map(lambda x: blank(np.shape(x), getattr(x, "dtype", float)), system)
+    state = dict.fromkeys(system._variables, blank(setting.shape, setting.dtype))
+    return jax.make_jaxpr(step)(system, blank((), float), blank((), np.uint32), state, blank((), int))

@@ -1,0 +1,190 @@
+"""What all stored files share: netCDF4, a format version, a description in JSON, and checked arrays."""
+
+import contextlib
+import json
+import platform
+import zlib
+from collections.abc import Iterator, Mapping
+from math import prod
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+from lattice.core.version import __version__
+from lattice.storage import atomic
+
+FORMAT = 1
+_BLOCK_BYTES = 2**25
+_KINDS = {
+    "run": "a saved run, which lt.load opens",
+    "checkpoint": "a checkpoint, which the call that made it resumes",
+    "stream": "the stream of an unfinished run, which the call that made it resumes from its checkpoint",
+}
+
+
+class Variable(NamedTuple):
+    """An array with the names of its axes, in the order that xarray takes."""
+
+    dims: tuple[str, ...]
+    values: Any
+    attrs: Mapping[str, Any] = {}
+
+
+def header(kind: str, description: Any) -> dict[str, Any]:
+    """The attributes that every file has."""
+    versions = {"neurolattice": __version__, "python": platform.python_version()}
+    versions |= {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
+    return {
+        "lattice_format": FORMAT,
+        "lattice_kind": kind,
+        "lattice_description": json.dumps(description),
+        "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+    }
+
+
+def write(path: Path, attrs: Mapping[str, Any], variables: Mapping[str, Variable]) -> None:
+    """Write a whole file, atomically."""
+    with atomic.replacing(path) as draft, editing(draft, "w") as file:
+        file.attrs.update(attrs)
+        for name, variable in variables.items():
+            put(file, name, variable)
+
+
+@contextlib.contextmanager
+def editing(path: Path, mode: str) -> Iterator[Any]:
+    """Open a draft as netCDF."""
+    import h5netcdf
+
+    with atomic.shielded(path) as raw, h5netcdf.File(raw, mode) as file:
+        yield file
+
+
+def on_disk(values: np.ndarray) -> np.ndarray:
+    """An array in a type that netCDF has. A complex number becomes a last axis of two."""
+    if values.dtype.kind == "b":
+        return values.view(np.int8)
+    if values.dtype.kind == "c":
+        return values[..., None].view(values.real.dtype)
+    return values.astype(np.float32) if values.dtype.name in ("float16", "bfloat16") else values
+
+
+def declare(file: Any, name: str, variable: Variable) -> Any:
+    """Make room for a variable. Only the shape and the type of its values count."""
+    dtype, shape, dims = variable.values.dtype, variable.values.shape, variable.dims
+    stored = on_disk(np.zeros((), dtype))
+    if stored.ndim:
+        shape, dims = (*shape, 2), (*dims, "complex")
+    for dim, size in zip(dims, shape):
+        if dim not in file.dimensions:
+            file.dimensions[dim] = size
+    if dtype.kind == "U":
+        import h5py
+
+        return file.create_variable(name, dims, h5py.string_dtype())
+    made = file.create_variable(name, dims, stored.dtype)
+    made.attrs.update(variable.attrs)
+    if stored.dtype != dtype:
+        made.attrs["dtype" if dtype.kind == "b" else "lattice_dtype"] = dtype.name  # xarray knows the first
+    return made
+
+
+def put(file: Any, name: str, variable: Variable) -> None:
+    """Add a variable, block by block in case it is mapped from a file larger than memory."""
+    values = np.asarray(variable.values)
+    made, checksum = declare(file, name, variable._replace(values=values)), 0
+    if values.dtype.kind == "U":
+        made[...] = values.astype(object)
+        return
+    for rows in _blocks(values):
+        block = np.asarray(on_disk(values[rows]), order="C")
+        made[rows], checksum = block, zlib.crc32(block.data, checksum)
+    made.attrs["crc32"] = f"{checksum:08x}"
+
+
+def _blocks(values: np.ndarray) -> list[Any]:
+    if not values.ndim:
+        return [...]
+    rows = max(1, _BLOCK_BYTES // max(1, prod(values.shape[1:]) * values.itemsize))
+    return [slice(i, min(i + rows, len(values))) for i in range(0, len(values) if values.size else 0, rows)]
+
+
+class Reader:
+    """An open file of ours, of a format that this version knows."""
+
+    def __init__(self, path: Path, file: Any, kind: str) -> None:
+        self.path, self.file = path, file
+        found, version = file.attrs.get("lattice_kind"), np.ravel(file.attrs.get("lattice_format"))[0]
+        if not isinstance(found, str) or not isinstance(version, np.integer):
+            raise ValueError(f'"{path}" is not a {kind} of neurolattice; it was left untouched')
+        if version > FORMAT:
+            raise ValueError(
+                f'"{path}" has format {version}, and neurolattice {__version__} reads up to format {FORMAT}; '
+                "upgrade the package"
+            )
+        if found != kind:
+            raise ValueError(f'"{path}" is not a {kind} but {_KINDS.get(found, repr(found))}')
+        with self.guarded():
+            self.description = json.loads(file.attrs["lattice_description"])
+
+    @contextlib.contextmanager
+    def guarded(self) -> Iterator[None]:
+        """Blame the file for what is missing or malformed."""
+        try:
+            yield
+        except (OSError, LookupError, RuntimeError, AttributeError, json.JSONDecodeError) as error:
+            raise _damaged(self.path, f"{type(error).__name__}: {error}") from error
+
+    def array(self, name: str, lazy: bool = False) -> np.ndarray:
+        """A variable, checked. If `lazy`, it is mapped from the file unread, where its layout allows."""
+        with self.guarded():
+            dataset = self.file[name]
+            if dataset.dtype.kind == "O":
+                return np.array(dataset.asstr()[...], str)
+            if lazy and dataset.ndim and (offset := dataset.id.get_offset()) is not None:
+                values: Any = np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
+            else:
+                values = np.asarray(dataset[...])
+                checksum = f"{zlib.crc32(values.data) if values.size else 0:08x}"
+                if dataset.attrs.get("crc32", checksum) != checksum:
+                    raise _damaged(self.path, f'the checksum of "{name}" is wrong')
+            return from_disk(values, dataset.attrs.get("dtype") or dataset.attrs.get("lattice_dtype"))
+
+
+def from_disk(values: np.ndarray, dtype: Any) -> np.ndarray:
+    """Undo `on_disk`."""
+    dtype = np.dtype(values.dtype if dtype is None else dtype)
+    if dtype.kind == "c":
+        return values.view(dtype)[..., 0]
+    return values.view(dtype) if dtype.itemsize == values.itemsize else values.astype(dtype)
+
+
+@contextlib.contextmanager
+def reading(path: Path, kind: str) -> Iterator[Reader]:
+    """Open a file, or say why it is not one of this kind."""
+    import h5py
+
+    with path.open("rb") as raw:
+        start = raw.read(8)
+        if not b"\x89HDF\r\n\x1a\n".startswith(start):
+            raise ValueError(f'"{path}" is not a {kind} of neurolattice; it was left untouched')
+    with contextlib.ExitStack() as stack:
+        try:
+            # Files are replaced and never changed, so no lock is needed, and clusters often have none.
+            file = stack.enter_context(h5py.File(path, "r", locking=False))
+        except OSError:
+            try:  # HDF5 insists on the same locking for a file that the process has open already
+                file = stack.enter_context(h5py.File(path, "r"))
+            except OSError as error:
+                raise _damaged(path, str(error)) from error
+        try:
+            reader = Reader(path, file, kind)
+        except (OSError, KeyError, RuntimeError) as error:
+            raise _damaged(path, str(error)) from error
+        yield reader
+
+
+def _damaged(path: Path, cause: str) -> ValueError:
+    return ValueError(f'"{path}" is truncated or damaged ({cause}); restore it from a copy, or delete it')
