@@ -1,5 +1,6 @@
 """Every recorder against NumPy on the full trace, in a run whose chunks divide none of the spacings."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -9,6 +10,18 @@ from tests import oracles
 
 STEPS, CHOSEN = 250, [17, 3, 3, 30]
 START = oracles.rulkov_start((5, 7))
+NET = lt.Network(
+    lt.Rulkov(), populations={"few": [17, 3, 30]}, gap=lt.Electrical(lt.grid((5, 7)), g=0.08, normalize=True)
+)
+POPULATION = {
+    "rate": lt.Rate(window=20),
+    "few rate": lt.Rate(window=21, every=7, cells="few"),
+    "chi": lt.Chi(),
+    "few chi": lt.Chi(every=3, cells="few"),
+    "peaks": lt.Peaks(),
+    "few peaks": lt.Peaks("y", cells="few"),
+    "y": lt.Trace("y", cells="few"),
+}
 
 
 @pytest.fixture(scope="module", params=["xla", "fused"])
@@ -25,11 +38,11 @@ def run(request):
         "memory": lt.Memory(),
         "spikes": lt.Spikes(),
         "bursts": lt.Bursts(level=-0.5, rearm=-0.9, cells=CHOSEN),
+        **POPULATION,
     }
-    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((5, 7)), g=0.08, normalize=True))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pace, "steps_per_chunk", lambda *args, **kwargs: 50)
-        return lt.simulate(net, steps=STEPS, state=START, record=record, backend=request.param)
+        return lt.simulate(NET, steps=STEPS, state=START, record=record, backend=request.param)
 
 
 @pytest.fixture
@@ -82,3 +95,72 @@ def test_events(run, x, name, cells, level, rearm):
     np.testing.assert_allclose(events.phases.ravel(), phases)
     density, _ = np.histogram(phases[np.isfinite(phases)], 8, (0, 2 * np.pi), density=True)
     np.testing.assert_allclose(events.phase_distribution(8)[1], density)
+
+
+def test_rate(run, x):
+    above = np.vstack([START["x"].ravel(), x]) > 0
+    spikes = above[1:] & ~above[:-1]
+    for name, cells, window in [("rate", slice(None), 20), ("few rate", [17, 3, 30], 21)]:
+        expected = [spikes[max(end - window, 0) : end, cells].mean() for end in run.times(name).astype(int)]
+        assert max(expected) > 0
+        np.testing.assert_allclose(run[name], expected, atol=1e-15)
+
+
+def test_chi(run, x):
+    for chi, values in [(run["chi"], x), (run["few chi"], x[2::3, [17, 3, 30]])]:
+        expected = values.mean(1).var() / values.var(0).mean()
+        np.testing.assert_allclose([chi.chi_squared, chi.chi], [expected, np.sqrt(expected)])
+        np.testing.assert_allclose(chi.mean_field, values.mean(1), atol=1e-12)
+
+
+def test_peaks(run):
+    np.testing.assert_array_equal(run["peaks"], run["x"].max(0))
+    np.testing.assert_array_equal(run["few peaks"], run["y"].max(0))
+
+
+def test_population_measures_are_the_same_under_jit_and_vmap(run):
+    backend = run.backend
+
+    def measure(sigma):
+        net = NET.replace(sigma=sigma)
+        return lt.simulate(net, steps=STEPS, state=START, record=POPULATION, backend=backend).records
+
+    batch = jax.jit(jax.vmap(measure))(np.array([0.3, -0.25]))
+    for name in POPULATION:
+        for found, expected in zip(jax.tree.leaves(batch[name]), jax.tree.leaves(run[name]), strict=True):
+            np.testing.assert_allclose(found[1], expected, atol=1e-6)
+    assert not np.allclose(*batch["rate"])
+
+
+class Ramp(lt.ResetFlow):
+    variables = ("v",)
+    slope: float = 0.25
+
+    def derivative(self, state, current):
+        return {"v": self.slope + current}
+
+    def reset(self, state):
+        return {"v": -1.0}
+
+
+def test_rate_counts_resets_per_unit_of_time_and_still_cells_have_no_chi():
+    record = {"rate": lt.Rate(window=80, every=40), "chi": lt.Chi(cells=1)}
+    cells = Ramp(slope=np.array([0.25, 0.0]))
+    run = lt.simulate(cells, duration=40, dt=0.1, state={"v": -0.51}, record=record, backend="xla")
+    np.testing.assert_allclose(run["rate"], np.full(10, 0.25 / 2))
+    assert np.isnan(run["chi"].chi)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: lt.Rate(window=10, every=3), "multiple of every=3"),
+        (lambda: lt.Rate(window=2.5), "window must be a whole number"),
+        (lambda: lt.simulate(NET, steps=1, record={"chi": lt.Chi()}), "two samples"),
+        (lambda: lt.simulate(NET, steps=0, record={"peaks": lt.Peaks()}), "one step"),
+        (lambda: lt.simulate(NET, steps=5, record={"rate": lt.Rate(cells="fev")}), 'mean "few"'),
+    ],
+)
+def test_bad_arguments_are_named(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
