@@ -1,0 +1,1 @@
+"""Fitting parameters to traces and to statistics."""

@@ -1,0 +1,213 @@
+"""Fit parameters to data."""
+
+import reprlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.system import System
+from lattice.fitting.methods import LevenbergMarquardt, Optax
+from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
+from lattice.fitting.problem import MOST_TANGENTS, Problem
+from lattice.fitting.result import Fit, report
+from lattice.fitting.stages import minimise
+from lattice.fitting.summaries import StatisticOptions, Summaries
+from lattice.fitting.traces import TraceOptions, pose_traces
+from lattice.fitting.windows import check_traces
+from lattice.network.network import Network
+from lattice.simulation.checkpoint import Checkpoint
+from lattice.simulation.recorders.base import Recorder
+from lattice.simulation.run import Run
+from lattice.simulation.start import Start, resolve_start
+
+
+def fit(
+    system: System,
+    data: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    *,
+    params: Sequence[str],
+    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    dt: float | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
+    stimuli: Sequence[Any] | None = None,
+    every: int = 1,
+    scale: float | str | Mapping[str, float | str] = 1.0,
+    offset: float | str | Mapping[str, float | str] = 0.0,
+    holdout: float = 0.2,
+    window: int | None = None,
+    nudging: float | Sequence[float] | None = None,
+    loss: Callable[[Any, Any], Any] | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    record: Mapping[str, Recorder] | None = None,
+    measure: Callable[[Run], Mapping[str, Any]] | None = None,
+    backend: str = "auto",
+    starts: int | Mapping[str, Any] = 1,
+    optimizer: Any = None,
+    iterations: int | None = None,
+    surrogate: float | None = None,
+    seed: int = 0,
+    checkpoint: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit parameters to traces, chaotic ones too, or to statistics of a run.
+
+    Traces are cut into windows whose first states are fitted as well (multiple shooting), and the model is
+    nudged towards the data with a gain that falls from stage to stage. With `steps` or `duration`, the data
+    are statistics instead.
+
+    Args:
+        system: A model or a `Network`. Its values are the first guess.
+        data: Arrays (time, *cells) by variable, as `Trace` records them, with NaN in gaps. Or targets for
+            "rate", "m" and "q". A list of such dicts is several recordings.
+        params: The names of the parameters to fit. Each keeps its shape.
+        bounds: (low, high) by name, with None for no bound.
+        dt: The time step of a flow.
+        integrator: As in `simulate`.
+        state: What is known of the state at time 0, or a list with that of each recording.
+        stimuli: For each recording, an input to add to the system or a dict of them by name.
+        every: The steps between the samples of a trace.
+        scale: In data = scale * model + offset: a number or "fit", or a dict of those by variable.
+        offset: Likewise.
+        holdout: The share at the end of each trace that only tests the fit.
+        window: The most samples in a window. By default 32 correlation times of the data.
+        nudging: The share of its distance from each sample by which the model is moved, or a list with that
+            of each stage. By default it falls from strong to none, or as far as chaos allows.
+        loss: An elementwise `loss(model, data)` for traces. By default the square, tempered for outliers.
+        steps: The length of the runs that give statistics.
+        duration: The same in units of time.
+        transient: What those runs drop first.
+        record: Recorders for statistics of your own.
+        measure: From a run with those recorders to a dict of the statistics.
+        backend: That of the runs for statistics, as in `simulate`.
+        starts: How many searches to run side by side from scattered guesses, or their guesses by name.
+        optimizer: One of optax. It sees each parameter in units of its size. By default Levenberg-Marquardt,
+            or `optax.lbfgs()` if there are too many parameters for that.
+        iterations: The most in each stage: by default 50, or 300 with optax.
+        surrogate: A width, to differentiate thresholds as `lt.surrogate` does.
+        seed: For hidden variables' first guesses, further starts, and noise.
+        checkpoint: A file that keeps the progress, from which the same call carries on.
+        progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.
+
+    Warns:
+        UserWarning: If the data do not determine some parameters, or the search broke off.
+
+    Example:
+        result = lt.fit(lt.HindmarshRose(I=2.5), {"x": recording}, params=["I", "r"], dt=0.05)
+        result.system, result.standard_errors, result.held_out_error
+    """
+    if checks.is_transformed((system, data)):
+        raise TypeError("fit cannot run under jit, vmap or grad, or inside a sweep; loop, or pass starts=")
+    several = isinstance(data, list | tuple)
+    recordings = _recordings(data)
+    known = _per_recording("state", state, len(recordings))
+    begun = [
+        resolve_start(_stimulated(system, inputs), dt=dt, integrator=integrator, state=given, seed=seed)
+        for inputs, given in zip(_per_recording("stimuli", stimuli, len(recordings)), known)
+    ]
+    known = [given or {} for given in known]
+    unknowns = find_unknowns(system, params, bounds)
+    _check_alike(begun, unknowns)
+    if surrogate is not None:
+        surrogate = checks.positive("surrogate", checks.single("surrogate", surrogate))
+    for name, function in ("loss", loss), ("measure", measure):
+        if function is not None and not callable(function):
+            raise TypeError(f"{name} must be a function, got {reprlib.repr(function)}")
+    of_traces = TraceOptions(every, window, nudging, scale, offset, holdout, loss)
+    of_statistics = StatisticOptions(steps, duration, transient, record, measure, backend)
+    method: Any = None if optimizer is None else Optax(optimizer)
+    iterations = None if iterations is None else checks.whole("iterations", iterations)
+
+    problem: Problem
+    if steps is None and duration is None:
+        _refuse(of_statistics, "statistics; give steps= or duration= to fit those")
+        labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
+        recordings = [*map(check_traces, labels, recordings, begun)]
+        problem, points = pose_traces(begun, recordings, known, unknowns, starts, of_traces, surrogate)
+    else:
+        _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
+        parameters = Parameters.of(unknowns)
+        differentiated = bool(method or surrogate) or 2 * len(parameters) > MOST_TANGENTS
+        problem = Summaries.pose(
+            begun, recordings, known, parameters, of_statistics, surrogate, differentiated
+        )
+        points = parameters.starts(starts, int(begun[0].setting.seed))
+        method = method or (Optax(None) if differentiated else None)
+    method = method or (LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None))
+    iterations = method.iterations if iterations is None else iterations
+
+    identity = {}
+    if checkpoint is not None:
+        identity = {"system": [start.system for start in begun], "setting": begun[0].setting}
+        identity |= {
+            "params": [unknown.slot.name for unknown in unknowns],
+            "bounds": bounds,
+            "starts": starts,
+        }
+        identity |= {"data": [{k: np.asarray(v) for k, v in each.items()} for each in recordings]}
+        identity |= of_traces._asdict() | of_statistics._asdict() | {"state": known, "surrogate": surrogate}
+        # Tracing tells what an optimiser, a loss or a measure does, with all the values that they enclose.
+        code = method.code(problem, points)
+        identity |= {
+            "iterations": iterations,
+            "the loss or the optimizer": code,
+            "loss": None,
+            "measure": None,
+        }
+    with Checkpoint(checkpoint, "fit", identity) as saved:
+        end = minimise(problem, points, method, iterations, saved, progress)
+    result, cautions = report(system, recordings, several, problem, end)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return result
+
+
+def _recordings(data: Any) -> list[Any]:
+    recordings = list(data) if isinstance(data, list | tuple) else [data]
+    if not (recordings and all(isinstance(each, Mapping) and each for each in recordings)):
+        raise TypeError(
+            'data must be a dict from variables to traces, such as {"x": recording}, or a list of such '
+            f"dicts, got {reprlib.repr(data)}"
+        )
+    return recordings
+
+
+def _per_recording(name: str, given: Any, count: int) -> list[Any]:
+    if not isinstance(given, list | tuple):
+        return [given] * count
+    if len(given) != count:
+        raise ValueError(f"{name} must have one entry for each of the {count} recordings, got {len(given)}")
+    return list(given)
+
+
+def _stimulated(system: Any, inputs: Any) -> System:
+    if inputs is None:
+        return system
+    network = system if isinstance(system, Network) else Network(system)
+    return network.with_inputs(**(inputs if isinstance(inputs, Mapping) else {"stimulus": inputs}))
+
+
+def _check_alike(begun: Sequence[Start], unknowns: list[Unknown]) -> None:
+    """Refuse recordings whose systems differ in their cells or in what is fitted."""
+    for start in begun:
+        if (start.setting.shape, start.system._variables) != (
+            begun[0].setting.shape,
+            begun[0].system._variables,
+        ):
+            raise ValueError("stimuli and state must give all recordings the same cells and variables")
+        for slot, guess, *_ in unknowns:
+            own = start.system.parameters.get(slot.prefix_in(start.system) + slot.attribute)
+            if own is None or np.shape(own) != slot.shape or not np.allclose(own, guess, rtol=1e-6, atol=0):
+                raise ValueError(f'"{slot.name}" is fitted for all recordings, so stimuli must not change it')
+
+
+def _refuse(options: Any, purpose: str) -> None:
+    for name, default in options._field_defaults.items():
+        value = getattr(options, name)
+        if not (value is default or (np.isscalar(value) and value == default)):
+            raise ValueError(f"{name} applies only to {purpose}")

@@ -1,0 +1,172 @@
+"""One iteration of a minimiser, for all starts at once."""
+
+import functools
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.fitting.problem import Problem
+
+_TOLERANCE = 1e-4  # a fall of the loss by less than this share is no progress
+_RETRIES = 6  # of Levenberg-Marquardt, each with ten times the damping
+_PATIENCE = 30  # iterations of an optax optimiser without progress
+
+
+class Status(IntEnum):
+    """Of one start, in one stage."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    EXHAUSTED = 2
+    FLAT = 3
+    NON_FINITE = 4
+    REFUSED = 5
+
+
+class Search(NamedTuple):
+    """The best point of each start, its loss and its `Status`, and what the method remembers."""
+
+    points: np.ndarray
+    losses: np.ndarray
+    status: np.ndarray
+    memory: Any
+
+
+def _is_exact(losses: np.ndarray) -> np.ndarray:
+    return losses < (1e3 * np.finfo(losses.dtype).eps) ** 2
+
+
+class LevenbergMarquardt:
+    """Gauss-Newton steps, damped in proportion to the loss. Unknowns that press on a bound are held."""
+
+    iterations = 50
+
+    def begin(self, points: np.ndarray) -> Any:
+        return np.ones(len(points))
+
+    def code(self, problem: Problem, points: np.ndarray) -> Any:
+        """What an iteration computes, by which a checkpoint knows its call."""
+        return jax.make_jaxpr(type(problem).losses)(problem, points, problem.stage(0, points, 0))
+
+    def advance(self, problem: Problem, stage: np.ndarray, search: Search) -> Search:
+        points, losses, status, damping = map(np.array, search)
+        (low, high), count = problem.limits, len(problem.parameters)
+        status[(status == Status.RUNNING) & _is_exact(losses)] = Status.CONVERGED
+        pending = status == Status.RUNNING
+        normals = problem.linearise(points, stage) if pending.any() else []
+        for start in np.flatnonzero(pending):
+            if not (np.isfinite(normals[start].blocks).all() and np.isfinite(normals[start].gradient).all()):
+                status[start], pending[start] = Status.NON_FINITE, False
+            elif not normals[start].gradient.any():
+                status[start], pending[start] = Status.FLAT, False
+        # Steps are measured by mean squares, so that a field or all the states weigh as one number does.
+        shares = [np.full(n, 1 / n) for n in (int(np.prod(slot.shape)) for slot in problem.parameters.slots)]
+        metric = np.hstack([*shares, np.full(len(low) - count, 1 / max(len(low) - count, 1))])
+        for attempt in range(_RETRIES):
+            if not pending.any():
+                break
+            trials, timid, allowed = points.copy(), np.zeros_like(pending), pending.copy()
+            for start in np.flatnonzero(pending):
+                point, slope = points[start], normals[start].gradient
+                frozen = ((point <= low) & (slope >= 0)) | ((point >= high) & (slope <= 0))
+                weights = damping[start] * losses[start] * metric
+                step = normals[start].step(weights, frozen)
+                timid[start] = attempt == 0 and weights @ step**2 > -0.1 * slope @ step
+                trials[start] = np.clip(point + step, low, high)
+                allowed[start] = problem.allows(trials[start])
+            tried = np.asarray(problem.losses(trials, stage))
+            better = allowed & (tried < losses)
+            status[better & ~timid & (tried > (1 - _TOLERANCE) * losses)] = Status.CONVERGED
+            points[better], losses[better] = trials[better], tried[better]
+            pending &= ~better
+            damping[better] = np.maximum(damping[better] / (10 if attempt == 0 else 2), 1e-6)
+            damping[pending] = np.maximum(damping[pending] * 10, 10.0 ** (attempt - 2))
+            if attempt == _RETRIES - 1:
+                status[pending] = Status.CONVERGED  # not even a short step goes downhill
+                status[pending & ~np.isfinite(tried)] = Status.NON_FINITE
+                status[pending & ~allowed] = Status.REFUSED
+        return Search(points, losses, status, damping)
+
+
+class Optax:
+    """Any optimiser of optax, by default L-BFGS. Steps are projected on the bounds."""
+
+    iterations = 300
+
+    def __init__(self, optimizer: Any) -> None:
+        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise TypeError(f"optimizer must be one of optax, such as optax.adam(0.01), got {optimizer!r}")
+        self.optimizer = _lbfgs() if optimizer is None else optimizer
+
+    def begin(self, points: np.ndarray) -> Any:
+        state = jax.vmap(self.optimizer.init)(jnp.asarray(points))
+        # Plain arrays lose JAX's weak types, which would compile the second step anew.
+        state = jax.tree.map(np.asarray, state)
+        return points, state, np.full(len(points), np.inf), np.zeros(len(points), int)
+
+    def code(self, problem: Problem, points: np.ndarray) -> Any:
+        """What an iteration computes, by which a checkpoint knows its call."""
+        arguments = (problem, problem.stage(0, points, 0), points, self.begin(points)[1])
+        return jax.make_jaxpr(functools.partial(_step, self.optimizer))(*arguments)
+
+    def advance(self, problem: Problem, stage: np.ndarray, search: Search) -> Search:
+        points, losses, status = map(np.array, search[:3])
+        current, state, mark, idle = search.memory
+        moved, state, values, slopes = jax.device_get(_step(self.optimizer, problem, stage, current, state))
+        running = status == Status.RUNNING
+        allowed = np.array([problem.allows(point) for point in current])
+        better = running & allowed & (values < losses)
+        points[better], losses[better] = current[better], values[better]
+        progressed = losses < (1 - _TOLERANCE) * mark
+        mark, idle = np.where(progressed, losses, mark), np.where(progressed, 0, idle + 1)
+        status[running & ((idle >= _PATIENCE) | _is_exact(losses))] = Status.CONVERGED
+        status[running & (slopes == 0) & ~_is_exact(losses)] = Status.FLAT
+        status[running & ~allowed] = Status.REFUSED
+        status[running & ~np.isfinite(values + slopes + moved.sum(axis=1))] = Status.NON_FINITE
+        moved = np.where((status == Status.RUNNING)[:, None], moved, points)
+        return Search(points, losses, status, (moved, state, mark, idle))
+
+
+@functools.cache
+def _lbfgs() -> Any:
+    import optax
+
+    return optax.lbfgs()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(optimizer: Any, problem: Problem, stage: Any, points: Any, states: Any) -> Any:
+    import optax
+
+    def loss(point: jax.Array) -> jax.Array:
+        return problem.losses(_project(point, *problem.limits)[None], stage)[0]
+
+    def step(point: jax.Array, state: Any) -> Any:
+        if all(optax.tree_utils.tree_get(state, name) is not None for name in ("value", "grad")):
+            value, slope = optax.value_and_grad_from_state(loss)(point, state=state)  # a line search has them
+        else:
+            value, slope = jax.value_and_grad(loss)(point)
+        update = optax.with_extra_args_support(optimizer).update
+        change, state = update(slope, state, point, value=value, grad=slope, value_fn=loss)
+        low, high = problem.limits
+        pressing = ((point <= low) | (point >= high)) & (low < high)
+        return jnp.clip(point + change, low, high), state, value, jnp.abs(slope).max() + pressing.any()
+
+    return jax.vmap(step)(points, states)
+
+
+@jax.custom_vjp
+def _project(point: jax.Array, low: Any, high: Any) -> jax.Array:
+    """Clip. The gradient passes at a bound too, unless it points outwards."""
+    return jnp.clip(point, low, high)
+
+
+def _inwards(kept: Any, slope: jax.Array) -> tuple[jax.Array, None, None]:
+    point, low, high = kept
+    return jnp.where(((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)), 0, slope), None, None
+
+
+_project.defvjp(lambda *kept: (jnp.clip(*kept), kept), _inwards)

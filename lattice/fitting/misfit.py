@@ -1,0 +1,235 @@
+"""The loss of one recording under multiple shooting with nudging, and its derivatives.
+
+With r the distance of the model from a sample in standard deviations of the data, and d the jump from the
+end of a window to the start of the next in units of the variable's size,
+
+    loss = (sum of rho(r) + stiffness * sum of rho(d)) / samples,    rho(r) = c^2 log(1 + (r / c)^2).
+
+The width c follows the typical r, so a reset that comes a step early is an outlier and not a cliff.
+
+A stage is the gain of nudging, c, and the stiffness per sample of a window.
+The jitted methods take a batch of starts: parameters (start, p) and states (start, window, group, s).
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core.system import State
+from lattice.fitting import thresholds
+from lattice.fitting.parameters import Parameters
+from lattice.fitting.windows import Windows
+from lattice.simulation.recorders.base import library_of
+
+_STATIC = {"static": True}
+
+
+class Observed(NamedTuple):
+    """How a variable was measured: data = scale * model + offset, unless those are fitted."""
+
+    scale: Any
+    offset: Any
+    mean: Any
+    deviation: Any
+    unit: Any  # the user's loss for an error of one deviation
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Misfit:
+    """What the recordings of a fit share.
+
+    Attributes:
+        parameters: The layout of the fitted ones.
+        observed: By variable.
+        sizes: The unit of each variable of the state.
+        samples: The number of fitted values in all recordings.
+        groups: 1 for exact derivatives. Or the number of cells: then one derivative moves a variable or a
+            field in all cells at once, and each cell's response is put down to its own value.
+        loss: The user's, in place of rho(r).
+        surrogate: The width of a surrogate gradient.
+    """
+
+    parameters: Parameters
+    observed: dict[str, Observed]
+    sizes: dict[str, Any]
+    samples: Any
+    groups: int = field(metadata=_STATIC)
+    loss: Callable[[Any, Any], Any] | None = field(metadata=_STATIC)
+    surrogate: float | None = field(metadata=_STATIC)
+
+    def pack(self, state: Mapping[str, Any]) -> Any:
+        """A state as (group, s)."""
+        parts = [(state[name] / self.sizes[name]).reshape(self.groups, -1) for name in sorted(self.sizes)]
+        return library_of(parts).hstack(parts)
+
+    def unpack(self, packed: Any, shape: tuple[int, ...]) -> State:
+        parts = packed.reshape(self.groups, len(self.sizes), -1)
+        return {k: parts[:, i].reshape(shape) * self.sizes[k] for i, k in enumerate(sorted(self.sizes))}
+
+    @property
+    def colours(self) -> tuple[np.ndarray, int]:
+        """The derivative that moves each parameter, and how many move a single one."""
+        fields = sum(slot.per_cell for slot in self.parameters.slots) if self.groups > 1 else 0
+        shared = len(self.parameters) - fields * self.groups
+        return np.r_[:shared, shared + np.arange(fields).repeat(self.groups)], shared
+
+    def calibration(self, vector: Any) -> dict[str, tuple[Any, Any]]:
+        """The scale and the offset of each observed variable."""
+        values = self.parameters.values(vector)
+        fitted = {slot.name: values[slot.name] for slot in self.parameters.slots if slot.prefix is None}
+        return {
+            name: (fitted.get(f"scale({name})", own.scale), fitted.get(f"offset({name})", own.offset))
+            for name, own in self.observed.items()
+        }
+
+    def _shoot(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
+        """The packed end of a window, its samples in the units of the data, and its states."""
+        step: Any = self.parameters.apply(recording.system, vector)._stepper(recording.setting)
+        if self.surrogate is not None:
+            step = thresholds.surrogate(step, self.surrogate)
+        units, targets = self.calibration(vector), {}
+        for name, (values, seen) in self._data(recording, index).items():
+            targets[name] = (values - units[name][1]) / units[name][0], seen
+        end, states = recording.run(step, self.unpack(start, recording.setting.shape), index, targets, gain)
+        return self.pack(end), {k: units[k][0] * states[k] + units[k][1] for k in targets}, states
+
+    def _data(self, recording: Windows, index: Any) -> dict[str, Any]:
+        """The samples of a window with their gaps filled, and which are real."""
+        window = {name: values[index] for name, values in recording.data.items()}
+        return {k: (jnp.where(x == x, x, self.observed[k].mean), x == x) for k, x in window.items()}
+
+    def _errors(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
+        """r as (variable, sample, *cells), which is 0 in gaps, and the packed end."""
+        end, model, _ = self._shoot(recording, vector, start, index, gain)
+        errors = [
+            jnp.where(seen, model[name] - values, 0) / self.observed[name].deviation
+            for name, (values, seen) in self._data(recording, index).items()
+        ]
+        return jnp.stack(errors), end
+
+    def _penalties(self, recording: Windows, index: Any, errors: jax.Array, width: Any) -> jax.Array:
+        if self.loss is None:
+            return _cauchy(errors, width)
+        penalties = []
+        for error, (name, (values, _)) in zip(errors, self._data(recording, index).items()):
+            own = self.observed[name]
+            excess = self.loss(values + error * own.deviation, values) - self.loss(values, values)
+            penalties.append(excess / own.unit)
+        return jnp.stack(penalties)
+
+    def _links(self, recording: Windows, starts: jax.Array, stage: Any) -> tuple[Any, ...]:
+        """For each window its index, its start, the next start, and the stiffness of the joint."""
+        index = jnp.arange(recording.fitted)
+        stiffness = jnp.where(index + 1 < recording.fitted, stage[2] * recording.length, 0)
+        return index, starts, jnp.roll(starts, -1, axis=0), stiffness
+
+    @jax.jit
+    def evaluate(self, recording: Windows, vectors: Any, starts: Any, stage: Any) -> tuple[Any, ...]:
+        """The loss, r of each window, and the end of each window."""
+        gain, width, _ = stage
+
+        def window(vector: Any, index: Any, start: Any, following: Any, stiffness: Any) -> tuple[Any, ...]:
+            errors, end = self._errors(recording, vector, start, index, gain)
+            jumps = stiffness * _cauchy(end - following, width).sum()
+            return (self._penalties(recording, index, errors, width).sum() + jumps), errors, end
+
+        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
+            losses, errors, ends = jax.vmap(functools.partial(window, vector))(
+                *self._links(recording, starts, stage)
+            )
+            return losses.sum() / self.samples, errors, ends
+
+        return jax.vmap(one)(vectors, starts)
+
+    @jax.jit
+    def linearise(self, recording: Windows, vectors: Any, starts: Any, stage: Any) -> tuple[Any, ...]:
+        """`Normal.blocks`, and half the gradient in the parameters and in the starts."""
+        (gain, width, _), (colours, _), size = stage, self.colours, starts.shape[-1]
+
+        def window(vector: Any, index: Any, start: Any, following: Any, stiffness: Any) -> tuple[Any, Any]:
+            def moved(by: jax.Array) -> tuple[Any, Any]:
+                both = self._errors(recording, vector + by[size + colours], start + by[:size], index, gain)
+                return both, both
+
+            def grouped(array: jax.Array) -> jax.Array:
+                return array.reshape(-1, self.groups, prod(recording.setting.shape) // self.groups)
+
+            def along(direction: jax.Array) -> Any:
+                _, (errors, end), values = jax.jvp(
+                    moved, (jnp.zeros(len(direction)),), (direction,), has_aux=True
+                )
+                return grouped(errors), end, values
+
+            directions = jnp.eye(size + colours.max() + 1)
+            of_errors, of_end, (errors, end) = jax.vmap(along, out_axes=(0, 0, None))(directions)
+            weights = _weights(lambda r: self._penalties(recording, index, r, width), errors)
+            block, slope = _products(of_errors, grouped(weights), grouped(errors))
+            block = jnp.insert(jnp.insert(block, np.full(size, size), 0, 1), np.full(size, size), 0, 2)
+            slope = jnp.insert(slope, np.full(size, size), 0, 1)
+            of_next = jnp.broadcast_to(-np.eye(size)[:, None], (size, self.groups, size))
+            of_jump, jump = jnp.concatenate([of_end[:size], of_next, of_end[size:]]), end - following
+            weights = stiffness * _weights(lambda d: _cauchy(d, width), jump)
+            more = _products(of_jump[:, None], weights[None], jump[None])
+            return (block + more[0]) / self.samples, (slope + more[1]) / self.samples
+
+        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
+            blocks, slopes = jax.vmap(functools.partial(window, vector))(
+                *self._links(recording, starts, stage)
+            )
+            if self.groups > 1:  # the curvature may be rough, but the minimum is where the gradient says
+
+                def half(vector: Any, starts: Any) -> jax.Array:
+                    return self.evaluate(recording, vector[None], starts[None], stage)[0][0] / 2
+
+                return blocks, *jax.grad(half, (0, 1))(vector, starts)
+            of_starts = slopes[..., :size] + jnp.roll(slopes[..., size : 2 * size], 1, axis=0)
+            return blocks, slopes[..., 2 * size :].sum((0, 1)), of_starts
+
+        return jax.vmap(one)(vectors, starts)
+
+    @jax.jit
+    def follow(self, recording: Windows, vectors: Any, starts: Any, given: Any, gain: Any) -> tuple[Any, ...]:
+        """Go through all windows in turn. After the first `given`, each starts where nudging left the last.
+
+        Returns:
+            For each window its start, a run from there that sees no data, and the mean and the variance of
+            each variable under nudging.
+        """
+
+        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
+            def window(reached: Any, index: Any) -> tuple[Any, Any]:
+                start = jnp.where(index < given, starts[jnp.minimum(index, len(starts) - 1)], reached)
+                shoot = functools.partial(self._shoot, recording, vector, start, index)
+                ends, model, states = jax.vmap(shoot)(jnp.array([gain, 0]))
+                moments = {name: (x[0].mean(), x[0].var()) for name, x in states.items()}
+                return ends[0], (start, {name: x[1] for name, x in model.items()}, moments)
+
+            return jax.lax.scan(window, starts[0], jnp.arange(recording.count))[1]
+
+        return jax.vmap(one)(vectors, starts)
+
+
+def _cauchy(errors: jax.Array, width: Any) -> jax.Array:
+    return width**2 * jnp.log1p((errors / width) ** 2)
+
+
+def _weights(penalties: Callable[[jax.Array], jax.Array], errors: jax.Array) -> jax.Array:
+    """The w for which w r^2 has the slope of the penalty at r."""
+    errors = jnp.where(jnp.abs(errors) < 1e-7, jnp.where(errors < 0, -1e-7, 1e-7), errors)
+    return jnp.maximum(jax.jvp(penalties, (errors,), (jnp.ones_like(errors),))[1] / (2 * errors), 0)
+
+
+def _products(tangents: jax.Array, weights: jax.Array, errors: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """J'WJ and J'Wr of each group, for J as (derivative, sample, group, member)."""
+    weighted = tangents * weights
+    return (
+        jnp.einsum("itgm,jtgm->gij", weighted, tangents, precision="highest"),
+        jnp.einsum("itgm,tgm->gi", weighted, errors, precision="highest"),
+    )

@@ -1,0 +1,87 @@
+"""The normal equations of Gauss-Newton, solved in time proportional to the windows and to the cells.
+
+The unknowns are the shared parameters, those of each group of cells, and the state of each group at the
+start of each window. A window involves only its own state, the next one's and the parameters. So the states
+are eliminated in order of time, and then each group's parameters, which leaves a small dense system.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_RIDGE = 1e-13  # relative to the diagonal: it keeps rounding from making a pivot zero
+
+
+@dataclass(frozen=True)
+class Normal:
+    """Half the gradient of the loss, and half its curvature, about one point.
+
+    Attributes:
+        gradient: In the order shared parameters, (parameter, group), (window, group, state).
+        blocks: The curvature as (window, group, k, k), in the order state, next state, shared parameters,
+            and those of the group.
+        states: The length of a group's state.
+        shared: The number of shared parameters.
+    """
+
+    gradient: np.ndarray
+    blocks: np.ndarray
+    states: int
+    shared: int
+
+    def step(self, damping: np.ndarray, frozen: np.ndarray) -> np.ndarray:
+        """Solve (curvature + diag(damping)) step = -gradient, with no step in the frozen unknowns."""
+        right = np.where(frozen, 0, -self.gradient)
+        system, own, windows = self._eliminate(right, damping, frozen)
+        everyone = slice(self.shared)
+        ridge = np.where(frozen, np.inf, damping)[everyone]
+        shared = _pivot(system, right[everyone], ridge)[1][:, 0]
+        shared_by_group = np.broadcast_to(shared, (len(own), self.shared))
+        grouped = _substitute(own, shared_by_group)
+        states = [np.zeros((len(own), self.states))]
+        for solved in reversed(windows):
+            states.append(_substitute(solved, np.hstack([states[-1], shared_by_group, grouped])))
+        return np.where(frozen, 0, np.hstack([shared, grouped.T.ravel(), np.ravel(states[:0:-1])]))
+
+    def information(self, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The curvature in the shared parameters if all else may adjust, and its diagonal if nothing may."""
+        zeros = np.zeros_like(self.gradient)
+        alone = np.einsum("wgii->i", self.blocks)[2 * self.states :][: self.shared]
+        return self._eliminate(zeros, zeros, frozen)[0][:, :-1], alone
+
+    def _eliminate(
+        self, right: np.ndarray, damping: np.ndarray, frozen: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
+        """The system for the shared parameters, and how those of the groups and each state follow."""
+        count, groups, size, _ = self.blocks.shape
+        states, own = self.states, size - 2 * self.states - self.shared
+        vectors = np.stack([right, np.where(frozen, np.inf, damping)])[:, self.shared :]
+        of_groups = vectors[:, : own * groups].reshape(2, own, groups).swapaxes(1, 2)
+        of_states = vectors[:, own * groups :].reshape(2, count, groups, states)
+        carried, windows = np.zeros((groups, size - states, size - states + 1)), []
+        rows = np.r_[:states, 2 * states : size]
+        for index, block in enumerate(self.blocks):
+            system = np.concatenate([block, np.zeros((groups, size, 1))], axis=-1)
+            system[:, rows[:, None], np.r_[rows, size]] += carried
+            carried, solved = _pivot(system, *of_states[:, index])
+            windows.append(solved)
+        rows = states + np.r_[self.shared : self.shared + own, : self.shared]
+        carried, solved = _pivot(carried[:, rows[:, None], np.r_[rows, -1]], *of_groups)
+        return carried.sum(axis=0), solved, windows
+
+
+def _pivot(system: np.ndarray, right: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eliminate the first unknowns of systems whose last column is their right side.
+
+    Returns the systems that remain, and the rows for `_substitute`. Infinite damping holds an unknown at 0.
+    """
+    n, free = right.shape[-1], np.isfinite(damping)
+    rows, at = system[..., :n, :] * free[..., None], np.arange(n)
+    rows[..., -1] += right
+    rows[..., at, at] += np.where(free, damping + _RIDGE * np.abs(rows[..., at, at]) + 1e-100, 1)
+    solved = np.linalg.solve(rows[..., :n], rows[..., n:])
+    return system[..., n:, n:] - system[..., n:, :n] @ solved, solved
+
+
+def _substitute(solved: np.ndarray, later: np.ndarray) -> np.ndarray:
+    return solved[..., -1] - np.einsum("gij,gj->gi", solved[..., :-1], later)

@@ -1,0 +1,80 @@
+"""What a search asks of the thing that it minimises."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice.core.system import System
+from lattice.fitting.normal import Normal
+from lattice.fitting.parameters import Parameters
+
+MOST_TANGENTS = 160  # the forward derivatives that Gauss-Newton may take at once
+
+
+class Outcome(NamedTuple):
+    """How well a point fits. Lists have one entry per recording."""
+
+    error: float
+    held_out_error: float
+    prediction: list[dict[str, Any]]
+    state: list[dict[str, Any]] | None = None
+    times: list[np.ndarray] | None = None
+    fitted: list[int] | None = None  # the samples before the held-out part
+    calibration: dict[str, tuple[Any, Any]] | None = None
+
+
+class Problem(ABC):
+    """A loss that is minimised in stages, from a smooth form to the true one. It is a pytree.
+
+    A point is a vector that begins with the parameters. `points` has a row for each start. A stage is an
+    array of the numbers that set the form of the loss.
+    """
+
+    parameters: Parameters
+    levels: tuple[float, ...]  # what tells the stages apart
+
+    @property
+    @abstractmethod
+    def systems(self) -> Sequence[System]:
+        """The system of each recording."""
+
+    @property
+    @abstractmethod
+    def tangents(self) -> int:
+        """The derivatives that `linearise` takes."""
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        """The lowest and the highest point. Where they agree, the value is known."""
+        return self.parameters.low, self.parameters.high
+
+    @abstractmethod
+    def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray | None:
+        """A stage that begins at these points, or None if the search should end before it."""
+
+    @abstractmethod
+    def losses(self, points: Any, stage: Any) -> Any:
+        """The loss at each point. Traceable."""
+
+    @abstractmethod
+    def linearise(self, points: np.ndarray, stage: np.ndarray) -> list[Normal]:
+        """The normal equations at each point."""
+
+    @abstractmethod
+    def scatter(self, points: np.ndarray, best: int, stage: np.ndarray, information: np.ndarray) -> Any:
+        """The covariance, over repetitions of the experiment, of `Normal.gradient` in shared parameters."""
+
+    @abstractmethod
+    def outcome(self, points: np.ndarray, best: int) -> Outcome:
+        """How well one of the points fits."""
+
+    def allows(self, point: np.ndarray) -> bool:
+        """Whether the systems accept these values. They may refuse a negative time constant, say."""
+        try:
+            for system in self.systems:
+                self.parameters.checked(system, point[: len(self.parameters)])
+        except ValueError:
+            return False
+        return True

@@ -1,0 +1,149 @@
+"""Surrogate gradients: thresholds stay sharp in a run, and are smooth to its derivative.
+
+A function is traced and evaluated again, operation by operation. Each truth value that comes from comparing
+floats gets a companion: the same 0 or 1 as a float, with the derivative of a sigmoid. Where the truth value
+picks between two numbers or becomes a number, the result takes that derivative on.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from lattice.core import checks
+
+_SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_LOGIC: dict[str, Callable[..., Any]] = {
+    "not": lambda a: 1 - a,
+    "and": lambda a, b: a * b,
+    "or": lambda a, b: a + b - a * b,
+}
+_LAYOUT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice")
+
+
+class _Value(NamedTuple):
+    hard: Any
+    soft: Any = None  # for a truth value or a count
+
+
+def surrogate(function: Callable[..., Any], width: float = 0.1) -> Callable[..., Any]:
+    """The same function, with derivatives as if each threshold in it were a sigmoid.
+
+    The step at a > b has the slope of sigmoid((a - b) / width), so that a count of spikes has a gradient.
+    The values that the function returns do not change, and nothing outside it does. Lyapunov exponents are
+    such values.
+
+    Args:
+        function: Written in JAX, and returning arrays. Runs inside it need `backend="xla"`.
+        width: In the units of what is compared.
+
+    Example:
+        def rate(I):
+            run = lt.simulate(cell.replace(I=I), duration=100, dt=0.1, record=spikes, backend="xla")
+            return run["spikes"].rate
+
+        jax.grad(lt.surrogate(rate, width=1.0))(10.0)
+    """
+    if not callable(function):
+        raise TypeError(f"surrogate takes a function, got {function!r}")
+    width = checks.positive("width", checks.single("width", width))
+
+    @functools.wraps(function)
+    def smoothed(*args: Any, **kwargs: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        return jax.tree.unflatten(jax.tree.structure(shapes), _as_function(traced, width)())
+
+    return smoothed
+
+
+def _as_function(traced: Any, width: float) -> Callable[..., list[Any]]:
+    return lambda *values: [result.hard for result in _evaluate(traced, [*map(_Value, values)], width)]
+
+
+def _evaluate(traced: Any, arguments: Sequence[_Value], width: float) -> list[_Value]:
+    jaxpr = getattr(traced, "jaxpr", traced)
+    scope = dict(zip(jaxpr.constvars, map(_Value, getattr(traced, "consts", ()))))
+    scope.update(zip(jaxpr.invars, arguments))
+
+    def read(atom: Any) -> _Value:
+        return _Value(atom.val) if isinstance(atom, core.Literal) else scope[atom]
+
+    for equation in jaxpr.eqns:
+        scope.update(zip(equation.outvars, _apply(equation, [*map(read, equation.invars)], width)))
+    return [*map(read, jaxpr.outvars)]
+
+
+def _apply(equation: Any, inputs: list[_Value], width: float) -> list[_Value]:
+    primitive, params, hard = equation.primitive, dict(equation.params), [value.hard for value in inputs]
+    if primitive.name in ("jit", "closed_call"):
+        return _evaluate(params.get("jaxpr", params.get("call_jaxpr")), inputs, width)
+    if primitive is core.primitives.remat_p:
+        options = {name: params[name] for name in ("prevent_cse", "policy")}
+        return [*map(_Value, jax.checkpoint(_as_function(params["jaxpr"], width), **options)(*hard))]
+    if _is_fused(equation):
+        raise ValueError('a surrogate gradient cannot see into the fused back end; pass backend="xla"')
+
+    def rewritten(traced: Any) -> Any:
+        blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in traced.in_avals]
+        return jax.make_jaxpr(_as_function(traced, width))(*blanks)
+
+    if primitive.name in ("scan", "while"):
+        body = "jaxpr" if primitive.name == "scan" else "body_jaxpr"
+        params[body] = rewritten(params[body])
+    elif primitive.name == "cond":
+        params["branches"] = tuple(map(rewritten, params["branches"]))
+    result = primitive.bind(*hard, **primitive.get_bind_params(params))
+    if primitive.multiple_results:
+        return [*map(_Value, result)]
+    return [_soften(equation, inputs, result, width)]
+
+
+def _soften(equation: Any, inputs: list[_Value], result: Any, width: float) -> _Value:
+    """The result of a plain operation, with its companion or with the derivative of its inputs' ones."""
+    name, first = equation.primitive.name, inputs[0] if inputs else _Value(0)
+    if name in _SIGNS and _is_float(first.hard):
+        distance = _SIGNS[name] * (first.hard - inputs[1].hard) / width
+        return _Value(result, _attach(result.astype(distance.dtype), 1.0, jax.nn.sigmoid(distance)))
+    if name == "convert_element_type" and _is_float(first.hard) and jnp.issubdtype(result.dtype, jnp.integer):
+        return _Value(result, first.hard)
+    if all(value.soft is None for value in inputs):
+        return _Value(result)
+    if name in _LOGIC and result.dtype == bool:
+        return _Value(result, _LOGIC[name](*(x.hard * 1.0 if x.soft is None else x.soft for x in inputs)))
+    if name == "convert_element_type":
+        return _Value(_attach(result, 1.0, first.soft)) if _is_float(result) else _Value(result, first.soft)
+    if name == "select_n" and len(inputs) == 3 and _is_float(result):
+        return _Value(_attach(result, inputs[2].hard - inputs[1].hard, first.soft))
+    if name in (*_LAYOUT, "reduce_sum"):
+        return _Value(result, equation.primitive.bind(first.soft, **equation.params))
+    return _Value(result)
+
+
+def _is_float(value: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+
+
+def _is_fused(equation: Any) -> bool:
+    """Whether it is a call with a derivative of its own around generated code."""
+
+    def calls_out(equation: Any) -> bool:
+        inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
+        return equation.primitive.name == "ffi_call" or any(map(calls_out, inner))
+
+    return equation.primitive.name == "custom_jvp_call" and calls_out(equation)
+
+
+@jax.custom_jvp
+def _attach(value: Any, factor: Any, source: Any) -> Any:
+    """`value`, whose derivative gains `factor` times that of `source`."""
+    return value
+
+
+@_attach.defjvp
+def _attached(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    value, factor, _ = primals
+    extra = jnp.where(jnp.isfinite(factor), factor, 0) * tangents[2]  # an unused branch may hold anything
+    return value, tangents[0] + extra.astype(tangents[0].dtype)

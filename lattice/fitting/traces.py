@@ -1,0 +1,185 @@
+"""From a user's traces and options to a `Shooting` problem and its first points."""
+
+import dataclasses
+import reprlib
+from collections.abc import Mapping, Sequence
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice.core import checks
+from lattice.fitting.misfit import Misfit, Observed
+from lattice.fitting.parameters import Parameters, Slot, Unknown, round_size
+from lattice.fitting.problem import MOST_TANGENTS
+from lattice.fitting.shooting import Shooting
+from lattice.fitting.windows import Windows, fitted_samples, time_scale
+from lattice.simulation.start import Start
+
+# Both in the data's own time scale, so that they suit any units and any rate of sampling.
+_RATES = (8, 2, 1 / 2, 1 / 8, 0)  # of nudging
+_WINDOW = 32
+_MOST_STATES = 64  # values of a window's start that get a derivative each
+
+
+class TraceOptions(NamedTuple):
+    """The arguments of `fit` that concern traces only."""
+
+    every: Any = 1
+    window: Any = None
+    nudging: Any = None
+    scale: Any = 1.0
+    offset: Any = 0.0
+    holdout: Any = 0.2
+    loss: Any = None
+
+
+def pose_traces(
+    begun: Sequence[Start],
+    data: Sequence[dict[str, np.ndarray]],
+    known: Sequence[Mapping[str, Any]],
+    unknowns: list[Unknown],
+    starts: Any,
+    options: TraceOptions,
+    surrogate: float | None,
+) -> tuple[Shooting, np.ndarray]:
+    """The problem and a point for each start. The first three arguments have an entry per recording."""
+    every, holdout = checks.whole("every", options.every, 1), checks.single("holdout", options.holdout)
+    if not 0 <= holdout < 1:
+        raise ValueError(f"holdout must be a share from 0 to below 1, got {holdout}")
+    used = [(k, x[: fitted_samples(len(x), holdout)]) for traces in data for k, x in traces.items()]
+    pooled = {name: np.hstack([x[np.isfinite(x)] for k, x in used if k == name]) for name, _ in used}
+    observed, calibrated = _observe(pooled, options)
+    samples = min(time_scale(x) for _, x in used if np.isfinite(x).any())
+    automatic = -np.expm1(-np.array(_RATES) / samples)
+    gains = automatic if options.nudging is None else _gains(options.nudging)
+    length = _WINDOW * samples if options.window is None else checks.whole("window", options.window, 1)
+    recordings = [Windows.cut(start, traces, every, length, holdout) for start, traces in zip(begun, data)]
+
+    cells, variables = prod(begun[0].setting.shape), begun[0].system._variables
+    states, seed = cells * len(variables), int(begun[0].setting.seed)
+    exact = states <= _MOST_STATES and states + len(Parameters.of(unknowns + calibrated)) <= MOST_TANGENTS
+    count = sum(np.isfinite(np.asarray(x)[: r.fitted]).sum() for r in recordings for x in r.data.values())
+    misfit = Misfit(
+        Parameters.of(unknowns + calibrated),
+        observed,
+        dict.fromkeys(variables, 1.0),
+        float(count),
+        1 if exact else cells,
+        options.loss,
+        surrogate,
+    )
+
+    def follow(misfit: Misfit, gain: float) -> list[Any]:
+        vectors, runs = misfit.parameters.starts(starts, seed), []
+        for recording, start, traces, given in zip(recordings, begun, data, known):
+            state = dict(start.state)
+            for name, (scale, offset) in misfit.calibration(misfit.parameters.guess).items():
+                if gain and name in traces and name not in given:
+                    first = (traces[name][0] - offset) / scale
+                    state[name] = np.where(np.isfinite(first), first, state[name])
+            packed = misfit.pack(jax.device_get(state))
+            packed = np.broadcast_to(packed, (len(vectors), recording.fitted, *packed.shape))
+            runs.append(jax.device_get(misfit.follow(recording, vectors, packed, 1, np.float64(gain))))
+        return runs
+
+    if calibrated:
+        free = [{name: x[0] for name, x in model.items()} for _, model, _ in follow(misfit, 0)]
+        guesses = _guess_calibration(calibrated, misfit, pooled, free)
+        misfit = dataclasses.replace(misfit, parameters=Parameters.of(unknowns + guesses))
+    runs = follow(misfit, automatic[0])
+    sizes = {name: _size([run[2][name] for run in runs], recordings) for name in variables}
+    misfit = dataclasses.replace(misfit, sizes=sizes)
+
+    def packed(values: Mapping[str, Any]) -> np.ndarray:
+        return misfit.pack({name: np.full(cells, values[name] * sizes[name]) for name in variables})
+
+    firsts, fixed = [], []
+    for recording, run, given in zip(recordings, runs, known):
+        firsts.append(run[0][:, : recording.fitted] / packed(sizes))
+        held = np.zeros(firsts[-1].shape[1:], bool)
+        held[:] = packed({name: name in recording.system._held for name in variables})
+        held[0] |= packed({name: name in given for name in variables}) > 0
+        fixed.append(np.where(held, firsts[-1][0], np.nan).ravel())
+    vectors = misfit.parameters.starts(starts, seed)
+    points = np.hstack([vectors, *(first.reshape(len(vectors), -1) for first in firsts)])
+    return Shooting(
+        misfit, recordings, np.hstack(fixed), automatic[0], gains, options.nudging is None
+    ), points
+
+
+def _gains(nudging: Any) -> np.ndarray:
+    gains = np.ravel(checks.finite("nudging", nudging))
+    if not gains.size or gains.min() < 0 or gains.max() > 1:
+        raise ValueError(
+            f"nudging must be a gain from 0 to 1, or a list of them, got {reprlib.repr(nudging)}"
+        )
+    return gains
+
+
+def _observe(
+    pooled: Mapping[str, np.ndarray], options: TraceOptions
+) -> tuple[dict[str, Observed], list[Unknown]]:
+    """How each variable was measured, and the scales and offsets that are to be fitted."""
+    observed, unknowns = {}, []
+    for name, values in pooled.items():
+        if not values.size:
+            raise ValueError(f'the data of "{name}" are all NaN before the held-out part; leave them out')
+        units = []
+        for kind, given, default in ("scale", options.scale, 1.0), ("offset", options.offset, 0.0):
+            for key in given if isinstance(given, Mapping) else ():
+                checks.one_of(f"recorded variable in {kind}:", key, pooled)
+            value = given.get(name, default) if isinstance(given, Mapping) else given
+            if isinstance(value, str):
+                checks.one_of(kind, value, ["fit"])
+                unknowns.append(Unknown(Slot(f"{kind}({name})", None, name), default))
+            units.append(default if isinstance(value, str) else checks.single(kind, value))
+        if units[0] == 0:
+            raise ValueError(f'the scale of "{name}" must not be 0')
+        mean = float(values.mean())
+        deviation = float(values.std()) if np.ptp(values) else abs(mean) or 1.0
+        observed[name] = Observed(units[0], units[1], mean, deviation, _unit(options.loss, values, deviation))
+    return observed, unknowns
+
+
+def _unit(loss: Any, values: np.ndarray, deviation: float) -> float:
+    if loss is None:
+        return 1.0
+    values = values[:: max(1, len(values) // 1000)]
+    excess = np.asarray(loss(values + deviation, values) - loss(values, values))
+    if excess.shape != values.shape or not 0 < excess.mean() < np.inf:
+        raise ValueError(
+            "loss(model, data) must give a finite number for each sample, which is least where the two "
+            f"agree, as optax.huber_loss does; got {reprlib.repr(excess)}"
+        )
+    return float(excess.mean())
+
+
+def _guess_calibration(
+    unknowns: list[Unknown], misfit: Misfit, pooled: Mapping[str, np.ndarray], free: list[dict[str, Any]]
+) -> list[Unknown]:
+    """Scales and offsets that give a free run the range of the data."""
+    guesses = []
+    for unknown in unknowns:
+        name = unknown.slot.attribute
+        own, values = misfit.observed[name], pooled[name]
+        model = np.hstack([(run[name].ravel() - own.offset) / own.scale for run in free if name in run])
+        low, high = (model.min(), model.max()) if np.isfinite(model).all() else (0, 1)
+        scale = own.scale
+        if any(other.slot.name == f"scale({name})" for other in unknowns) and high > low and np.ptp(values):
+            scale = np.ptp(values) / (high - low)
+        if unknown.slot.name == f"scale({name})":
+            guesses.append(unknown._replace(guess=scale))
+        else:
+            guesses.append(unknown._replace(guess=values.min() - scale * low, size=np.ptp(values)))
+    return guesses
+
+
+def _size(moments: list[Any], recordings: list[Windows]) -> float:
+    """How much a variable varies, from its mean and variance (start, window) in each recording."""
+    means, variances = (np.hstack([m[i][:, : r.fitted] for m, r in zip(moments, recordings)]) for i in (0, 1))
+    with np.errstate(all="ignore"):
+        sizes = np.maximum(np.sqrt(variances.mean(1) + means.var(1)), 0.01 * np.abs(means.mean(1)))
+    usable = sizes[np.isfinite(sizes) & (sizes > 0)]
+    return float(round_size(np.median(usable))) if usable.size else 1.0

@@ -1,0 +1,139 @@
+"""Recorded traces: checked, and cut into the windows of multiple shooting."""
+
+import reprlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.precision import widest
+from lattice.core.system import Setting, State, System
+from lattice.simulation.start import Start
+from lattice.simulation.xla import repeat
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Windows:
+    """One recording. A window starts from the state at the last sample of the one before.
+
+    Attributes:
+        system: What is to make it.
+        setting: The setting of its runs.
+        data: By variable, as (window, sample, *cells), with NaN in gaps and after the end.
+        every: The steps between samples.
+        samples: How many there are.
+        fitted: The number of windows that are not held out.
+    """
+
+    system: System
+    setting: Setting
+    data: dict[str, Any]
+    every: int = field(metadata={"static": True})
+    samples: int = field(metadata={"static": True})
+    fitted: int = field(metadata={"static": True})
+
+    @classmethod
+    def cut(cls, start: Start, data: dict[str, Any], every: int, length: int, holdout: float) -> "Windows":
+        """Windows of at most `length` samples, which divide the fitted part about evenly."""
+        samples = len(next(iter(data.values())))
+        used = fitted_samples(samples, holdout)
+        length = -(-used // -(-used // length))
+
+        def windows(values: np.ndarray) -> jax.Array:
+            padding = np.full((-samples % length, *values.shape[1:]), np.nan)
+            return jnp.asarray(np.concatenate([values, padding]).reshape(-1, length, *values.shape[1:]))
+
+        cut = {name: windows(values) for name, values in data.items()}
+        return cls(start.system, start.setting, cut, every, samples, -(-used // length))
+
+    @property
+    def count(self) -> int:
+        """The number of windows, held out or not."""
+        return next(iter(self.data.values())).shape[0]
+
+    @property
+    def length(self) -> int:
+        """The samples in a window."""
+        return next(iter(self.data.values())).shape[1]
+
+    def run(self, step: Any, state: State, index: Any, targets: State, gain: Any) -> tuple[State, State]:
+        """Go through a window. After each sample, move the state by the share `gain` towards `targets`.
+
+        Returns the last state, and the state at each sample before it was moved.
+        """
+
+        def one_step(held: Any) -> tuple[Any, None]:
+            return (step(*held)[0], held[1] + 1), None
+
+        def one_sample(held: Any, target: State) -> tuple[Any, State]:
+            (state, count), _ = repeat(one_step, held, self.every, reversible=True)
+            nudged = {}
+            for name, (value, seen) in target.items():
+                nudged[name] = state[name] + jnp.where(seen, gain, 0) * (value - state[name])
+            return (state | nudged, count), state
+
+        first = jnp.asarray(index, widest(int)) * (self.length * self.every)
+        (state, _), states = jax.lax.scan(
+            jax.checkpoint(one_sample, prevent_cse=False), (state, first), targets
+        )
+        return state, states
+
+
+def fitted_samples(samples: int, holdout: float) -> int:
+    """How many come before the held-out part."""
+    return max(1, round(samples * (1 - holdout)))
+
+
+def check_traces(label: str, data: Mapping[str, Any], start: Start) -> dict[str, np.ndarray]:
+    """A user's recording as arrays (time, *cells), with NaN for what is masked."""
+    traces, cells = {}, start.setting.shape
+    for name, given in data.items():
+        if name in ("rate", "m", "q") and name not in start.system._variables:
+            raise ValueError(f'to fit the statistic "{name}", give the length of a run: steps= or duration=')
+        checks.one_of("variable", name, start.system._variables)
+        where = f'{label}["{name}"]'
+        values = given if np.ma.isMaskedArray(given) else _as_array(given)
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"{where} must be an array of real numbers, got {reprlib.repr(given)}")
+        values = traces[name] = np.ma.filled(values.astype(float), np.nan)
+        if values.shape[1:] != cells or values.ndim == 0 or len(values) < 2:
+            wanted = ", ".join(["time", *map(str, cells)]) if cells else "time,"
+            advice = "; put time first" * (values.ndim > 1 and values.shape[:-1] == cells)
+            raise ValueError(
+                f"{where} must have the shape ({wanted}) with at least 2 samples, got shape {values.shape}"
+                + (advice or "; give NaN for cells that were not recorded" * bool(cells))
+            )
+        if np.isinf(values).any():
+            raise ValueError(f"{where} is infinite at sample {np.argwhere(np.isinf(values))[0, 0]}; use NaN")
+    lengths = {name: len(values) for name, values in traces.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"the variables of {label} must have the same length, got {lengths}; pad with NaN")
+    return traces
+
+
+def _as_array(given: Any) -> np.ndarray:
+    try:
+        return np.asarray(given)
+    except ValueError:  # ragged
+        return np.array(None)
+
+
+def time_scale(values: np.ndarray) -> int:
+    """The samples over which a trace's autocorrelation falls to 3/4, as a power of two."""
+    values = values.reshape(len(values), -1)
+    values = values[:, np.isfinite(values).any(axis=0)]
+    values = values[:, :: max(1, values.shape[1] // 64)]
+    if not values.size:
+        return 1
+    variance, lag = np.nanvar(values, axis=0).mean(), 1
+    while 8 * lag < len(values):
+        changes = np.square(values[lag + lag // 2 :] - values[: -lag - lag // 2])
+        if np.isfinite(changes).any() and np.nanmean(changes) >= variance / 2:
+            break
+        lag *= 2
+    return lag
