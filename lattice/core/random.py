@@ -46,6 +46,10 @@ def uniform(seed: Any, stream: str, step: Any, shape: tuple[int, ...], dtype: An
 
 
 def normal(seed: Any, stream: str, step: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
-    """One standard normal number for each cell, by the Box-Muller transform. None exceeds 6.7 in size."""
-    radius, angle = (_unit(word, dtype) for word in _words(seed, stream, step, shape))
+    """One standard normal number for each cell. None exceeds 6.7 in size."""
+    return box_muller(*(_unit(word, dtype) for word in _words(seed, stream, step, shape)))
+
+
+def box_muller(radius: jax.Array, angle: jax.Array) -> jax.Array:
+    """A standard normal number from two uniform ones in (0, 1]."""
     return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * angle)

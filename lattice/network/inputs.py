@@ -9,7 +9,7 @@ import jax
 
 from lattice.core.cells import Cells
 from lattice.core.component import PART, STATIC, Component
-from lattice.core.system import Parameter, Setting, State
+from lattice.core.system import Parameter, Setting, State, Uniform
 from lattice.network.topology import Topology
 
 # (own variables, step count) -> (current at a fraction of the step, own variables after the step)
@@ -20,6 +20,13 @@ class Input(Component, ABC):
     """Its `variables` have one value per cell, and appear in a state as "<input>.<variable>"."""
 
     variables: ClassVar[tuple[str, ...]] = ()
+
+    def _initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        """A start for its variables."""
+        return dict.fromkeys(self.variables, 0.0)
+
+    def _check_step(self, name: str, dt: Any) -> None:
+        """Refuse to run in steps of `dt` if they cannot resolve it. `name` is its name in the network."""
 
 
 class Coupling(Input):

@@ -14,7 +14,7 @@ import numpy as np
 from lattice.core.cells import Cells, as_mask
 from lattice.core.component import PART, STATIC, Component
 from lattice.core.model import Model
-from lattice.core.system import Drive, Setting, State, Surroundings, System
+from lattice.core.system import Drive, Setting, State, Surroundings, System, Uniform
 from lattice.network.grid import Grid
 from lattice.network.inputs import Coupling, Input, Source
 
@@ -126,6 +126,16 @@ class Network(System):
         for name, coupling in self._of_kind(Coupling).items():
             inputs[name] = inputs[name]._with(topology=changed(name, coupling.topology))
         return self._with(model=changed("model", self.model), inputs=inputs)
+
+    def _initial(self, uniform: Uniform) -> dict[str, Any]:
+        start = super()._initial(uniform)
+        for name, value in self.inputs.items():
+            start |= {f"{name}.{own}": x for own, x in value._initial(uniform).items()}
+        return start
+
+    def _check_step(self, dt: Any) -> None:
+        for name, value in self.inputs.items():
+            value._check_step(name, dt)
 
     def _surroundings(self, setting: Setting) -> Surroundings:
         links = [_Link(name, coupling, setting) for name, coupling in self._of_kind(Coupling).items()]

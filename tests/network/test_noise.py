@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import lattice as lt
+
+
+class Meter(lt.Map):
+    variables = ("x",)
+
+    def update(self, state, current):
+        return {"x": current}
+
+
+class Leak(lt.Flow):
+    variables = ("x",)
+
+    def derivative(self, state, current):
+        return {"x": current - state["x"]}
+
+
+def assert_normal(values, variance):
+    """Mean and variance within four standard errors of independent draws."""
+    assert abs(values.mean()) < 4 * np.sqrt(variance / values.size)
+    assert values.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / values.size))
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.001])
+def test_the_variance_that_each_noise_gives_a_leaky_cell(dt):
+    sigma, tau, n = 0.7, 0.5, 2000
+    noises = {
+        "white": lt.WhiteNoise(sigma, cells=slice(0, n)),
+        "held": lt.HeldNoise(sigma, cells=slice(n, 2 * n)),
+        "ou": lt.OUNoise(sigma, tau, cells=slice(2 * n, None)),
+    }
+    record = {"x": lt.Trace(every=round(4 / dt))}
+    net, state = lt.Network(Leak(), **noises), {"x": np.zeros(3 * n)}
+    x = lt.simulate(net, duration=12, dt=dt, state=state, record=record, backend="fused")["x"]
+    white, held, coloured = np.split(x, 3, axis=1)
+    assert_normal(white, sigma**2 / 2)
+    assert_normal(held, sigma**2 * dt / 2)
+    assert_normal(coloured, sigma**2 * tau / (1 + tau))
+
+
+def test_draws_are_normal_and_independent():
+    def draws(seed=0, name="a"):
+        net = lt.Network(Meter(), **{name: lt.HeldNoise(np.ones(200))})
+        return lt.simulate(net, steps=200, seed=seed, record={"x": lt.Trace()}, backend="xla")["x"]
+
+    x = draws()
+    assert stats.kstest(x.ravel(), "norm").pvalue > 1e-3
+    for other in [np.roll(x, 1, 0), np.roll(x, 1, 1), np.roll(x.T, 1, 0), draws(seed=1), draws(name="b")]:
+        assert abs(np.mean(x * other)) < 4 / 200
+
+
+def test_coloured_noise_is_stationary_from_the_first_step():
+    net = lt.Network(Meter(), ou=lt.OUNoise(np.full(20_000, 2.0), tau=5))
+    x = lt.simulate(net, steps=6, record={"x": lt.Trace()}, backend="xla")["x"]
+    assert_normal(x[0], 4)
+    assert_normal(x[5], 4)
+    assert np.corrcoef(x[0], x[5])[0, 1] == pytest.approx(np.exp(-1), abs=4 / np.sqrt(20_000))
+
+
+def test_shared_noise_is_the_same_in_all_cells():
+    net = lt.Network(Meter(), a=lt.WhiteNoise(np.ones(3), shared=True), b=lt.OUNoise(1, 5, shared=True))
+    x = lt.simulate(net, steps=6, record={"x": lt.Trace()}, backend="xla")["x"]
+    assert np.ptp(x, axis=1).max() < 1e-14 < np.ptp(x, axis=0).min()
+
+
+def test_noise_depends_on_neither_cuts_nor_back_end_nor_precision():
+    net = lt.Network(
+        Leak(),
+        gap=lt.Electrical(lt.grid((3, 5)), g=0.1),
+        held=lt.HeldNoise(0.5, cells=[(1, 2)]),
+        white=lt.WhiteNoise(0.3),
+        ou=lt.OUNoise(0.2, tau=1.0),
+    )
+    ends = {}
+    for backend in ["xla", "fused"]:
+        ends[backend] = lt.simulate(net, steps=1000, dt=0.01, seed=7, backend=backend).state
+        begun = lt.simulate(net, steps=300, dt=0.01, seed=7, backend=backend)
+        for name, values in lt.simulate(net, steps=700, start=begun, backend=backend).state.items():
+            np.testing.assert_array_equal(values, ends[backend][name])
+    single = lt.simulate(net, steps=1000, dt=0.01, seed=7, dtype="float32", backend="fused").state
+    for name, values in ends["xla"].items():
+        np.testing.assert_allclose(ends["fused"][name], values, rtol=0, atol=1e-13)
+        np.testing.assert_allclose(single[name], values, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: lt.WhiteNoise(-1), "sigma must be at least 0"),
+        (lambda: lt.OUNoise(1, 0), "tau must be positive"),
+    ],
+)
+def test_bad_arguments(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
