@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lattice.core import checks
 from lattice.core.component import Component, roles
@@ -39,10 +40,18 @@ class Setting:
     dtype: np.dtype = field(metadata={"static": True})
     integrator: str | None = field(metadata={"static": True})
     fused: bool = field(default=False, metadata={"static": True})  # the step is traced for lattice_kernels
+    mesh: Mesh | None = field(default=None, metadata={"static": True})  # the devices that share the rows
 
     def time(self, step: Any, fraction: float = 0.0) -> jax.Array:
         """The time within a step, in the widest type whatever the state's."""
         return (jnp.asarray(step).astype(widest()) + fraction) * self.dt
+
+    def by_rows(self, tree: Any) -> Any:
+        """Tell the compiler that these per-cell arrays are split over the devices, if there are several."""
+        if self.mesh is None:
+            return tree
+        rows = NamedSharding(self.mesh, PartitionSpec(*self.mesh.axis_names))
+        return jax.lax.with_sharding_constraint(tree, rows)
 
 
 class System(Component, ABC):
@@ -78,6 +87,9 @@ class System(Component, ABC):
     def _wired_shape(self) -> tuple[int, ...] | None:
         """The shape of the cells, if a topology fixes it."""
         return None
+
+    def _check_step(self, dt: Any) -> None:
+        """Refuse a step that is too long for an input."""
 
     def _labels(self) -> Mapping[str, Any]:
         """Names of cells and of populations, with their flat indices."""
@@ -147,7 +159,7 @@ class System(Component, ABC):
         return shape
 
     def _initial(self, uniform: Uniform) -> dict[str, Any]:
-        """A random start. The inputs' variables begin at zero."""
+        """A random start. Variables that are not the cell's begin at zero, unless a subclass draws them."""
         cell = self._cell
         return dict.fromkeys(self._variables, 0.0) | cell._complete("initial", cell.initial(uniform))
 
@@ -166,4 +178,4 @@ class System(Component, ABC):
 def fill(name: str, value: Any, setting: Setting) -> jax.Array:
     """One value per cell, in the type of the state."""
     checks.per_cell(f'variable "{name}"', value, setting.shape)
-    return jnp.broadcast_to(jnp.asarray(value).astype(setting.dtype), setting.shape)
+    return setting.by_rows(jnp.broadcast_to(jnp.asarray(value).astype(setting.dtype), setting.shape))

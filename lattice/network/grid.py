@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 from lattice_kernels import Stencil, neighbour_sum
 
 from lattice.core import checks, platform
@@ -58,25 +59,48 @@ class Grid(Topology):
         if setting.fused:
             return lambda values: neighbour_sum(values, Stencil(self.periodic, self.directed))
         neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
-        return lambda values: functools.reduce(operator.add, neighbours(values))
+        mesh = setting.mesh
 
-    def _padded_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
-        return self._sides_of(jnp.pad(values, 1, mode="wrap" if self.periodic else "constant"))
+        def total(values: jax.Array) -> jax.Array:
+            return functools.reduce(operator.add, neighbours(values, mesh))
 
-    def _flat_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
+        if mesh is None:
+            return total
+        rows = PartitionSpec(*mesh.axis_names)
+        return jax.shard_map(total, mesh=mesh, in_specs=rows, out_specs=rows)
+
+    def _with_halo(self, values: jax.Array, mesh: Mesh | None) -> jax.Array:
+        """A row more at each end. With a mesh, these come from the devices above and below this one."""
+        if mesh is None:
+            ends = (values[-1:], values[:1]) if self.periodic else (jnp.zeros_like(values[:1]),) * 2
+        else:
+            down = [(i, (i + 1) % mesh.size) for i in range(mesh.size - (not self.periodic))]
+            ends = (  # a device that is sent nothing gets zeros
+                jax.lax.ppermute(values[-1:], mesh.axis_names, down),
+                jax.lax.ppermute(values[:1], mesh.axis_names, [(b, a) for a, b in down]),
+            )
+        return jnp.concatenate([ends[0], values, ends[1]])
+
+    def _padded_neighbours(self, values: jax.Array, mesh: Mesh | None) -> Iterator[jax.Array]:
+        mode = "wrap" if self.periodic else "constant"
+        if mesh is None:
+            return self._sides_of(jnp.pad(values, 1, mode))
+        widths = [(0, 0)] + [(1, 1)] * (values.ndim - 1)
+        return self._sides_of(jnp.pad(self._with_halo(values, mesh), widths, mode))
+
+    def _flat_neighbours(self, values: jax.Array, mesh: Mesh | None) -> Iterator[jax.Array]:
         """The same for the CPU, where XLA vectorises only plain shifts of one contiguous copy."""
-        ends = (values[-1:], values[:1]) if self.periodic else (jnp.zeros_like(values[:1]),) * 2
-        line = jax.lax.optimization_barrier(jnp.concatenate([ends[0], values, ends[1]])).ravel()
-        first = self.n // self.sides[0]
+        line = jax.lax.optimization_barrier(self._with_halo(values, mesh)).ravel()
+        sides, first = values.shape, values.size // len(values)
 
         def shifted(cells: int) -> jax.Array:
-            return line[first + cells : first + cells + self.n].reshape(self.sides)
+            return line[first + cells : first + cells + values.size].reshape(sides)
 
         for axis, offset in self._shifts():
-            side, stride = self.sides[axis], prod(self.sides[axis + 1 :])
+            side, stride = sides[axis], prod(sides[axis + 1 :])
             neighbour = shifted(offset * stride)
             if axis:
-                at_edge = jax.lax.broadcasted_iota(np.int32, self.sides, axis) == (side - 1) * (offset > 0)
+                at_edge = jax.lax.broadcasted_iota(np.int32, sides, axis) == (side - 1) * (offset > 0)
                 beyond = shifted(-offset * stride * (side - 1)) if self.periodic else 0
                 neighbour = jnp.where(at_edge, beyond, neighbour)
             yield neighbour

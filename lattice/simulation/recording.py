@@ -15,6 +15,7 @@ from lattice.simulation import backends, pace
 from lattice.simulation.divergence import is_finite
 from lattice.simulation.loop import Body, Carry, Sampler, Stretch, empty_samples, pick
 from lattice.simulation.recorders.base import Notes, Recorder, View
+from lattice.simulation.run import Legend
 
 
 @jax.tree_util.register_static
@@ -31,8 +32,8 @@ class Chunk(NamedTuple):
     state: State
     notes: dict[str, Notes]
     samples: dict[str, Any]  # ceil(steps / every) entries, of which the last may be unused
-    fused: jax.Array
-    finite: jax.Array
+    fused: Any
+    finite: Any
 
 
 class Recording(NamedTuple):
@@ -46,10 +47,24 @@ class Recording(NamedTuple):
     def views(self) -> dict[str, View]:
         return {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
 
+    def legends(self) -> dict[str, Legend]:
+        """What each record is of."""
+        legends = {}
+        for name, recorder in self.recorders.items():
+            variable = getattr(recorder, "variable", "")
+            variable = self.system._variables[0] if variable is None else variable or None
+            legends[name] = Legend(type(recorder).__name__, variable, recorder.cells, recorder._spacing)
+        return legends
+
+    def before(self, steps: int) -> "Recording":
+        """The transient of so many steps that leads up to this."""
+        return self._replace(recorders={}, origin=self.origin - steps)
+
     @jax.jit
     def begin(self, state: State) -> dict[str, Notes]:
         """The recorders' first notes."""
-        return {name: self.recorders[name]._begin(view, state) for name, view in self.views().items()}
+        notes = {name: self.recorders[name]._begin(view, state) for name, view in self.views().items()}
+        return {name: own._replace(cells=self.setting.by_rows(own.cells)) for name, own in notes.items()}
 
     @functools.partial(jax.jit, static_argnames=("steps", "alignment", "backend", "traced"))
     def advance(

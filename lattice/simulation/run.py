@@ -1,14 +1,28 @@
 """The result of a simulation."""
 
+import os
 from dataclasses import field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.cells import Cells
 from lattice.core.component import brief
 from lattice.core.result import Result
 from lattice.core.system import Setting, State, System
+
+if TYPE_CHECKING:
+    import xarray
+
+
+class Legend(NamedTuple):
+    """What a record is of."""
+
+    recorder: str
+    variable: str | None
+    cells: Cells | None
+    every: int | None  # the steps between its entries, if it is a series
 
 
 class Run(Result):
@@ -33,7 +47,7 @@ class Run(Result):
     _setting: Setting
     _fused: Any
     _steps: int = field(metadata={"static": True})  # how many were recorded
-    _every: tuple[tuple[str, int], ...] = field(metadata={"static": True})  # of the records that are series
+    _legends: tuple[tuple[str, Legend], ...] = field(metadata={"static": True})
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.records:
@@ -62,11 +76,29 @@ class Run(Result):
 
     def times(self, name: str) -> Any:
         """The time of each sample of a record, counted from the end of the transient."""
-        every = dict(self._every)
+        every = {name: legend.every for name, legend in self._legends if legend.every}
         if name not in every:
             raise KeyError(checks.unknown("series", name, every))
         dt = self.dt[..., None] if np.ndim(self.dt) else self.dt  # a batch from vmap has one for each run
         return np.arange(every[name], self._steps + 1, every[name]) * dt
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The records, the last state and the parameters, with labelled axes. Records are not copied.
+
+        A record keeps its name, and its parts are named as in "sync.m". The state is "state.x".
+        """
+        from lattice.storage import runs
+
+        return runs.to_xarray(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF4 file that `lt.load` and `xarray.open_dataset` open.
+
+        A file that is there already is replaced, but only once the new one is whole.
+        """
+        from lattice.storage import runs
+
+        runs.save(self, path)
 
     def __repr__(self) -> str:
         shape = self._setting.shape

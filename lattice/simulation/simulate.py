@@ -1,23 +1,25 @@
 """Run a system."""
 
-from collections.abc import Callable, Mapping
-from math import gcd
+import contextlib
+import dataclasses
+import os
+from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 
 from lattice.core import checks
-from lattice.core.precision import widest
 from lattice.core.system import State, System
 from lattice.simulation import backends, divergence, pace
+from lattice.simulation.chunks import Chunked
+from lattice.simulation.devices import resolve_devices
+from lattice.simulation.files import close_stream, open_checkpoint, open_stream
 from lattice.simulation.recorders.base import Recorder
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
+from lattice.simulation.split import distribute
 from lattice.simulation.start import as_arrays, resolve_length, resolve_start
-from lattice.simulation.store import Store, check_size, sample_bytes
-
-_CHUNK_BYTES = 2**26  # of samples, on the device
+from lattice.simulation.store import check_size
 
 
 def simulate(
@@ -34,6 +36,9 @@ def simulate(
     record: Mapping[str, Recorder] | None = None,
     dtype: Any = None,
     backend: str = "auto",
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    stream: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Run a system, and keep its last state and what the recorders make of the way there.
@@ -55,6 +60,12 @@ def simulate(
         dtype: float64 (the default) or float32.
         backend: "fused" for generated C++ on the CPU, "xla" for JAX's own compiler on any device, or "auto"
             for "fused" wherever it can run.
+        devices: "all", a count or a list of devices, over which the cells are split by rows. They must
+            divide the first axis, and the back end is then "xla".
+        checkpoint: A file that keeps the progress. After a kill or Ctrl-C, the same call carries on from it,
+            to the result of an unbroken run.
+        stream: A file that `Trace`, `Activity` and `Measure` write to as they go, so that they may be larger
+            than memory. In the result they are mapped from it. It ends as a saved run, for `lt.load`.
         progress: Whether to show a bar. By default, long runs show one in a terminal or a notebook.
 
     Raises:
@@ -64,51 +75,45 @@ def simulate(
         run = lt.simulate(lt.Rulkov(), steps=5000, record={"x": lt.Trace("x")})
         run["x"], run.state["y"]
     """
-    begun = resolve_start(
-        system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
-    )
-    skipped, steps = resolve_length(begun, steps, duration, transient)
-    warm_up = Recording(begun.system, begun.setting, {}, begun.step)
-    recording = warm_up._replace(recorders=as_arrays(_recorders(record)), origin=begun.step + skipped)
-    views = recording.views()
-    for recorder in recording.recorders.values():
-        recorder._check_length(steps)
-    captured = [
-        recorder._captured(views[name], begun.state) for name, recorder in recording.recorders.items()
-    ]
-    arguments = (recording, begun.state, captured)
-    traced = checks.is_transformed(arguments)
-    check_size(recording.recorders, recording.survey(begun.state)[1], steps, traced)
-    backend = backends.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
-
-    with pace.progress_bar(skipped + steps, False if traced else progress) as count:
-
-        def run(part: Recording, state: State, steps: int) -> Chunk:
-            return (
-                _at_once(part, state, steps, backend)
-                if traced
-                else _in_chunks(part, state, steps, backend, count)
+    mesh = resolve_devices(devices)
+    with contextlib.ExitStack() as stack:
+        if mesh is not None and mesh.size == 1:
+            stack.enter_context(jax.default_device(mesh.devices.item()))
+            mesh = None
+        begun = resolve_start(
+            system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype, mesh=mesh
+        )
+        skipped, steps = resolve_length(begun, steps, duration, transient)
+        recorders = _recorders(record)
+        placed = as_arrays(distribute(recorders, begun.setting))
+        recording = Recording(begun.system, begun.setting, placed, begun.step + skipped)
+        arguments = _checked(recording, begun.state, steps)
+        traced = checks.is_transformed(arguments)
+        check_size(recorders, recording.survey(begun.state)[1], steps, traced, stream is not None)
+        if traced and (checkpoint is not None or stream is not None):
+            raise TypeError(
+                "simulate cannot write files under jit, vmap or grad, or inside a sweep; "
+                "leave out checkpoint= and stream="
             )
-
-        end = run(recording, run(warm_up, begun.state, skipped).state if skipped else begun.state, steps)
-
-    records = {}
-    for name in record or {}:
-        notes = end.notes[name]._replace(cells=views[name].pick(end.notes[name].cells))
-        records[name] = recording.recorders[name]._finish(views[name], notes, end.samples.get(name), steps)
-    series = tuple((name, r._spacing) for name, r in recording.recorders.items() if r._spacing)
-    diverged = divergence.report(~end.finite) if traced else False
-    return Run(
-        system,
-        end.state,
-        records,
-        recording.origin + steps,
-        diverged,
-        begun.setting,
-        end.fused,
-        steps,
-        series,
-    )
+        call = {"system": system, "record": recorders, "state": state, "transient": skipped, "steps": steps}
+        saved = open_checkpoint(checkpoint, call | {"stream": stream is not None}, recording, start)
+        sink = stack.enter_context(open_stream(stream, recording, begun.state, steps, saved))
+        stack.enter_context(saved)
+        if mesh is not None and checks.one_of("backend", backend, ("auto", "xla", "fused")) == "fused":
+            raise ValueError('backend="fused" runs on one device; leave out either backend or devices')
+        backend = backend if mesh is None else "xla"
+        backend = backends.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
+        if traced:
+            after = _at_once(recording.before(skipped), begun.state, skipped, backend) if skipped else begun
+            end = _at_once(recording, after.state, steps, backend)
+        else:
+            with pace.progress_bar(skipped + steps, progress) as count:
+                end = Chunked(recording, skipped, steps, backend, saved, sink).run(begun.state, count)
+            saved.write()
+        run = _result(system, recording._replace(recorders={k: placed[k] for k in record or {}}), end, steps)
+        if traced:
+            return dataclasses.replace(run, diverged=divergence.report(~end.finite))
+        return run if sink is None else close_stream(sink, run, mesh)
 
 
 def _recorders(record: Any) -> dict[str, Recorder]:
@@ -122,6 +127,14 @@ def _recorders(record: Any) -> dict[str, Recorder]:
     return dict(sorted((record or {}).items()))
 
 
+def _checked(recording: Recording, state: State, steps: int) -> Any:
+    """Check the recorders, and return all the arrays that the run depends on."""
+    views, recorders = recording.views(), recording.recorders
+    for recorder in recorders.values():
+        recorder._check_length(steps)
+    return recording, state, [recorder._captured(views[name], state) for name, recorder in recorders.items()]
+
+
 def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Chunk:
     end = recording.advance(state, recording.begin(state), 0, steps, 0, backend, True)
     for name, buffer in end.samples.items():
@@ -130,24 +143,13 @@ def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Ch
     return end
 
 
-def _in_chunks(
-    recording: Recording, state: State, steps: int, backend: str, count: Callable[[int], Any]
-) -> Chunk:
-    work, empties = recording.survey(state)
-    stores = {name: Store(name, recording.recorders[name], empty, steps) for name, empty in empties.items()}
-    per_step = sum(sample_bytes(empties[name]) / store.every for name, store in stores.items())
-    spacing = gcd(*(s.every for s in stores.values() if not (s.recorder._summed and s.every == 1)))
-    length = pace.steps_per_chunk(work, backend, _CHUNK_BYTES / max(per_step, 4), spacing)
-    notes = recording.begin(state) if recording.recorders else {}
-    for done in range(0, max(steps, 1), length):
-        taken = min(length, steps - done)
-        end = recording.advance(state, notes, np.asarray(done, widest(int)), taken, length, backend, False)
-        if not end.finite:
-            raise divergence.explain(
-                recording.system, recording.setting, state, recording.origin + done, taken
-            )
-        state, notes = end.state, end.notes
-        for name, store in stores.items():
-            store.add(end.samples[name], done + taken)
-        count(taken)
-    return end._replace(samples={name: store.value() for name, store in stores.items()})
+def _result(system: System, recording: Recording, end: Chunk, steps: int) -> Run:
+    setting = dataclasses.replace(recording.setting, mesh=None)
+    records = {}
+    for name, view in recording.views().items():
+        notes = end.notes[name]._replace(cells=view.pick(end.notes[name].cells))
+        records[name] = recording.recorders[name]._finish(view, notes, end.samples.get(name), steps)
+    legends = tuple(sorted(recording.legends().items()))
+    return Run(
+        system, end.state, records, recording.origin + steps, False, setting, end.fused, steps, legends
+    )

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from lattice.core import checks, random
 from lattice.core.integrators import SCHEMES
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.system import Setting, State, System, fill
 from lattice.simulation.run import Run
+from lattice.simulation.split import check_split, distribute
 
 
 class Start(NamedTuple):
@@ -33,8 +35,12 @@ def resolve_start(
     start: Run | None = None,
     seed: Any = None,
     dtype: Any = None,
+    mesh: Mesh | None = None,
 ) -> Start:
-    """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks."""
+    """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks.
+
+    With a `mesh`, the cells are split by rows over its devices.
+    """
     if not isinstance(system, System):
         hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
         raise TypeError(f"the system must be a model or a Network, got {system!r}{hint}")
@@ -52,11 +58,13 @@ def resolve_start(
             dt, integrator = before.dt if dt is None else dt, integrator or before.integrator
         seed, dtype = before.seed if seed is None else seed, before.dtype if dtype is None else dtype
     dt, integrator = _scheme(system, dt, integrator)
+    system._check_step(dt)
     shape = system._shape_with(given)
     if 0 in shape:
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
-    setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator)
-    system = as_arrays(system)
+    setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
+    check_split(system, setting)
+    system, given = as_arrays(distribute(system, setting)), distribute(given, setting)
     if set(given) == set(system._variables) and all(
         isinstance(x, jax.Array) and x.shape == shape and x.dtype == setting.dtype for x in given.values()
     ):

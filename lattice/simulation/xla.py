@@ -23,7 +23,7 @@ def run_xla(stretch: Stretch, carry: Carry, reversible: bool = False) -> Outcome
         carry, step = held
         carry, summands = body(carry, step)
         # Fusing one step into the next would redo work, and make rounding depend on where a run is cut.
-        carry = jax.lax.optimization_barrier(carry)
+        carry = jax.lax.optimization_barrier(stretch.setting.by_rows(carry))
         return (carry, step + 1), _add_up(summands)
 
     def one_segment(outer: Any) -> tuple[Any, Any]:

@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from lattice.core.cells import Cells, digest
-from lattice.core.component import Component, roles
+from lattice.core.component import Component
 from lattice.core.precision import widest
 from lattice.core.system import Setting, System
-from lattice.storage import fingerprints
+from lattice.storage import classes, fingerprints
 
 Place = tuple[str, ...]
 _UNSAID = ("system", "setting", "inputs")  # parts of a place that users do not write
@@ -27,10 +27,21 @@ class Fact(NamedTuple):
     default: bool = False  # so a file from before its field existed means the same
 
 
-def facts_of(identity: Mapping[str, Any]) -> list[Fact]:
-    """Flatten a call. A system with code of the user's is traced, in the call's `Setting` if it has one."""
+def facts_of(identity: Mapping[str, Any], traced: bool = True) -> list[Fact]:
+    """Flatten a call. If `traced`, a system with code of the user's is traced, in the call's `Setting`."""
+    facts = list(_facts((), identity))
     setting = next((value for value in identity.values() if isinstance(value, Setting)), None)
-    return list(_facts((), identity, setting))
+    for name, system in identity.items():
+        if (
+            traced
+            and isinstance(system, System)
+            and any(classes.has_own_code(p) for _, p in system._components())
+        ):
+            facts.append(Fact((name, "the equations"), fingerprints.of_jaxpr(traced_step(system, setting))))
+            facts.append(
+                Fact((name, "the start or the levels"), fingerprints.of_jaxpr(_traced_rest(system, setting)))
+            )
+    return facts
 
 
 def differences(stored: Any, facts: list[Fact]) -> list[str]:
@@ -49,48 +60,42 @@ def differences(stored: Any, facts: list[Fact]) -> list[str]:
     return sorted(changed.values(), key=lambda text: "<" in text or text.startswith("the code"))
 
 
-def is_builtin(cls: type) -> bool:
-    """Whether a class is the package's own."""
-    return cls.__module__.partition(".")[0] == "lattice"
-
-
-def _facts(place: Place, value: Any, setting: Setting | None) -> Iterator[Fact]:
+def _facts(place: Place, value: Any) -> Iterator[Fact]:
     if isinstance(value, System):
-        yield from _facts_of_parts((*place, "model") if value._cell is value else place, value, setting)
-        if any(_has_own_code(part) for _, part in value._components()):
-            yield Fact((*place, "the equations"), fingerprints.of_jaxpr(_traced(value, setting)))
+        yield from _facts_of_parts((*place, "model") if value._cell is value else place, value)
     elif isinstance(value, Setting):
         for name in ("dt", "seed", "shape", "dtype", "integrator"):
-            yield from _facts((*place, name), getattr(value, name), setting)
+            yield from _facts((*place, name), getattr(value, name))
     elif isinstance(value, Mapping):
         for key, item in value.items():
-            yield from _facts((*place, str(key)), item, setting)
+            yield from _facts((*place, str(key)), item)
     elif (text := _text(value)) is not None:
         yield Fact(place, text)
     elif dataclasses.is_dataclass(value):
-        yield from _facts_of_parts(place, value, setting)
+        yield from _facts_of_parts(place, value)
     elif isinstance(value, tuple | list):
-        yield from _facts(place, dict(zip(getattr(value, "_fields", range(len(value))), value)), setting)
+        yield from _facts(place, dict(zip(getattr(value, "_fields", range(len(value))), value)))
     elif isinstance(value, functools.partial):
-        yield from _facts(place, {"function": value.func, "with": value.args, **value.keywords}, setting)
+        yield from _facts(place, {"function": value.func, "with": value.args, **value.keywords})
     elif callable(value):
         yield Fact(place, fingerprints.of_function(value))
     else:
         raise TypeError(f"a checkpoint cannot tell whether {'.'.join(place)} changed: it is {value!r}")
 
 
-def _facts_of_parts(place: Place, value: Any, setting: Setting | None) -> Iterator[Fact]:
-    yield Fact(place, type(value).__name__)
-    for field in dataclasses.fields(value):
-        here, item = (*place, field.name.lstrip("_")), getattr(value, field.name)
+def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
+    yield Fact(place, classes.name_of(type(value)))
+    defaults = {field.name.lstrip("_"): field.default for field in dataclasses.fields(value)}
+    for name, item in classes.fields_of(value).items():
+        here = (*place, name)
         if isinstance(item, Component):
-            yield from _facts_of_parts(here, item, setting)
+            yield from _facts_of_parts(here, item)
         elif (text := _text(item)) is not None:
-            yield Fact(here, text, text == _text(field.default))
-        elif callable(item) and isinstance(value, Component):
-            yield Fact(here, "a function")  # tracing tells what it does
-        elif isinstance(item, Mapping | tuple | list) or not isinstance(value, Component):
-            yield from _facts(here, item, setting)
+            yield Fact(here, text, name in defaults and text == _text(defaults[name]))
+        elif isinstance(value, Component) and (callable(item) or not classes.is_builtin(type(value))):
+            yield Fact(here, "your own")  # tracing tells what it does
+        else:
+            yield from _facts(here, item)
 
 
 def _text(value: Any) -> str | None:
@@ -106,9 +111,11 @@ def _text(value: Any) -> str | None:
         if array.size > 8 and array.dtype.kind != "O":
             return f"<{array.dtype}{list(array.shape)} {digest(array)[:16]}>"
         return _text(array.tolist())
+    if isinstance(value, str):
+        return repr(str(value))
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         return str(int(value))
-    if value is None or isinstance(value, numbers.Number | str | bytes | slice | range):
+    if value is None or isinstance(value, numbers.Number | bytes | slice | range):
         return repr(value)
     if isinstance(value, tuple | list) and not hasattr(value, "_fields"):
         texts: list[Any] = [_text(item) for item in value]
@@ -118,22 +125,31 @@ def _text(value: Any) -> str | None:
     return None
 
 
-def _has_own_code(part: Component) -> bool:
-    return not is_builtin(type(part)) or any(callable(getattr(part, name)) for name in roles(type(part)))
-
-
-def _traced(system: System, setting: Setting | None) -> Any:
+def traced_step(system: System, setting: Setting | None) -> Any:
+    """The jaxpr of one step on one device, for any values of the parameters."""
     if setting is None:
         setting = Setting(1.0, np.uint32(0), system.shape, widest(), "euler")
         system = system if setting.shape else system._cell  # its inputs may need cells that it lacks
-    scheme = setting.integrator and "euler"  # one stage shows the equations
+    shape, dtype, scheme = setting.shape, setting.dtype, setting.integrator and "euler"
 
     def step(system: System, dt: Any, seed: Any, state: Any, count: Any) -> Any:
-        return system._stepper(Setting(dt, seed, setting.shape, setting.dtype, scheme))(state, count)
+        return system._stepper(Setting(dt, seed, shape, dtype, scheme))(state, count)
 
-    def blank(shape: tuple[int, ...], dtype: Any) -> Any:
-        return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+    state = dict.fromkeys(system._variables, _blank(shape, dtype))
+    return jax.make_jaxpr(step)(_blanks(system), _blank(()), _blank((), np.uint32), state, _blank((), int))
 
-    system = jax.tree.map(lambda x: blank(np.shape(x), getattr(x, "dtype", float)), system)
-    state = dict.fromkeys(system._variables, blank(setting.shape, setting.dtype))
-    return jax.make_jaxpr(step)(system, blank((), float), blank((), np.uint32), state, blank((), int))
+
+def _traced_rest(system: System, setting: Setting | None) -> Any:
+    def rest(cell: Any, draw: Any) -> Any:
+        start = dict(cell.initial(lambda low, high: low + (high - low) * draw))
+        return start, cell.spike_level(), cell.burst_levels()
+
+    return jax.make_jaxpr(rest)(_blanks(system._cell), _blank((setting or system).shape))
+
+
+def _blank(shape: tuple[int, ...], dtype: Any = float) -> Any:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+
+
+def _blanks(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: _blank(np.shape(leaf)), tree)

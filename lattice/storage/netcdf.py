@@ -33,15 +33,22 @@ class Variable(NamedTuple):
     attrs: Mapping[str, Any] = {}
 
 
+def versions() -> str:
+    """The versions of what computed a result."""
+    found = {"neurolattice": __version__, "python": platform.python_version()}
+    found |= {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
+    return ", ".join(f"{name} {version}" for name, version in found.items())
+
+
 def header(kind: str, description: Any) -> dict[str, Any]:
     """The attributes that every file has."""
-    versions = {"neurolattice": __version__, "python": platform.python_version()}
-    versions |= {module.__name__: module.__version__ for module in (jax, jaxlib, np)}
+    text = json.dumps(description)
     return {
         "lattice_format": FORMAT,
         "lattice_kind": kind,
-        "lattice_description": json.dumps(description),
-        "versions": ", ".join(f"{name} {version}" for name, version in versions.items()),
+        "lattice_description": text,
+        "lattice_crc32": f"{zlib.crc32(text.encode()):08x}",
+        "versions": versions(),
     }
 
 
@@ -127,7 +134,10 @@ class Reader:
         if found != kind:
             raise ValueError(f'"{path}" is not a {kind} but {_KINDS.get(found, repr(found))}')
         with self.guarded():
-            self.description = json.loads(file.attrs["lattice_description"])
+            text = file.attrs["lattice_description"]
+            if file.attrs["lattice_crc32"] != f"{zlib.crc32(text.encode(errors='replace')):08x}":
+                raise _damaged(path, "the checksum of its description is wrong")
+            self.description = json.loads(text)
 
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
@@ -137,13 +147,15 @@ class Reader:
         except (OSError, LookupError, RuntimeError, AttributeError, json.JSONDecodeError) as error:
             raise _damaged(self.path, f"{type(error).__name__}: {error}") from error
 
+    def offset(self, name: str) -> int | None:
+        """Where in the file a variable begins, if it lies there in one piece."""
+        return self.file[name].id.get_offset()
+
     def array(self, name: str, lazy: bool = False) -> np.ndarray:
         """A variable, checked. If `lazy`, it is mapped from the file unread, where its layout allows."""
         with self.guarded():
             dataset = self.file[name]
-            if dataset.dtype.kind == "O":
-                return np.array(dataset.asstr()[...], str)
-            if lazy and dataset.ndim and (offset := dataset.id.get_offset()) is not None:
+            if lazy and dataset.ndim and (offset := self.offset(name)) is not None:
                 values: Any = np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
             else:
                 values = np.asarray(dataset[...])
