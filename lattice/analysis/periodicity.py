@@ -1,0 +1,81 @@
+"""The period after which a series repeats."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core import checks
+
+
+def period(
+    series: Any, *, dt: float | None = None, tolerance: float | None = None, max_period: int = 300
+) -> Any:
+    """The shortest period with which the whole series repeats its beginning. Drop the transient first.
+
+    The series must hold at least two periods.
+
+    Args:
+        series: Samples along the first axis. Without `dt` they are a sequence, such as the iterates of a map
+            or intervals between spikes; they may then be arrays, and the function works under `jit`.
+        dt: The time between samples of a smooth signal, whose period need not be a whole number of them.
+        tolerance: The largest mismatch, in the units of the series. By default 1e-6 of the largest magnitude
+            in a sequence, but at least 1e-12, and 1e-3 of the range of a signal.
+        max_period: The most samples in a period of a sequence, or oscillations in that of a signal.
+
+    Returns:
+        For a sequence, a number of samples: 1 if it is constant, and 0 if it does not repeat. For a signal,
+        a time: NaN if it is constant or does not repeat.
+    """
+    series = checks.finite("series", series)
+    if not np.ndim(series) or len(series) < 2 or not np.size(series):
+        raise ValueError(f"series must have at least 2 samples along its first axis, got {np.shape(series)}")
+    longest = checks.whole("max_period", max_period, 1)
+    if tolerance is not None:
+        tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance), or_zero=True)
+    if dt is None:
+        found = _of_sequence(series, tolerance, min(longest, len(series) // 2))
+        return found if checks.is_traced(found) else int(found)
+    if checks.is_traced((series, dt, tolerance)):
+        raise TypeError("period with dt= cannot be traced; in a sweep use the period that lt.Spikes records")
+    if series.ndim != 1:
+        raise ValueError(f"with dt, series must be one signal, got shape {series.shape}; choose one cell")
+    dt = checks.positive("dt", checks.single("dt", dt))
+    return dt * _of_signal(np.asarray(series, float), tolerance, longest)
+
+
+@functools.partial(jax.jit, static_argnames="longest")
+def _of_sequence(series: jax.Array, tolerance: Any, longest: int) -> jax.Array:
+    if tolerance is None:
+        tolerance = jnp.maximum(1e-6 * jnp.abs(series).max(), 1e-12)
+
+    def repeats(length: jax.Array) -> jax.Array:
+        return jnp.abs(series - series[jnp.arange(len(series)) % length]).max() <= tolerance
+
+    fits = jax.lax.map(repeats, jnp.arange(1, longest + 1))
+    return jnp.where(fits.any(), fits.argmax() + 1, 0)
+
+
+def _of_signal(series: np.ndarray, tolerance: float | None, longest: int) -> float:
+    """Try the time from a rise through the middle of the range to the next rise, to the next but one, ..."""
+    from scipy.interpolate import CubicSpline
+
+    if np.ptp(series) <= max(tolerance or 0, 1e-12 * np.abs(series).max()):
+        return np.nan
+    tolerance = 1e-3 * np.ptp(series) if tolerance is None else tolerance
+    times, centred = np.arange(len(series), dtype=float), series - (series.max() + series.min()) / 2
+    spline = CubicSpline(times, centred)
+    # Noise within the tolerance must not split one rise into several.
+    clear = np.flatnonzero(np.abs(centred) > min(tolerance, np.ptp(series) / 4))
+    rising = np.diff(np.sign(centred[clear])) > 0
+    low, high = times[clear[:-1][rising]], times[clear[1:][rising]]
+    for _ in range(50):
+        middle = (low + high) / 2
+        low, high = np.where(spline(middle) < 0, (middle, high), (low, middle))
+    for count in range(1, min(longest, len(low) - 1) + 1):
+        length = (low[::count][-1] - low[0]) / (len(low[::count]) - 1)
+        if 2 * length <= len(series) and np.abs(spline(times % length) - centred).max() <= tolerance:
+            return float(length)
+    return np.nan
