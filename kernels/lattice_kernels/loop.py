@@ -83,7 +83,10 @@ class Loop:
             operands += [jnp.minimum(tap.wait, steps + 1).astype(np.int32), chosen.astype(np.int32)]
             results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
-        outputs = call(np.array(settings, np.int32), *operands)
+        # The kernel ignores the attribute. It lets a reader of the jaxpr judge the cost, per cell.
+        edges = sum(len(pattern.sources) for pattern, _ in self._source.tables) * len(self._source.exchanges)
+        operations = float(steps * (len(program.inside) + 15 * edges / prod(cells)))
+        outputs = call(np.array(settings, np.int32), *operands, operations=operations)
         return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
 
     def _extents(self) -> tuple[int, ...]:

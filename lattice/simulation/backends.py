@@ -1,7 +1,9 @@
 """The choice between the back ends, and the fall back to `xla` for derivatives."""
 
+import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -49,6 +51,24 @@ def choose_backend(backend: str, arguments: Any, obstacle: Callable[[], str | No
         warnings.warn(f'{message} Pass backend="xla" to silence this warning.', stacklevel=3)
         return "xla"
     return backend
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Known:
+    """Returned from `jit`, it is cached with the trace."""
+
+    value: Any
+
+
+@functools.cache
+def _learner(function: Callable[..., Any]) -> Any:
+    return jax.jit(lambda *arguments: _Known(function(*arguments)))
+
+
+def learn(function: Callable[..., Any], *arguments: Any) -> Any:
+    """A hashable fact that `function` finds from structure and shapes. It is traced once, not compiled."""
+    return _learner(function).eval_shape(*arguments).value
 
 
 def why_not_fused(stretch: Stretch, carry: Carry) -> str | None:

@@ -15,9 +15,9 @@ from jax.extend.core import jaxprs_in_params
 from lattice.core import platform
 
 _CHUNK_SECONDS = 0.5
-_COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos", "gather"], 30)
+_COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos"], 30)
 _COSTLY |= dict.fromkeys(["pow", "atan2", "rem", "erf", "tan", "sinh", "cosh", "fft", "scatter-add"], 100)
-_COSTLY |= {"sort": 1000, "div": 3, "sqrt": 5}
+_COSTLY |= {"gather": 15, "take": 15, "sort": 1000, "div": 3, "sqrt": 5}
 
 
 def work_of(jaxpr: Any) -> float:
@@ -26,10 +26,17 @@ def work_of(jaxpr: Any) -> float:
     for eqn in jaxpr.eqns:
         if inner := list(jaxprs_in_params(eqn.params)):
             work += sum(map(work_of, inner)) * eqn.params.get("length", 1)
+        elif "operations" in (stated := dict(eqn.params.get("attributes", ()))):
+            work += float(stated["operations"]) * prod(eqn.outvars[0].aval.shape)  # a fused loop, per cell
         else:
             size = max((prod(var.aval.shape) for var in (*eqn.outvars, *eqn.invars)), default=1)
             work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
     return work
+
+
+def seconds_for(work: float, backend: str) -> float:
+    """Roughly how long some work takes on two cores, or on a GPU."""
+    return work * (5e-12 if not platform.on_cpu() else 1e-10 if backend == "xla" else 2e-11)
 
 
 def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of: int = 0) -> int:
@@ -41,7 +48,7 @@ def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of:
         most: An upper limit.
         multiple_of: A number that should divide the result, or else be a multiple of it.
     """
-    seconds = work * (2e-11 if backend != "xla" else 1e-10 if platform.on_cpu() else 5e-12)
+    seconds = seconds_for(work, backend)
     limit = max(1, min(most, _CHUNK_SECONDS / max(seconds, 1e-7 if platform.on_cpu() else 1e-5)))
     unit = multiple_of if 0 < multiple_of <= limit else 1
     steps = unit * max(m * 10**e for e in range(9) for m in (1, 2, 5) if m * 10**e * unit <= limit)

@@ -1,0 +1,143 @@
+"""Which attractors a system has, and how many starts lead to each."""
+
+from collections.abc import Callable, Mapping
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.analysis.batches import Batches, check_system
+from lattice.core import checks
+from lattice.core.result import Result
+from lattice.core.system import System
+from lattice.simulation.recorders.base import Recorder
+from lattice.simulation.recorders.synchrony import Synchrony
+from lattice.simulation.run import Run
+from lattice.simulation.simulate import simulate
+from lattice.simulation.start import resolve_start
+
+_FEW_CELLS = 10  # up to which each cell has features of its own
+
+
+class Census(Result):
+    """Attractors, numbered from the one that most starts reach.
+
+    Attributes:
+        labels: The attractor of each start, or -1 if its run diverged.
+        shares: The share of all starts that reach each attractor.
+        features: The mean features of each attractor.
+        states: A state on each attractor, to pass as `state=`.
+    """
+
+    labels: Any
+    shares: Any
+    features: Any
+    states: Any
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def __repr__(self) -> str:
+        return f"Census({len(self)} attractors from {len(self.labels)} starts, shares={self.shares.round(3)})"
+
+
+def census(
+    system: System,
+    starts: int | Mapping[str, Any] = 100,
+    *,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    dt: float | None = None,
+    features: Callable[[System, Run], Any] | None = None,
+    tolerance: float = 0.05,
+    progress: bool | None = None,
+) -> Census:
+    """Run from many starts, and group the runs by their features.
+
+    Runs whose features all lie within `tolerance` of each other, directly or through others, count as one
+    attractor. Attractors with the same features are not told apart, and a transient that is too short makes
+    one look like several. The length, `transient` and `dt` mean what they do in `simulate`.
+
+    Args:
+        system: A model or a `Network`.
+        starts: A number of random starts, or values by variable with a leading axis of starts.
+        features: `features(system, run)` returns numbers, given the run at its end; it is traced as in
+            `sweep`. By default they are the mean and the standard deviation over time of each variable's
+            mean field, and its spread over cells, in units of that variable's range; up to 10 cells, also
+            the same for each cell's potential.
+        tolerance: In the units of the features.
+        progress: Whether to show a bar.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    check_system(system)
+    tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
+    points = _points(starts)
+    cells = prod(system._shape_with({name: values[0] for name, values in points.items() if name}))
+    free = [name for name in system._variables if name not in system._held]
+    record: dict[str, Recorder] = {name: Synchrony(name) for name in free}
+    if 1 < cells <= _FEW_CELLS:
+        record |= {f".{cell}": Synchrony(cells=[cell]) for cell in range(cells)}
+
+    def follow(system: System, point: dict[str, Any]) -> Any:
+        state = {name: value for name, value in point.items() if name}
+        run = simulate(
+            system,
+            steps=steps,
+            duration=duration,
+            transient=transient,
+            dt=dt,
+            state=state,
+            seed=point[""],
+            record=None if features else record,
+        )
+        if features:
+            return jnp.hstack([jnp.ravel(x) for x in jax.tree.leaves(features(system, run))]), run.state
+        moments = [(r.mean_field.mean(), r.q**0.5, r.m_t.mean() ** 0.5) for r in map(run.__getitem__, record)]
+        return jnp.array(moments), run.state
+
+    (found, states), diverged = Batches(follow, system, points).run(points, progress=progress)
+    kept, labels = np.flatnonzero(~diverged), np.full(len(found), -1)
+    if not np.isfinite(found[kept]).all():
+        raise ValueError("the features must be finite where the run is; replace NaN, as by jnp.nan_to_num")
+    scaled = found[kept]
+    if features is None and len(kept):
+        # The range of the starts counts too, so that what is left of a decay to one point is not magnified.
+        ranges = np.maximum(
+            np.ptp(scaled[..., 0], axis=0), np.hypot(scaled[..., 1], scaled[..., 2]).max(axis=0)
+        )
+        begun = jax.vmap(lambda p: _start(system, p, dt))({name: v[:100] for name, v in points.items()})
+        spans = np.array([np.ptp(begun[name if name in free else free[0]]) for name in record])
+        scaled = scaled / np.maximum(np.maximum(ranges, spans), 1e-9)[:, None]
+    scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
+    groups = np.zeros(len(kept), int)
+    if len(kept) > 1:
+        groups = fcluster(linkage(scaled, "single", "chebyshev"), tolerance, "distance") - 1
+    labels[kept] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
+    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    return Census(
+        labels,
+        np.array([len(chosen) / len(labels) for chosen in members]),
+        np.array([found[chosen].mean(axis=0).ravel() for chosen in members]),
+        [{name: values[chosen[0]] for name, values in states.items()} for chosen in members],
+    )
+
+
+def _start(system: System, point: Mapping[str, Any], dt: Any) -> Any:
+    state = {name: value for name, value in point.items() if name}
+    return resolve_start(system, dt=dt, state=state, seed=point[""]).state
+
+
+def _points(starts: Any) -> dict[str, np.ndarray]:
+    """The given values by variable, and under the empty name a seed for each start."""
+    if not isinstance(starts, Mapping):
+        return {"": np.arange(checks.whole("starts", starts, 1))}
+    given = {name: np.asarray(checks.finite(f'starts "{name}"', values)) for name, values in starts.items()}
+    lengths = {values.shape[:1] for values in given.values()}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = {name: values.shape for name, values in given.items()}
+        raise ValueError(f"all arrays of starts must have a first axis of one length, got shapes {shapes}")
+    return given | {"": np.arange(*lengths.pop())}
