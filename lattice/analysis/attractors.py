@@ -16,7 +16,6 @@ from lattice.simulation.recorders.base import Recorder
 from lattice.simulation.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
-from lattice.simulation.start import resolve_start
 
 _FEW_CELLS = 10  # up to which each cell has features of its own
 
@@ -105,13 +104,10 @@ def census(
         raise ValueError("the features must be finite where the run is; replace NaN, as by jnp.nan_to_num")
     scaled = found[kept]
     if features is None and len(kept):
-        # The range of the starts counts too, so that what is left of a decay to one point is not magnified.
-        ranges = np.maximum(
-            np.ptp(scaled[..., 0], axis=0), np.hypot(scaled[..., 1], scaled[..., 2]).max(axis=0)
-        )
-        begun = jax.vmap(lambda p: _start(system, p, dt))({name: v[:100] for name, v in points.items()})
-        spans = np.array([np.ptp(begun[name if name in free else free[0]]) for name in record])
-        scaled = scaled / np.maximum(np.maximum(ranges, spans), 1e-9)[:, None]
+        means, spreads = scaled[..., 0], np.hypot(scaled[..., 1], scaled[..., 2])
+        # The floor keeps what is left of a decay to one point from being magnified.
+        floor = 1e-3 * np.maximum(np.abs(means).max(axis=0), 1)
+        scaled = scaled / np.max([np.ptp(means, axis=0), spreads.max(axis=0), floor], axis=0)[:, None]
     scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
     groups = np.zeros(len(kept), int)
     if len(kept) > 1:
@@ -124,11 +120,6 @@ def census(
         np.array([found[chosen].mean(axis=0).ravel() for chosen in members]),
         [{name: values[chosen[0]] for name, values in states.items()} for chosen in members],
     )
-
-
-def _start(system: System, point: Mapping[str, Any], dt: Any) -> Any:
-    state = {name: value for name, value in point.items() if name}
-    return resolve_start(system, dt=dt, state=state, seed=point[""]).state
 
 
 def _points(starts: Any) -> dict[str, np.ndarray]:

@@ -100,7 +100,7 @@ def test_a_sweep_resumes(tmp_path, monkeypatch):
         lt.sweep(last, Linear(), grid, batch=3, checkpoint=tmp_path / "c.nc")
     assert lt.sweep(last, Linear(), grid, batch=3, checkpoint=tmp_path / "c.nc").identical(whole)
     assert len(calls) == 4 + 1
-    with pytest.raises(ValueError, match="belongs to another call: function"):
+    with pytest.raises(ValueError, match="belongs to another call: the code of function"):
         lt.sweep(lambda s: last(s, 2.0), Linear(), grid, checkpoint=tmp_path / "c.nc")
 
 
