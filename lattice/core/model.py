@@ -32,6 +32,10 @@ class Model(System):
         reaches only between bursts. None if the model names none."""
         return None
 
+    def _silent_level(self) -> Parameter | None:
+        """Where the literature defines bursting as firing and also falling below a level, that level."""
+        return None
+
     @abstractmethod
     def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
         """One step of the cell's and the inputs' variables, and which cells were reset."""

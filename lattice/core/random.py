@@ -15,6 +15,7 @@ import numpy as np
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
+@jax.jit  # so that its many operations are traced once
 def threefry(key: tuple[Any, Any], a: Any, b: Any) -> tuple[jax.Array, jax.Array]:
     """Two random uint32 words for each pair of counters."""
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))

@@ -52,3 +52,6 @@ class Rulkov(Map):
     def burst_levels(self) -> tuple[Parameter, Parameter]:
         fold = 1 - jnp.sqrt(self.alpha)  # where the silent branch of the fast map ends
         return (fold - 1) / 2, fold
+
+    def _silent_level(self) -> Parameter:
+        return jnp.where(self.alpha > 4, -1.0001, -jnp.inf)  # a spike resets x to -1
