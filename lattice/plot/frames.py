@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SMALLEST_SIDE = 256  # of an animation, in pixels
+_LONGEST_SHAPE = 4  # a lattice with a greater ratio of sides is stretched, or it would be a sliver
 
 
 def frame(
@@ -31,8 +32,10 @@ def frame(
     values = _cells("values", values, ("rows", "columns"))
     low, high = _limits(values, limits)
     ax = style.labelled_axes(ax, "column", "row")
-    image = ax.imshow(values, cmap=style.COLORMAP, vmin=low, vmax=high)
-    ax.figure.colorbar(image, ax=ax, label=style.plain(label))
+    narrow = max(values.shape) > _LONGEST_SHAPE * min(values.shape)
+    image = ax.imshow(values, cmap=style.COLORMAP, vmin=low, vmax=high, aspect="auto" if narrow else "equal")
+    ax.locator_params(integer=True, min_n_ticks=1)
+    ax.figure.colorbar(image, ax=ax, label=style.plain(label), ticks=[0, 1] if values.dtype == bool else None)
     return ax
 
 

@@ -30,6 +30,20 @@ def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
+def legend_above(ax: Axes, columns: int) -> None:
+    """A legend over the axes, for curves that leave no room for one."""
+    ax.legend(
+        frameon=False,
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1),
+        ncols=columns,
+        borderaxespad=0,
+        columnspacing=1,
+        handlelength=1.2,
+        fontsize="small",
+    )
+
+
 def add_legend(ax: Axes, label: str | None) -> None:
     """Show the legend if the last curve has a label."""
     if label:

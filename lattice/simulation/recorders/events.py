@@ -13,7 +13,7 @@ from lattice.core.result import Result
 from lattice.core.system import Parameter, State
 from lattice.simulation.recorders.base import Notes, Recorder, View, library_of
 
-_WORD = 32  # each cell shifts one bit per step into a word, which is sampled when it is full
+WORD = 32  # each cell shifts one bit per step into a word, which is sampled when it is full
 
 
 class Events(Result):
@@ -88,9 +88,16 @@ class Events(Result):
         """The intervals between successive onsets of one cell, or of all cells one after the other."""
         if cell is not None:
             return np.diff(self.times_of(cell))
-        rows = self._rows()
-        gaps = np.diff(rows[np.argsort(rows[:, 1], kind="stable")], axis=0)
+        gaps = np.diff(self._rows_by_cell(), axis=0)
         return gaps[gaps[:, 1] == 0, 0] * float(self._dt)
+
+    def _trains(self) -> list[np.ndarray]:
+        """The times of each cell."""
+        return np.split(self._rows_by_cell()[:, 0] * float(self._dt), np.cumsum(np.asarray(self.count))[:-1])
+
+    def _rows_by_cell(self) -> np.ndarray:
+        rows = self._rows()
+        return rows[np.argsort(rows[:, 1], kind="stable")]
 
     def _per_run(self, value: Any) -> Any:
         """Line up one value per run with the cells, for the batch of runs that `vmap` returns."""
@@ -109,10 +116,8 @@ def _unpack(words: np.ndarray, first: int) -> np.ndarray:
     """Rows (step, cell) for the set bits of words (sample, *cells), whose highest bit is the oldest."""
     words = words.reshape(len(words), np.prod(words.shape[1:], dtype=int))
     sample, cell = np.nonzero(words)
-    which, bit = np.nonzero(
-        np.unpackbits(words[sample, cell].astype(">u4").view(np.uint8)).reshape(-1, _WORD)
-    )
-    step = (first + sample[which]) * _WORD + bit + 1
+    which, bit = np.nonzero(np.unpackbits(words[sample, cell].astype(">u4").view(np.uint8)).reshape(-1, WORD))
+    step = (first + sample[which]) * WORD + bit + 1
     return np.stack([step, cell[which]], axis=1)[np.argsort(step, kind="stable")]
 
 
@@ -154,7 +159,7 @@ class _Onsets(Crossings):
 
     @property
     def _every(self) -> int | None:
-        return _WORD if self.times else None
+        return WORD if self.times else None
 
     def _begin(self, view: View, state: State) -> Notes:
         # Counts are floats as wide as the clock: exact, and in the same vector lanes as the state.
@@ -185,9 +190,9 @@ class _Onsets(Crossings):
         xp, dt = library_of((notes, samples, view.setting)), view.setting.dt
         cells, log = jax.tree.map(xp.asarray, notes.cells), samples
         packed = self.times and not isinstance(samples, np.ndarray)
-        if self.times and steps % _WORD:
-            word = (cells["word"] << np.uint32(-steps % _WORD))[None]
-            log = xp.concatenate([log, word if packed else _unpack(word, steps // _WORD)])
+        if self.times and steps % WORD:
+            word = (cells["word"] << np.uint32(-steps % WORD))[None]
+            log = xp.concatenate([log, word if packed else _unpack(word, steps // WORD)])
         first, last = (
             xp.where(cells["count"] > 0, cells[name] * dt, np.nan)[()] for name in ("first", "last")
         )

@@ -118,6 +118,7 @@ def test_peaks(run):
     np.testing.assert_array_equal(run["few peaks"], run["y"].max(0))
 
 
+@pytest.mark.slow
 def test_population_measures_are_the_same_under_jit_and_vmap(run):
     backend = run.backend
 
