@@ -2,8 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# The peers of `make bench` live apart. Brian2 2.11 wants a recent Python.
+PEERS_PYTHON ?= python3.13
+PEERS ?= .venv-peers
 
-.PHONY: demo test lint
+.PHONY: demo test lint bench
 
 demo: $(VENV)/.installed
 	$(BIN)/lattice demo $(ARGS)
@@ -15,6 +18,14 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(VENV)/.installed $(PEERS)/.installed
+	$(BIN)/python -m benchmarks.compare --peers $(PEERS)/bin/python $(ARGS)
+
+$(PEERS)/.installed:
+	$(PEERS_PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys setuptools
+	touch $@
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'

@@ -138,7 +138,8 @@ def _compile(name: str, source: str, compiler: Compiler) -> ctypes.CDLL:
             text, library = Path(scratch, "kernel.cpp"), Path(scratch, f"{name}.so")
             text.write_text(source)
             paths = ["-I", str(TEMPLATES), "-I", jax.ffi.include_dir(), str(text), "-o", str(library)]
-            answer = _run([*compiler.command, *_FLAGS, *paths, *(["-lmvec"] * ("BY_VECTOR" in source))])
+            program, *options = compiler.command  # the user's flags come last, and so prevail
+            answer = _run([program, *_FLAGS, *options, *paths, *(["-lmvec"] * ("BY_VECTOR" in source))])
             if answer.returncode:
                 errors = [line for line in answer.stderr.splitlines() if "error" in line]
                 raise CannotFuse(f"the C++ compiler failed: {errors[0] if errors else answer.stderr[:300]}")

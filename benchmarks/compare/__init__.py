@@ -1,0 +1,1 @@
+"""neurolattice beside its peers, on the workloads of the studies: make bench"""

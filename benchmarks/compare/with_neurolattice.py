@@ -1,0 +1,105 @@
+"""The workloads through the public API."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import lattice as lt
+from benchmarks.compare import workloads as w
+from benchmarks.compare.workloads import Data, Job
+
+_REST = {"x": 0.0, "y": 0.0, "z": 0.0}
+
+
+def _lattice(side: int) -> lt.Network:
+    return lt.Network(
+        lt.Rulkov(sigma=w.SIGMA), gap=lt.Electrical(lt.grid((side, side)), g=w.G, normalize=True)
+    )
+
+
+def _final(net: lt.Network, data: Data, **options: Any) -> Job:
+    state = jax.device_put(data)
+    return lambda steps: lt.simulate(net, steps=steps, state=state, **options).state[net.model.variables[0]]
+
+
+def _compilation_apart(job: Callable[[int], Any]) -> Job:
+    """Each `sweep` traces and compiles its function anew. JAX says when it does."""
+    spans: list[tuple[float, float]] = []
+    jax.monitoring.register_event_time_span_listener(lambda _, begin, end, **__: spans.append((begin, end)))
+
+    def timed(steps: int) -> tuple[np.ndarray, float]:
+        spans.clear()
+        begin = reached = time.time()
+        result = np.asarray(job(steps))
+        seconds = time.time() - begin
+        for first, last in sorted(spans):  # they nest
+            seconds -= max(0, last - max(first, reached))
+            reached = max(reached, last)
+        return result, seconds
+
+    return timed
+
+
+def rulkov(data: Data) -> Job:
+    return _final(_lattice(len(data["x"])), data)
+
+
+def regimes(data: Data) -> Job:
+    grid = {name: data.pop(name) for name in ("g", "sigma")}
+
+    def job(steps: int) -> Any:
+        def measure(system: Any) -> Any:
+            found = lt.simulate(system, steps=steps, state=data, record={"s": lt.Synchrony()})["s"]
+            return {"m": found.m, "q": found.q}
+
+        return lt.sweep(measure, _lattice(64), grid).to_array().values.reshape(2, -1)
+
+    return _compilation_apart(job)
+
+
+def hr_lattice(data: Data) -> Job:
+    gap = lt.Electrical(lt.grid(data["x"].shape), g=w.LATTICE_G)
+    return _final(lt.Network(lt.HindmarshRose(I=w.LATTICE_I), gap=gap), data, dt=w.LATTICE_DT)
+
+
+def chain(data: Data) -> Job:
+    cells = lt.HindmarshRose(I=np.where(np.arange(10) == 0, w.DRIVEN, w.BACKGROUND))
+    return _final(
+        lt.Network(cells, gap=lt.Electrical(lt.chain(10, directed=True), g=1.0)), _REST, dt=w.CHAIN_DT
+    )
+
+
+def chains(data: Data) -> Job:
+    synapse = lt.Sigmoidal(lt.chain(10, directed=True), g=-1.0, steepness=w.STEEPNESS)
+    net = lt.Network(lt.HindmarshRose(), synapse=synapse)
+
+    def job(steps: int) -> Any:
+        def end(system: Any, background: Any) -> Any:
+            system = system.replace(I=jax.numpy.where(np.arange(10) == 0, w.DRIVEN, background))
+            return lt.simulate(system, steps=steps, dt=w.CHAIN_DT, state=_REST).state["x"]
+
+        return lt.sweep(end, net, data).values.reshape(-1, 10)
+
+    return _compilation_apart(job)
+
+
+def exponents(data: Data) -> Job:
+    def job(steps: int) -> Any:
+        def largest(system: Any) -> Any:
+            return lt.lyapunov(system, k=1, steps=steps, state={"x": -1, "y": -3.5, "x_prev": -1}).exponents[
+                0
+            ]
+
+        return lt.sweep(largest, lt.Rulkov(), data).values.ravel()
+
+    return _compilation_apart(job)
+
+
+def network(data: Data) -> Job:
+    sources = data.pop("sources")
+    edges = np.stack([sources.ravel(), np.repeat(np.arange(len(sources)), sources.shape[1])], axis=1)
+    net = lt.Network(lt.FitzHughNagumo(I=w.NETWORK_I), ampa=lt.AMPA(lt.graph(edges), g=w.NETWORK_G))
+    return _final(net, data, dt=w.NETWORK_DT, integrator="euler")

@@ -1,0 +1,41 @@
+"""Runs on shapes that fill no vector and no band evenly. As a program, it is what AddressSanitizer watches."""
+
+import jax
+import numpy as np
+
+import lattice as lt
+
+RECORD = {"sync": lt.Synchrony(), "all": lt.Trace(every=3), "some": lt.Trace("y", cells=[0, -1], every=2)}
+
+
+def lattice(shape, boundary="periodic"):
+    return lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid(shape, boundary), g=0.08, normalize=True))
+
+
+def tangle(n):
+    """A flow with a chain, a weighted graph and a sum over all cells."""
+    random = np.random.default_rng(n)
+    edges = np.unique(random.integers(0, n, (3 * n, 2)), axis=0)
+    return lt.Network(
+        lt.HindmarshRose(I=3.0),
+        chain=lt.Electrical(lt.chain(n), g=0.1),
+        graph=lt.Sigmoidal(lt.graph(edges, n=n, weights=random.random(len(edges))), g=0.1),
+        field=lt.Electrical(lt.all_to_all(n), g=0.1, normalize=True),
+    )
+
+
+def run(system, steps, backend="fused", members=None):
+    def one(seed):
+        dt = 0.02 if system.model.continuous else None
+        end = lt.simulate(system, steps=steps, dt=dt, seed=seed, record=RECORD, backend=backend)
+        return end.state, end.records
+
+    return one(0) if members is None else jax.vmap(one)(np.arange(members))
+
+
+if __name__ == "__main__":
+    for shape in [(1, 2), (3, 1), (5, 7), (131, 259)]:
+        run(lattice(shape), 71)
+    run(lattice((37, 5, 67), "no-flux"), 41)
+    for n, members in [(2, 37), (9, 5), (1031, None)]:
+        run(tangle(n), 41, members=members)

@@ -1,0 +1,58 @@
+"""Whatever is wrong with the compiler or the cache, the result is right."""
+
+import subprocess
+import sys
+
+import pytest
+
+import lattice as lt
+from tests.systems import Linear
+
+RUN = """
+import lattice as lt
+from tests.systems import Linear
+assert lt.simulate(Linear(a=0.5), steps=3, state={"x": 8}, backend="fused").state["x"] == 1
+"""
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("LATTICE_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+def run(**options):
+    class Fresh(Linear):  # a new class is traced again
+        pass
+
+    return lt.simulate(Fresh(a=0.5), steps=3, state={"x": 8}, **options)
+
+
+@pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
+def test_a_missing_compiler(compiler, monkeypatch):
+    monkeypatch.setenv("CXX", compiler)
+    with pytest.warns(UserWarning, match=f"no working C.. compiler.*{compiler}"):
+        end = run()
+    assert (end.backend, end.state["x"]) == ("xla", 1)
+    with pytest.raises(RuntimeError, match="no working C"):
+        run(backend="fused")
+
+
+def test_a_cache_that_cannot_be_written(cache):
+    class Unique(Linear):
+        def update(self, state, current):
+            return {"x": self.a * state["x"] + 0.8125}
+
+    cache.write_text("a file where the folder should be")  # root would ignore permissions
+    assert lt.simulate(Unique(a=2), steps=1, state={"x": 1}, backend="fused").state["x"] == 2.8125
+
+
+@pytest.mark.slow
+def test_two_processes_at_once_and_then_a_damaged_library(cache):
+    processes = [subprocess.Popen([sys.executable, "-c", RUN]) for _ in range(2)]
+    assert [process.wait() for process in processes] == [0, 0]
+    (library,) = cache.iterdir()
+    whole = library.read_bytes()
+    library.write_bytes(whole[: len(whole) // 2])
+    subprocess.run([sys.executable, "-c", RUN], check=True)
+    assert len(library.read_bytes()) == len(whole)
