@@ -1,4 +1,4 @@
-"""A random FitzHugh-Nagumo network of 100,000 cells with 50 inputs each: python -m benchmarks.large_network"""
+"""100,000 FitzHugh-Nagumo cells with 50 random inputs each: python -m benchmarks.large_network"""
 
 import argparse
 from typing import Any

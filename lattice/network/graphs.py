@@ -3,10 +3,11 @@
 import collections
 import numbers
 import reprlib
-from collections.abc import Iterable, Iterator, Mapping, MappingView, Sequence, Set
+from collections.abc import Iterable, Iterator, MappingView, Sequence, Set
 from os import PathLike
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -53,7 +54,7 @@ def graph(
         lt.graph([(0, 1), (1, 2)], n=3, weights=[0.5, 2.0])
     """
     n = None if n is None else checks.whole("n", n, 1)
-    names = None if names is None else _distinct(names)
+    names = None if names is None else distinct_names(names)
     if rows is not None:
         checks.one_of("rows", rows, ("source", "target"))
     if isinstance(source, str | bytes | PathLike):
@@ -90,7 +91,8 @@ def graph(
     return topology if directed else _both_ways(topology)
 
 
-def _distinct(names: Iterable[Any]) -> tuple[str, ...]:
+def distinct_names(names: Iterable[Any]) -> tuple[str, ...]:
+    """The names of cells as text, after checking that they differ."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise TypeError(f"names must be a list with a name for each cell, got {reprlib.repr(names)}")
     texts = tuple(map(str, names))
@@ -104,14 +106,12 @@ def _from_array(
     source: Any, n: int | None, rows: str | None, names: tuple[str, ...] | None, weighted: bool
 ) -> _Found:
     """An edge list or a dense matrix."""
-    if checks.is_traced(source):
-        raise TypeError(
-            "the wiring cannot be traced by jit, vmap or grad; give fixed edges and trace weights="
-        )
-    if isinstance(source, Iterator | Set | MappingView) and not isinstance(source, Mapping):
+    if isinstance(source, Iterator | Set | MappingView):
         source = list(source)
     try:
         array = np.asarray(source)
+    except jax.errors.TracerArrayConversionError:
+        raise TypeError("the wiring cannot be traced by JAX; give fixed edges, and trace weights=") from None
     except ValueError:
         array = np.array(None)
     if array.shape == (0,):
@@ -137,7 +137,7 @@ def _from_array(
     if hasattr(source, "columns") and all(isinstance(label, str) for label in source.columns):
         if list(source.index) != list(source.columns):
             raise ValueError("the rows and columns of a labelled matrix must name the same cells in order")
-        return found._replace(names=_distinct(source.columns))
+        return found._replace(names=distinct_names(source.columns))
     return found
 
 
@@ -208,7 +208,7 @@ def _from_networkx(source: Any, weights: Any) -> _Found:
         own = None
     if not source.is_directed():
         edges, own = _with_reversed(edges, own)
-    return _Found(edges, own, len(nodes), None if numbered else _distinct(nodes))
+    return _Found(edges, own, len(nodes), None if numbered else distinct_names(nodes))
 
 
 def _with_reversed(edges: np.ndarray, weights: Any) -> tuple[np.ndarray, Any]:
