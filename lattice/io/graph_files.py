@@ -80,6 +80,7 @@ def read_graph(
         corner = len(fields) > 2 and not fields[0] and all(fields[1:3])
         return corner or edge_lists.names_ends(fields) or bool(given and given <= set(map(key, fields)))
 
+    source: Any
     with open_table(path, Form(header, skip, separator, decimal, encoding, sheet), recognises) as table:
         if (implied.pop() if implied else _layout(table)) == "matrix":
             source, labels = _matrix(table, listed)

@@ -216,7 +216,8 @@ def _from_npy(path: Path, skip: int) -> Table:
         array = np.stack([array[name].astype(_TEXT) for name in names], axis=-1)
     if array.ndim not in (1, 2) or array.dtype.kind not in "biufUT" or not array[skip:].size:
         raise Unreadable(f"it must hold real numbers in one or two axes, got {array.dtype} {array.shape}")
-    cells = np.array(array, {"U": _TEXT, "b": np.uint8}.get(array.dtype.kind)).reshape(len(array), -1)
+    kinds: dict[str, Any] = {"U": _TEXT, "b": np.uint8}
+    cells = np.array(array, kinds.get(array.dtype.kind)).reshape(len(array), -1)
     return Table(cells[skip:], np.arange(skip, len(cells)) + 1, Row(1, list(names)) if names else None)
 
 

@@ -3,7 +3,7 @@
 import collections
 import numbers
 import reprlib
-from collections.abc import Iterable, Iterator, MappingView, Sequence, Set
+from collections.abc import Iterable, Iterator, ValuesView, Sequence, Set
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -106,7 +106,7 @@ def _from_array(
     source: Any, n: int | None, rows: str | None, names: tuple[str, ...] | None, weighted: bool
 ) -> _Found:
     """An edge list or a dense matrix."""
-    if isinstance(source, Iterator | Set | MappingView):
+    if isinstance(source, Iterator | Set | ValuesView):
         source = list(source)
     try:
         array = np.asarray(source)
