@@ -171,20 +171,26 @@ def _locate(
 
     equations, chord = path.equations, last - first
 
-    def at(share: float) -> np.ndarray:
-        point = path.correct(first + share * chord, chord)
-        return first + share * chord if point is None else point
+    def growth(point: np.ndarray) -> float:
+        return equations.growth(equations.spectrum(path.jacobian(point)))[rank]
 
-    def growth(share: float) -> float:
-        return equations.growth(equations.spectrum(path.jacobian(at(share))))[rank]
-
-    ends = np.array([growth(0), growth(1)])
-    share = brentq(growth, 0, 1, xtol=1e-13, disp=False) if ends.prod() < 0 else float(np.abs(ends).argmin())
-    point = at(share)
+    ends = np.array([growth(first), growth(last)])
+    share = float(np.abs(ends).argmin())
+    point = last if share else first
+    if ends.prod() < 0:
+        # Halve the arc until it is straight. Newton's method would fail at a branch point itself.
+        low, high = first, last
+        for _ in range(14):
+            middle = path.correct((low + high) / 2, chord)
+            middle = (low + high) / 2 if middle is None else middle
+            low, high = (middle, high) if growth(middle) * ends[0] > 0 else (low, middle)
+        rest = brentq(lambda s: growth((1 - s) * low + s * high), 0, 1, xtol=1e-9, disp=False)
+        point = (1 - rest) * low + rest * high
+        share = (point - first) @ chord / (chord @ chord)
     jacobian, (*x, value) = path.jacobian(point), point * path.scale
     eigenvalues = equations.spectrum(jacobian)
     crossing, subcritical = complex(eigenvalues[rank].real, abs(eigenvalues[rank].imag)), None
-    if abs(growth(share)) > max(1e-7, 0.01 * np.abs(ends).min()):
+    if abs(growth(point)) > max(1e-7, 0.01 * np.abs(ends).min()):
         kind = "border"
     elif crossing.imag > 1e-7:
         kind = "Hopf" if equations.continuous else "Neimark-Sacker"

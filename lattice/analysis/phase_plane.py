@@ -74,12 +74,11 @@ def nullclines(
     change = np.asarray(equations.residuals(points.reshape(-1, 2), 0.0)).reshape(points.shape)
     curves = {}
     for name, column in zip(region, order):
-        # Both signs are traced, and the longer kept, since a line along the edge has values on one side only.
-        traced = [
-            contourpy.contour_generator(z=sign * change[..., column], corner_mask=False).lines(0)
-            for sign in (1, -1)
-        ]
-        lines: Any = max(traced, key=lambda lines: sum(map(len, lines)))
+        heights = change[..., column].copy()
+        # A line along an edge, as an axis often is, has values on one side only. This makes it a crossing.
+        for side in (heights, heights[::-1], heights.T, heights.T[::-1]):
+            side[0] = np.where(side[0] == 0, -1e-12 * side[1], side[0])
+        lines: Any = contourpy.contour_generator(z=heights, corner_mask=False).lines(0)
         pieces = _refine(equations, column, lines, bounds[0], spacing) if lines else []
         curves[name] = [piece[:, order] for piece in pieces]
     some = np.ix_(*[((np.arange(_ARROWS) + 0.5) * resolution / _ARROWS).astype(int)] * 2)

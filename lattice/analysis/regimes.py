@@ -13,7 +13,7 @@ from lattice.core.precision import widest
 from lattice.core.result import Result
 from lattice.core.system import Parameter, State, System
 from lattice.simulation.recorders.base import Notes, Recorder, View, library_of
-from lattice.simulation.recorders.events import Bursts, Crossings, Spikes
+from lattice.simulation.recorders.events import Bursts, Crossings
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 
@@ -55,9 +55,10 @@ def cell_regime(
 ) -> CellRegime:
     """Tell quiescence, bursting and spiking apart. It works under `jit`, `vmap` and `sweep`.
 
-    A cell with no spike is quiescent. If the model names `burst_levels()`, a cell bursts when it enters the
-    silent phase, but not after every spike. Otherwise it bursts when its longest silence exceeds `ratio`
-    times its shortest interval between spikes. The other arguments are those of `simulate`.
+    A cell with no spike is quiescent. A Rulkov cell bursts by the published rule: alpha exceeds 4 and x falls
+    below -1.0001. One whose model names `burst_levels()` bursts when it enters the silent phase, but not
+    after every spike. Any other bursts when its longest silence exceeds `ratio` times its shortest interval
+    between spikes. The other arguments are those of `simulate`.
 
     Args:
         system: A model, or a network, in which each cell gets its own result.
@@ -73,15 +74,16 @@ def cell_regime(
     cell = as_system(system)._cell
     if steps is None and duration is None and not cell.continuous:
         steps = 50_000
-    by_levels = ratio is None and cell.burst_levels() is not None
+    silent = cell._silent_level() if ratio is None else None
+    by_onsets = ratio is None and silent is None and cell.burst_levels() is not None
     ratio = checks.single("ratio", 3 if ratio is None else ratio)
     if not checks.is_traced(ratio) and ratio <= 1:
         raise ValueError(
             f"ratio compares the longest interval with the shortest, so must exceed 1, got {ratio}"
         )
-    record: dict[str, Recorder] = {"intervals": _Intervals(level=level)}
-    if by_levels:
-        record = {"spikes": Spikes(level=level, times=False), "bursts": Bursts(times=False)}
+    record: dict[str, Recorder] = {"firing": _Firing(level=level)}
+    if by_onsets:
+        record["bursts"] = Bursts(times=False)
     run = simulate(
         system,
         steps=steps,
@@ -95,25 +97,26 @@ def cell_regime(
         record=record,
         backend=backend,
     )
-    if by_levels:
-        spikes, bursts = run["spikes"].count, run["bursts"].count
+    spikes, shortest, longest, lowest = run["firing"]
+    if silent is not None:
+        bursting = lowest < silent
+    elif by_onsets:
         # A run may begin between an onset and its spike, so the counts can differ by one without bursts.
-        bursting = (bursts > 0) & (spikes > bursts + 1)
+        bursting = (run["bursts"].count > 0) & (spikes > run["bursts"].count + 1)
     else:
-        spikes, shortest, longest = run["intervals"]
         bursting = longest > ratio * shortest
     xp = library_of((run, ratio))
     index = xp.where(run.diverged, -1, xp.where(spikes == 0, 0, xp.where(bursting, 1, 2)))
     return CellRegime(index[()], spikes)
 
 
-class _Intervals(Crossings):
-    """Each cell's number of spikes, its shortest interval, and its longest silence, in steps."""
+class _Firing(Crossings):
+    """Each cell's spike count, shortest interval and longest silence in steps, and lowest value."""
 
     def _begin(self, view: View, state: State) -> Notes:
         zero = jnp.zeros(view.setting.shape, widest())
         notes = dict.fromkeys(["count", "since", "longest"], zero) | {"shortest": zero + np.inf}
-        return Notes(notes | {"armed": self._armed(view, state)}, {})
+        return Notes(notes | {"armed": self._armed(view, state), "lowest": state[view.variable]}, {})
 
     def _track(
         self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
@@ -127,8 +130,9 @@ class _Intervals(Crossings):
             "since": jnp.where(spike, 0, since),
             "shortest": jnp.where(closed, jnp.minimum(old["shortest"], since), old["shortest"]),
             "longest": jnp.maximum(old["longest"], since),
+            "lowest": jnp.minimum(old["lowest"], state[view.variable]),
         }
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> tuple[Any, Any, Any]:
+    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> tuple[Any, ...]:
         last = jax.tree.map(library_of(notes).asarray, notes.cells)
-        return last["count"].astype(widest(int))[()], last["shortest"], last["longest"]
+        return last["count"].astype(widest(int))[()], last["shortest"], last["longest"], last["lowest"]
