@@ -1,5 +1,6 @@
 """Power spectra by Welch's method."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -54,11 +55,7 @@ def power_spectrum(
     values = as_samples("series", series, 2 * (segments + 1))
     dt = sampling_interval(series, dt)
     xp, hop = library_of((values, dt)), len(values) // (segments + 1)
-    if checks.is_traced(values):
-        from jax.scipy.signal import welch
-    else:
-        from scipy.signal import welch  # type: ignore[no-redef]
-
+    welch = import_module("jax.scipy.signal" if checks.is_traced(values) else "scipy.signal").welch
     values = values[: (segments + 1) * hop] - values[0]
     _, power = welch(values - values.mean(0), window="hann", nperseg=2 * hop, detrend=False, axis=0)
     frequencies, power = np.arange(hop + 1) / (2 * hop * dt), power * dt

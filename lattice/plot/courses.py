@@ -116,7 +116,7 @@ def phase_plane(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """One series against another: an orbit, two population rates, or a return map.
+    """One series against another: an orbit, or the rates of two populations.
 
     Args:
         first: The series along the horizontal axis.

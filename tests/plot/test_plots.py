@@ -30,6 +30,12 @@ def test_frame_shows_the_values_and_keeps_its_label_as_text(ax):
     ax.figure.draw_without_rendering()  # mathtext would raise here
 
 
+def test_a_narrow_frame_is_stretched_and_ticks_are_whole_cells(ax):
+    lt.plot.frame(np.ones((2, 500), bool), ax=ax)
+    assert ax.get_aspect() == "auto"
+    assert [tick for tick in ax.get_yticks() if -0.5 < tick < 1.5] == [0, 1]
+
+
 def test_animation_has_one_colour_scale(tmp_path):
     frames = np.array([[[0, 1]], [[1, 2]]])
     with Image.open(lt.plot.animation(frames, tmp_path / "a.gif", fps=10)) as film:
