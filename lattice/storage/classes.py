@@ -19,6 +19,7 @@ from lattice.network.complete import Complete, all_to_all
 from lattice.network.grid import Grid
 from lattice.network.network import Network
 from lattice.network.sparse import Graph, Wiring
+from lattice.network.stimuli import Stimulus
 from lattice.simulation.recorders.events import Events
 
 
@@ -60,6 +61,9 @@ _FORMS: dict[type, _Form] = {
     ),
     Graph: _Form("graph", lambda g: {k: getattr(g, k) for k in ("n", "edges", "names", "weights")}, _graph),
     Complete: _Form("all_to_all", lambda topology: {"n": topology.n}, all_to_all),
+    Stimulus: _Form(
+        "Stimulus", lambda s: {k: getattr(s, k) for k in ("function", "amplitude", "cells")}, Stimulus
+    ),
     Events: _Form("Events", _onsets, _events),
 }
 

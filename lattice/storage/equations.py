@@ -46,7 +46,7 @@ def check(stored: Any, run: Run) -> None:
         warnings.warn(
             f"The equations are not written as they were for the saved run, though they agree at {_POINTS} "
             "test points. Carrying on may give other results than the old code would.",
-            stacklevel=4,
+            stacklevel=3,
         )
 
 

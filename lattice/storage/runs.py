@@ -1,5 +1,6 @@
 """Runs as xarray and as files."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -55,8 +56,9 @@ class Contents:
 
     def add_run(self, run: Run) -> None:
         """Add all that is not there yet."""
-        records = {}
-        for name, legend in run._legends:
+        records, legends = {}, dict(run._legends)
+        for name in run.records:
+            legend = legends[name]
             if name not in self.records:
                 self.add_record(name, run[name])
             cells = nodes.encode(legend.cells, (name, "chosen"), self.arrays, Axes())
@@ -142,17 +144,16 @@ def load(path: str | os.PathLike[str], system: System | type[Model] | None = Non
     is_class = isinstance(system, type) and issubclass(system, Model)
     if not (system is None or is_class or isinstance(system, System)):
         raise TypeError(f"system must be a model, its class or a Network, got {system!r}")
-    with netcdf.reading(atomic.as_path("path", path), "run") as file, file.guarded():
+    with netcdf.reading(atomic.as_path("path", path), "run") as file:
         try:
-            run = _run_in(file, system)
-            _check_given(run, system)
+            with file.guarded():
+                run, witness = _run_in(file, system), file.description["equations"]
+            run = _with_given(run, system)
+            equations.check(witness, run)
         except (ValueError, TypeError) as error:
-            raise ValueError(f'cannot load "{file.path}": {error}') from error
-        witness = file.description["equations"]
-    try:
-        equations.check(witness, run)
-    except ValueError as error:
-        raise ValueError(f'cannot load "{file.path}": {error}') from error
+            raise ValueError(
+                f'cannot load "{file.path}": {error}'.replace(f': "{file.path}"', ": it")
+            ) from error
     return run
 
 
@@ -182,11 +183,12 @@ def _run_in(file: netcdf.Reader, given: Any) -> Run:
         Setting(told["dt"], np.uint32(told["seed"]), shape, dtype, told["integrator"]),
         told["backend"] == "fused",
         told["steps"],
-        tuple(legends.items()),
+        tuple(sorted(legends.items())),
     )
 
 
-def _check_given(run: Run, given: Any) -> None:
+def _with_given(run: Run, given: Any) -> Run:
+    """The run with the user's own system, if that matches the stored one."""
     stored = run.system._cell if isinstance(given, Model | type) else run.system
     if isinstance(given, type) and given is not type(stored):
         raise ValueError(f"model was {classes.name_of(type(stored))}, now {given.__name__}")
@@ -194,3 +196,6 @@ def _check_given(run: Run, given: Any) -> None:
         old, new = (facts_of({"system": system}, traced=False) for system in (stored, given))
         if found := differences([fact[:2] for fact in old], new):
             raise ValueError("; ".join(found[:4]))
+        if stored is run.system:
+            return dataclasses.replace(run, system=given)
+    return run

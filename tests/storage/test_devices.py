@@ -1,0 +1,61 @@
+import contextlib
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import pytest
+
+from lattice.simulation.devices import resolve_devices
+
+
+@contextlib.contextmanager
+def started(devices, *arguments):
+    environment = os.environ | {
+        "JAX_PLATFORMS": "cpu",
+        "JAX_NUM_CPU_DEVICES": str(devices),
+        "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+    }
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.storage.split_jobs"]
+    with subprocess.Popen([*command, *map(str, arguments)], env=environment) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+@pytest.mark.parametrize(
+    "jobs", ["stencils,refusals", pytest.param("recorders,halos_only,gradient", marks=pytest.mark.slow)]
+)
+def test_four_virtual_devices(tmp_path, jobs):
+    with started(4, jobs, tmp_path) as process:
+        assert process.wait(600) == 0
+
+
+@pytest.mark.slow
+def test_two_processes(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    with (
+        started(2, "one_of_two", tmp_path, port, 0) as first,
+        started(2, "one_of_two", tmp_path, port, 1) as second,
+    ):
+        assert (first.wait(600), second.wait(600)) == (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("devices", "message"),
+    [
+        (0, "at least 1"),
+        (1.5, "whole number"),
+        (999, "JAX sees only"),
+        ("gpu", 'must be "all", a count or a list'),
+        (True, "got True"),
+        ([], "got \\[\\]"),
+        (jax.devices()[:1] * 2, "distinct"),
+    ],
+)
+def test_bad_devices_are_named(devices, message):
+    with pytest.raises(ValueError, match=message):
+        resolve_devices(devices)
