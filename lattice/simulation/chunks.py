@@ -42,16 +42,20 @@ class Chunked:
     def run(self, state: State, count: Callable[[int], Any]) -> Chunk:
         """Take the steps that are left, and tell `count` of them. The result has all samples."""
         recording, setting = self.recording, self.recording.setting
-        self._resume(state)
+        survey = recording.survey(state)
+        self._resume(state, survey[1])
         done = self.progress["done"]
         count(done)
         if done < self.skipped:
-            self._advance(recording.before(self.skipped), {}, 0, self.skipped, count)
+            transient = recording.before(self.skipped)
+            self._advance(transient, {}, range(self.skipped), self._length(*transient.survey(state)), count)
         if done > self.skipped:
             notes = distribute(self.progress["notes"], setting)
         else:
             notes = recording.begin(self.progress["state"]) if recording.recorders else {}
-        self._advance(recording, notes, self.skipped, self.steps, count)
+        self._advance(
+            recording, notes, range(self.skipped, self.skipped + self.steps), self._length(*survey), count
+        )
         state, notes, fused = (self.progress[key] for key in ("state", "notes", "fused"))
         if setting.mesh is not None:
             state, notes, fused = devices.to_host((state, notes, fused))
@@ -59,9 +63,9 @@ class Chunked:
             state, notes, {name: store.value() for name, store in self.stores.items()}, fused, np.True_
         )
 
-    def _resume(self, state: State) -> None:
+    def _resume(self, state: State, empties: Mapping[str, Any]) -> None:
         recording = self.recording
-        for name, empty in recording.survey(state)[1].items():
+        for name, empty in empties.items():
             self.stores[name] = store_for(name, recording.recorders[name], empty, self.steps, self.stream)
         self.progress = {"done": 0, "state": state, "notes": {}, "fused": np.False_} | self._kept()
         if self.saved.path is not None:
@@ -80,11 +84,16 @@ class Chunked:
         return {"samples": samples, "stream": self.stream and self.stream.progress()}
 
     def _advance(
-        self, part: Recording, notes: Mapping[str, Notes], first: int, steps: int, count: Callable[[int], Any]
+        self,
+        part: Recording,
+        notes: Mapping[str, Notes],
+        span: range,
+        length: int,
+        count: Callable[[int], Any],
     ) -> None:
-        """Finish a part of `steps` steps that begins after `first` steps of the whole."""
+        """Finish a part, which takes these steps of the whole, in chunks of `length`."""
+        first, steps = span.start, span.stop - span.start
         state, begun = self.progress["state"], self.progress["done"] - first
-        length = self._length(part, state)
         alignment = gcd(length, begun)  # less than the length only if another back end wrote the checkpoint
         for done in range(begun, max(steps, 1), length):
             taken = min(length, steps - done)
@@ -105,8 +114,7 @@ class Chunked:
             self.saved.update(self.progress)
             count(taken)
 
-    def _length(self, part: Recording, state: State) -> int:
-        work, empties = part.survey(state)
+    def _length(self, work: float, empties: Mapping[str, Any]) -> int:
         stores = [self.stores[name] for name in empties]
         per_step = sum(sample_bytes(empties[store.name]) / store.every for store in stores)
         spacing = gcd(*(s.every for s in stores if not (s.recorder._summed and s.every == 1)))

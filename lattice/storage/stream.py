@@ -60,7 +60,7 @@ class Stream:
 
     def __exit__(self, *error: Any) -> None:
         if self.file is not None:
-            if self.checkpoint is None and self._is_mine():
+            if not (self.checkpoint and self.checkpoint.exists()) and self._is_mine():
                 self.partial.unlink()
             self.file.close()
 
@@ -145,8 +145,7 @@ class Stream:
         with atomic.explained(self.path):
             self.file = self.partial.open("x+b", buffering=0)
             with netcdf.editing(self.partial, "w") as file:
-                owner = self.checkpoint and str(self.checkpoint)
-                file.attrs.update(netcdf.header("stream", {"checkpoint": owner}))
+                file.attrs.update(netcdf.header("stream", {"checkpoint": self._owner()}))
                 for (name, variable), size in zip(self.variables.items(), self.sizes):
                     made = netcdf.declare(file, name, variable)
                     if size:
@@ -158,12 +157,19 @@ class Stream:
             self.file.seek(start)
             self.file.readinto(self.frame[part])
 
+    def _owner(self) -> str | None:
+        """The way to the checkpoint: relative where there is one, so that their folder can be moved."""
+        if self.checkpoint is None or self.checkpoint.drive != self.path.drive:
+            return None if self.checkpoint is None else str(self.checkpoint)
+        return os.path.relpath(self.checkpoint, self.path.parent)
+
     def _spare_another(self) -> None:
         """Refuse to overwrite samples that the checkpoint of another call relies on."""
         owner = None
         with contextlib.suppress(OSError, ValueError), netcdf.reading(self.partial, "stream") as file:
-            owner = file.description["checkpoint"]
-        if owner and Path(owner) != self.checkpoint and os.path.exists(owner):
+            if way := file.description["checkpoint"]:
+                owner = (self.path.parent / way).resolve()
+        if owner and owner != self.checkpoint and owner.exists():
             raise ValueError(
                 f'"{self.partial}" belongs to an unfinished run; pass checkpoint="{owner}" to resume it, '
                 "or delete it, or choose another stream"

@@ -26,6 +26,14 @@ RECORD = {
 JOB = {"steps": 300, "transient": 100, "seed": 3, "record": RECORD, "backend": "xla"}
 
 
+def long_job(**files):
+    """Chaotic, and quick to trace: for the tests that start it many times."""
+    net = lt.Network(lt.Rulkov(sigma=0.1), gap=lt.Electrical(lt.ring(8), g=0.02))
+    state = dict.fromkeys(["x", "x_prev"], np.linspace(-1, 0, 8)) | {"y": np.linspace(-4, -3, 8)}
+    record = {"frames": lt.Trace(every=10), "sync": lt.Synchrony()}
+    return lt.simulate(net, steps=10_000, state=jax.device_put(state), record=record, backend="xla", **files)
+
+
 def henon(factor=1.0):
     """A class of a user's. Another `factor` changes its equations and nothing that Python can see."""
 

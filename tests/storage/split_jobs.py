@@ -13,18 +13,26 @@ import lattice as lt
 from lattice.core import platform
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
-from tests.storage.cases import NOISY, RECORD, arrays_of, assert_same
+from tests.storage.cases import NOISY, arrays_of, assert_same
 
-EVERY_RECORDER = RECORD | {
+EVERY_RECORDER = {
+    "frames": lt.Trace(),
+    "spikes": lt.Spikes(),
+    "highest": lt.Measure(lambda state: state["x"].max()),
     "some": lt.Trace(cells=[47, 0, 20]),
-    "part": lt.Synchrony(cells=slice(5, 30), every=7),
-    "memory": lt.Memory(reference=np.arange(48.0).reshape(8, 6)),
-    "activity": lt.Activity(every=7),
+    "part": lt.Synchrony(cells=slice(5, 30)),
+    "memory": lt.Memory(reference=np.arange(44.0)[:, None]),
+    "activity": lt.Activity(every=8),
     "rate": lt.Rate(window=14),
     "chi": lt.Chi(),
     "peaks": lt.Peaks(),
 }
-CALL = {"steps": 84, "seed": 3, "record": EVERY_RECORDER, "backend": "xla"}
+CALL = {
+    "steps": 96,
+    "seed": 3,
+    "record": {"frames": lt.Trace(every=8), "sync": lt.Synchrony()},
+    "backend": "xla",
+}
 ADVANCE = Recording.advance
 
 
@@ -50,7 +58,6 @@ def interrupted(after, **arguments):
 
 def matches_and_resumes(folder):
     whole = lt.simulate(NOISY, **CALL, devices="all")
-    assert whole["spikes"].times.size
     assert_close(whole, lt.simulate(NOISY, **CALL))
     files = {"checkpoint": folder / "job.ckpt", "stream": folder / "run.nc"}
     interrupted(2, devices="all", **files)
@@ -59,32 +66,32 @@ def matches_and_resumes(folder):
     return whole
 
 
-def recorders(folder):
+def checkpoints(folder):
     whole = matches_and_resumes(folder)
     interrupted(1, checkpoint=folder / "moved.ckpt")
     assert_close(lt.simulate(NOISY, **CALL, devices=4, checkpoint=folder / "moved.ckpt"), whole)
-    later = {"steps": 28, "start": whole, "backend": "xla"}
-    assert_close(lt.simulate(NOISY, **later, devices=jax.devices()[2:]), lt.simulate(NOISY, **later))
+    later = CALL | {"steps": 32, "start": whole}
+    assert_close(lt.simulate(NOISY, **later, devices=4), lt.simulate(NOISY, **later))
 
 
-def halos_only(folder):
-    """No device holds the lattice, and none receives more than a row."""
+def recorders_and_halos(folder):
+    """All recorders match, while no device computes the whole lattice or receives more than a row."""
     rows, columns = 44, 13
     gap = lt.Electrical(lt.grid((rows, columns), "no-flux"), g=np.full((rows, columns), 0.08))
     net = lt.Network(lt.Rulkov(), gap=gap, noise=lt.OUNoise(0.05, tau=5.0))
-    record = {k: v for k, v in EVERY_RECORDER.items() if k not in ("ends", "memory")}
-    with (
-        mock.patch.object(Recording, "advance", lambda *given: sys.exit(given)),
-        pytest.raises(SystemExit) as call,
-    ):
-        lt.simulate(net, steps=28, record=record, devices=4)
-    compiled = ADVANCE.lower(*call.value.code).compile()
+    call = {"steps": 32, "state": {"y": -3.5}, "record": EVERY_RECORDER, "backend": "xla"}
+    with mock.patch.object(Recording, "advance", lambda *given: ADVANCE(*seen.setdefault(0, given))):
+        seen = {}
+        split = lt.simulate(net, **call, devices=4)
+    assert split["spikes"].times.size
+    assert_close(split, lt.simulate(net, **call))
+    compiled = ADVANCE.lower(*seen[0]).compile()
     text = compiled.as_text()
     moves = re.findall(r"= (.*?) (all-gather|all-to-all|all-reduce|collective-[a-z]+)(?:-start)?\(", text)
     assert {kind for _, kind in moves} == {"collective-permute", "all-reduce"}, moves
     for shapes, kind in moves:
         sizes = [np.prod([int(n) for n in re.findall(r"\d+", s)]) for s in re.findall(r"\[(.*?)\]", shapes)]
-        assert max(sizes) == columns if kind == "collective-permute" else max(sizes) <= 28, (kind, shapes)
+        assert max(sizes) == columns if kind == "collective-permute" else max(sizes) <= 32, (kind, shapes)
     whole = re.findall(rf"= \w+\[(?:\d+,)?(?:{rows},{columns}|{rows * columns})\]\S* ([\w-]+)\(.*", text)
     assert set(whole) <= {"constant", "parameter"}, whole
     assert all(
@@ -152,6 +159,6 @@ def one_of_two(folder, port, number):
 
 
 if __name__ == "__main__":
-    pace.steps_per_chunk = lambda *arguments: 28
+    pace.steps_per_chunk = lambda *arguments: 32
     for job in sys.argv[1].split(","):
         globals()[job](Path(sys.argv[2]), *sys.argv[3:])

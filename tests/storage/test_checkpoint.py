@@ -131,7 +131,7 @@ def test_an_identity_is_the_same_in_another_process(path):
         "import sys, jax, lattice as lt\n"
         "from lattice.simulation.checkpoint import Checkpoint\n"
         "from tests.storage.cases import henon\n"
-        "f = lambda s, name='a': lt.simulate(s, steps=9, backend='xla').state['x'] * (name in {'a', 'b', 'c'})\n"
+        "f = lambda s, n='a': lt.simulate(s, steps=9, backend='xla').state['x'] * (n in {'a', 'b', 'c'})\n"
         "identity = {'system': henon()(), 'function': f, 'jaxpr': jax.make_jaxpr(f)(henon()())}\n"
         "with Checkpoint(sys.argv[1], 'test', identity) as saved:\n"
         "    saved.update(count := saved.resume(0) + 1)\n"
@@ -227,11 +227,11 @@ def test_a_bad_file_is_named_and_left_alone(path, halfway, spoil, message):
 
 
 def test_bad_arguments_are_refused_before_the_run(tmp_path, chunks):
-    with pytest.raises(FileNotFoundError, match="checkpoint: the folder .* does not exist"):
+    with pytest.raises(FileNotFoundError, match=r"checkpoint: the folder .* does not exist"):
         job(tmp_path / "absent" / "a.nc")()
     with pytest.raises(IsADirectoryError, match="is a folder"):
         job(tmp_path)()
-    with pytest.raises(TypeError, match="checkpoint must be the path of a file.*True"):
+    with pytest.raises(TypeError, match=r"checkpoint must be the path of a file.*True"):
         job(True)()
     with pytest.raises(TypeError, match="cannot write files under jit"):
         jax.eval_shape(job(tmp_path / "a.nc", record={}))

@@ -26,7 +26,8 @@ def started(devices, *arguments):
 
 
 @pytest.mark.parametrize(
-    "jobs", ["stencils,refusals", pytest.param("recorders,halos_only,gradient", marks=pytest.mark.slow)]
+    "jobs",
+    ["stencils,refusals", pytest.param("recorders_and_halos,checkpoints,gradient", marks=pytest.mark.slow)],
 )
 def test_four_virtual_devices(tmp_path, jobs):
     with started(4, jobs, tmp_path) as process:

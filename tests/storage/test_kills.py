@@ -10,34 +10,34 @@ import numpy as np
 import pytest
 
 import lattice as lt
-from tests.storage.cases import JOB, NOISY, assert_same
+from tests.storage.cases import assert_same, long_job
 
 pytestmark = pytest.mark.slow
 
 # Each line of input starts the job in a fork, which is spared the imports but knows nothing of the last job.
 SERVER = """
-import os, signal, sys
-import h5netcdf, lattice as lt
+import os, signal, sys, time
+import h5netcdf
 from lattice.simulation import checkpoint, pace
 from lattice.storage import netcdf
-from tests.storage.cases import JOB, NOISY
+from tests.storage.cases import long_job
 
 def say(word):
     os.write(1, f"{word}\\n".encode())
 
 def announced(function, word):
-    return lambda *arguments: (say(word), function(*arguments))[1]
+    return lambda *arguments: (say(word), time.sleep(linger), function(*arguments))[2]
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 pace.steps_per_chunk = lambda *arguments: 50
 checkpoint.Checkpoint.update = announced(checkpoint.Checkpoint.update, "update")
 netcdf.editing = announced(netcdf.editing, "write")
 for line in sys.stdin:
-    steps, checkpoint._PAUSE = map(int, line.split())
+    checkpoint._PAUSE, linger = map(float, line.split())
     checkpoint._PATIENCE = 0
     if not os.fork():
         say(os.getpid())
-        lt.simulate(NOISY, **JOB | {"steps": steps}, checkpoint="job.ckpt", stream="run.nc")
+        long_job(checkpoint="job.ckpt", stream="run.nc")
         os._exit(0)
     say(f"ended {os.waitstatus_to_exitcode(os.wait()[1])}")
 """
@@ -47,8 +47,8 @@ class Server:
     def __init__(self, process):
         self.process, self.job, self.updates = process, None, 0
 
-    def start(self, steps, pause):
-        print(steps, pause, file=self.process.stdin, flush=True)
+    def start(self, pause, linger=0):
+        print(pause, linger, file=self.process.stdin, flush=True)
         self.job, self.updates = int(self.process.stdout.readline()), 0
 
     def wait_for(self, wanted):
@@ -82,10 +82,11 @@ def server(tmp_path, cache):
             os.kill(server.job, signal.SIGKILL)
 
 
-def test_twenty_kills(server, tmp_path, unbroken):
-    steps, random, torn = 10_000, np.random.default_rng(0), 0
+def test_twenty_kills(server, tmp_path, chunks_of):
+    chunks_of(50)
+    random, torn = np.random.default_rng(0), 0
     for kill in range(20):
-        server.start(steps, 0)
+        server.start(0)
         if kill:  # the first strikes while the stream is laid out
             for _ in range(random.integers(1, 4)):
                 server.wait_for("update")
@@ -97,21 +98,21 @@ def test_twenty_kills(server, tmp_path, unbroken):
         assert len(drafts) <= 1
         torn += len(drafts)
     assert torn, "no kill struck during a write"
-    server.start(steps, 1000)
+    server.start(1000)
     assert server.wait_for("ended") == "0"
-    assert 0 < server.updates < steps // 50 - 10, "it began anew"
+    assert 0 < server.updates < 200 - 10, "it began anew"
     assert sorted(os.listdir(tmp_path)) == ["job.ckpt", "run.nc"]
-    assert_same(lt.load(tmp_path / "run.nc"), lt.simulate(NOISY, **JOB | {"steps": steps}))
+    assert_same(lt.load(tmp_path / "run.nc"), long_job())
 
 
-def test_ctrl_c_keeps_what_was_done(server, tmp_path, unbroken, chunks):
-    call = JOB | {"steps": 100_000}
-    server.start(call["steps"], 1000)  # so no write falls due
+def test_ctrl_c_keeps_what_was_done(server, tmp_path, chunks_of, chunks):
+    chunks_of(50)
+    server.start(1000, linger=0.05)  # so no write falls due
     for _ in range(10):
         server.wait_for("update")
     assert not (tmp_path / "job.ckpt").exists()
     os.kill(server.job, signal.SIGINT)
     assert int(server.wait_for("ended")) == -signal.SIGINT
-    resumed = lt.simulate(NOISY, **call, checkpoint=tmp_path / "job.ckpt", stream=tmp_path / "run.nc")
-    assert 0 < chunks.count <= 2002 - 9
-    assert_same(resumed, lt.simulate(NOISY, **call))
+    resumed = long_job(checkpoint=tmp_path / "job.ckpt", stream=tmp_path / "run.nc")
+    assert 0 < chunks.count <= 200 - 9
+    assert_same(resumed, long_job())

@@ -92,7 +92,7 @@ def test_names_stay_text(path):
     ]
     cells = ["AVA/L", "ü.1", "__import__('os')"]
     wiring = lt.graph([(0, 1), (1, 2)], names=cells, weights=[1.0, 2.0])
-    net = lt.Network(lt.Rulkov(), populations={"a/b": cells[:2]}, **{"γ/δ": lt.Electrical(wiring, g=0.1)})
+    net = lt.Network(lt.Rulkov(), populations={"a/b": cells[:2]}, **{"λ/δ": lt.Electrical(wiring, g=0.1)})
     record = dict.fromkeys(names, lt.Trace()) | {
         "chosen": lt.Trace(cells="a/b"),
         "one": lt.Trace(cells=cells[2]),
@@ -101,7 +101,7 @@ def test_names_stay_text(path):
     run.save(path)
     loaded = lt.load(path)
     assert_same(loaded, run)
-    assert loaded.system.inputs["γ/δ"].topology.names == tuple(cells)
+    assert loaded.system.inputs["λ/δ"].topology.names == tuple(cells)
     assert loaded.system.populations["a/b"].tolist() == [0, 1]
     with xr.open_dataset(path) as data:
         assert (data["a_b"].attrs.get("long_name"), data["a_b_2"].long_name) == (None, "a/b")
@@ -138,6 +138,7 @@ def test_odd_records(path):
     np.testing.assert_array_equal(loaded.times("own"), [0.1, 0.2])
 
 
+@pytest.mark.slow
 def test_runs_from_vmap_are_saved_one_by_one(path):
     def one(sigma):
         return lt.simulate(
@@ -209,7 +210,7 @@ def test_bad_files_are_named(unbroken, path):
     unbroken().save(path)
     with pytest.raises(ValueError, match="is not a checkpoint but a saved run"):
         lt.simulate(NOISY, **JOB, checkpoint=path)
-    with pytest.raises(ValueError, match="model.alpha was 7, now 4"):
+    with pytest.raises(ValueError, match=r"model.alpha was 7, now 4"):
         lt.load(path, NOISY.replace(alpha=4))
     with h5netcdf.File(path, "r+") as file:
         file.attrs["lattice_format"] = 2

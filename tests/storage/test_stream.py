@@ -98,7 +98,7 @@ def test_a_record_larger_than_memory(monkeypatch, chunks_of):
     chunks_of(20)
     with pytest.raises(ValueError, match=r"would take 32.00 MB.*or pass stream="):
         lt.simulate(cells, **call)
-    lt.simulate(cells, **call | {"steps": 20}, stream="run.nc")  # compiles
+    lt.simulate(cells, **call | {"steps": 20}, stream="run.nc")  # so that compiling is not counted
     tracemalloc.start()
     try:
         run = lt.simulate(cells, **call, stream="run.nc")

@@ -1,0 +1,86 @@
+"""What checkpoints cost in a long run, and the memory of long and of streamed runs.
+
+python -m benchmarks.long_runs [--steps 1000000] [--rounds 1] [--gigabytes 4] [--folder .]
+"""
+
+import argparse
+import statistics
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from benchmarks.harness import fresh_process, hardware, spread, verdict
+
+SIDE = 512
+SETUP = f"""
+import time
+import lattice as lt
+from lattice.storage import netcdf
+
+net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid(({SIDE}, {SIDE})), g=0.08, normalize=True))
+"""
+LONG_RUN = """
+def timed_write(*arguments, write=netcdf.write):
+    begin = time.perf_counter()
+    write(*arguments)
+    report["writes"].append(time.perf_counter() - begin)
+
+netcdf.write, report["writes"] = timed_write, []
+begin = time.perf_counter()
+run = lt.simulate(net, steps={steps}, record={{"sync": lt.Synchrony()}}, checkpoint={checkpoint!r})
+report.update(run=time.perf_counter() - begin, m=float(run["sync"].m), backend=run.backend)
+"""
+STREAM = """
+record = {{"x": lt.Trace("x")}}
+run = lt.simulate(net, steps={frames}, record=record, stream={stream!r}, checkpoint={checkpoint!r})
+assert (lt.load({stream!r})["x"][-1] == run.state["x"]).all()
+"""
+# Each step leaves two sums, from which m(t) and the mean field follow by way of a few temporary arrays.
+BYTES_PER_STEP = 64
+
+
+def long_run(steps: int, checkpoint: Path | None) -> dict[str, Any]:
+    report = fresh_process(SETUP + LONG_RUN.format(steps=steps, checkpoint=checkpoint and str(checkpoint)))
+    if checkpoint:
+        checkpoint.unlink()
+    return report
+
+
+def checkpoints(steps: int, rounds: int, path: Path) -> None:
+    long_run(10, None)  # fills the cache of kernels
+    short = long_run(max(1, steps // 10), path)
+    plain, kept = zip(*[(long_run(steps, None), long_run(steps, path)) for _ in range(rounds)])
+    assert plain[0]["m"] == kept[0]["m"]
+    print(f"{steps:,} steps at {SIDE}x{SIDE} with m(t), on {plain[0]['backend']}")
+    for name, reports in ("without checkpoints", plain), ("with checkpoints", kept):
+        print(f"  {name}: {spread([r['run'] for r in reports])} s, peak {reports[0]['peak_mb']:.0f} MB")
+    print(f"  {len(kept[0]['writes'])} writes took {sum(kept[0]['writes']):.2f} s")
+    extra = statistics.median(b["run"] / a["run"] - 1 for a, b in zip(plain, kept))
+    verdict("Extra time with checkpoints, %", 100 * extra, most=5)
+    growth = kept[0]["peak_mb"] - short["peak_mb"]
+    verdict("More memory than a tenth of the run, MB", growth, most=round(20 + steps * BYTES_PER_STEP / 1e6))
+
+
+def streaming(gigabytes: float, folder: Path) -> None:
+    frames, stream = max(1, round(gigabytes * 1e9 / (8 * SIDE**2))), folder / "frames.nc"
+    code = STREAM.format(frames=frames, stream=str(stream), checkpoint=str(folder / "frames.ckpt"))
+    report = fresh_process(SETUP + code)
+    print(f"Streamed {frames} frames, {stream.stat().st_size / 1e9:.2f} GB, in {report['seconds']:.1f} s")
+    verdict("Peak memory while streaming, MB", report["peak_mb"], most=1000)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=1_000_000)
+    parser.add_argument("--rounds", type=int, default=1, help="pairs of runs without and with checkpoints")
+    parser.add_argument("--gigabytes", type=float, default=4, help="of frames to stream")
+    parser.add_argument("--folder", default=".", help="on the disk to be measured; /tmp may be in memory")
+    options = parser.parse_args()
+    print(hardware())
+    with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+        checkpoints(options.steps, options.rounds, Path(folder, "long.ckpt"))
+        streaming(options.gigabytes, Path(folder))
+
+
+if __name__ == "__main__":
+    main()
