@@ -3,7 +3,7 @@
 import collections
 import numbers
 import reprlib
-from collections.abc import Iterable, Iterator, ValuesView, Sequence, Set
+from collections.abc import Iterable, Iterator, Sequence, Set, ValuesView
 from os import PathLike
 from typing import Any, NamedTuple
 
