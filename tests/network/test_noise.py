@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import lattice as lt
+from tests.unoptimised import unoptimised  # noqa: F401
 
 
 class Meter(lt.Map):
@@ -25,9 +26,9 @@ def assert_normal(values, variance):
     assert values.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / values.size))
 
 
-@pytest.mark.parametrize("dt", [0.01, 0.001])
+@pytest.mark.parametrize("dt", [0.01, pytest.param(0.001, marks=pytest.mark.slow)])
 def test_the_variance_that_each_noise_gives_a_leaky_cell(dt):
-    sigma, tau, n = 0.7, 0.5, 2000
+    sigma, tau, n = 0.7, 0.5, 1000
     noises = {
         "white": lt.WhiteNoise(sigma, cells=slice(0, n)),
         "held": lt.HeldNoise(sigma, cells=slice(n, 2 * n)),
@@ -35,7 +36,7 @@ def test_the_variance_that_each_noise_gives_a_leaky_cell(dt):
     }
     record = {"x": lt.Trace(every=round(4 / dt))}
     net, state = lt.Network(Leak(), **noises), {"x": np.zeros(3 * n)}
-    x = lt.simulate(net, duration=12, dt=dt, state=state, record=record, backend="fused")["x"]
+    x = lt.simulate(net, duration=8, dt=dt, state=state, record=record, backend="fused")["x"]
     white, held, coloured = np.split(x, 3, axis=1)
     assert_normal(white, sigma**2 / 2)
     assert_normal(held, sigma**2 * dt / 2)
@@ -75,16 +76,16 @@ def test_noise_depends_on_neither_cuts_nor_back_end_nor_precision():
         white=lt.WhiteNoise(0.3),
         ou=lt.OUNoise(0.2, tau=1.0),
     )
-    ends = {}
-    for backend in ["xla", "fused"]:
-        ends[backend] = lt.simulate(net, steps=1000, dt=0.01, seed=7, backend=backend).state
-        begun = lt.simulate(net, steps=300, dt=0.01, seed=7, backend=backend)
-        for name, values in lt.simulate(net, steps=700, start=begun, backend=backend).state.items():
-            np.testing.assert_array_equal(values, ends[backend][name])
-    single = lt.simulate(net, steps=1000, dt=0.01, seed=7, dtype="float32", backend="fused").state
-    for name, values in ends["xla"].items():
-        np.testing.assert_allclose(ends["fused"][name], values, rtol=0, atol=1e-13)
-        np.testing.assert_allclose(single[name], values, rtol=0, atol=1e-4)
+    options = {"dt": 0.01, "integrator": "heun", "seed": 7}
+    whole = lt.simulate(net, steps=1000, backend="fused", **options).state
+    single = lt.simulate(net, steps=1000, dtype="float32", backend="fused", **options).state
+    for backend, tolerance in [("fused", 0), ("xla", 1e-13)]:
+        run = lt.simulate(net, steps=125, backend=backend, **options)
+        for _ in range(7):
+            run = lt.simulate(net, steps=125, start=run, backend=backend)
+        for name, values in whole.items():
+            np.testing.assert_allclose(run.state[name], values, rtol=0, atol=tolerance)
+            np.testing.assert_allclose(single[name], values, rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize(

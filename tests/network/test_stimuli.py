@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import jax
@@ -6,6 +7,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from tests.unoptimised import unoptimised  # noqa: F401
 
 
 class Meter(lt.Map):
@@ -88,8 +90,7 @@ def test_a_late_pulse_comes_on_its_step_in_float32(backend):
     late = 22_603_500  # steps, which float32 can no longer count one by one
     net = lt.Network(Charge(), kick=lt.Pulse(10, start=2_260_350 + 0.1 * np.arange(4), duration=0.1))
     first = lt.simulate(net, steps=0, dt=0.1, state={"x": 0}, dtype="float32", backend="xla")
-    start = jax.tree.map(lambda x: x, first)
-    object.__setattr__(start, "step", np.asarray(late - 2))
+    start = dataclasses.replace(first, step=np.asarray(late - 2))
     x = lt.simulate(net, steps=8, start=start, record={"x": lt.Trace()}, backend=backend)["x"]
     assert x.dtype == np.float32
     np.testing.assert_allclose(x, np.arange(8)[:, None] >= 2 + np.arange(4), atol=1e-6)
@@ -125,6 +126,8 @@ def test_the_gradient_of_samples():
     [
         (lambda: lt.Pulse(1, 0, -1), "duration must be at least 0, got -1"),
         (lambda: lt.PulseTrain(1, period=1, duration=2), "period - duration must be at least 0"),
+        (lambda: charge(lt.Pulse(1, 0, 0.2)), '"drive.duration" must be at least one step of 0.5, got 0.2'),
+        (lambda: charge(lt.PulseTrain(1, 1, [1, 0.2])), "at least one step"),
         (lambda: lt.Sine(1, period=0), "period must be positive"),
         (lambda: lt.Sampled([]), r"got shape \(0,\)"),
         (lambda: lt.Sampled([1, np.nan]), r"finite, got nan at index \(1,\)"),

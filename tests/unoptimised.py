@@ -1,0 +1,12 @@
+"""Import this fixture into a module of short runs, whose time is nearly all the optimiser's."""
+
+import jax
+import pytest
+
+
+@pytest.fixture(autouse=True)
+def unoptimised():
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
