@@ -6,7 +6,7 @@ import lattice as lt
 
 
 class Case(NamedTuple):
-    """An active cell, a time step for it (None for a map), and a potential at which its synapses are half open."""
+    """An active cell, its time step (None for a map), and the potential that half opens its synapses."""
 
     model: lt.Map | lt.Flow
     dt: float | None

@@ -1,4 +1,4 @@
-"""The cells in continuous time, against SciPy, closed forms and the figures of an independent implementation."""
+"""The flows, against SciPy, closed forms and the figures of an independent implementation."""
 
 import jax
 import numpy as np
@@ -117,6 +117,7 @@ def period(x, level):
     return 0.01 * np.diff(k + (level - x[k]) / (x[k + 1] - x[k])).mean()
 
 
+@pytest.mark.slow
 def test_figures_of_fitzhugh_nagumo():
     cell, rest = lt.FitzHughNagumo(), {"v": -1.19941, "w": -0.62426}
     jacobian = jax.jit(jax.jacfwd(cell.derivative))(rest, 0.0)
@@ -145,6 +146,7 @@ def test_figures_of_wilson_cowan():
     np.testing.assert_allclose([E.min(), E.max()], [0.1026, 0.2697], atol=5e-5)
 
 
+@pytest.mark.slow
 def test_figures_of_hodgkin_huxley():
     net = lt.Network(lt.HodgkinHuxley(I=[0, 0, 7.5]), kick=lt.Pulse([6.9, 7.0, 0], start=100, duration=1))
     V = trace(net, {"V": 0}, duration=400)
@@ -179,6 +181,7 @@ def test_float32_gradients_of_sigmoids_far_out(model):
     assert all(np.isfinite(x).all() for x in jax.tree.leaves(jax.jit(jax.grad(total, (0, 1)))(net, state)))
 
 
+@pytest.mark.slow
 def test_van_der_pol_has_one_cycle():
     x = trace(lt.VanDerPol(), {"x": [2, 0.1, -2], "y": [0, 0, 2]}, transient=100, duration=100)
     np.testing.assert_allclose(x.max(axis=0), 2.00862, atol=5e-5)

@@ -59,6 +59,7 @@ def test_regimes_and_bursts_of_one_cell():
         np.testing.assert_allclose(onsets[onsets > spikes.times_of(cell)[0]], after_a_pause)
 
 
+@pytest.mark.slow
 def test_revival():
     net = driven(1.31, 1.29, lt.Electrical(WIRING["chain"], g=1))
     x = lt.simulate(net, duration=10_000, dt=0.1, state=AT_ZERO, record={"x": lt.Trace()}, backend="xla")["x"]
@@ -93,7 +94,7 @@ def test_propagation_through_chemical_synapses(wiring, expected):
     def success(background, g, steepness):
         return fires(driven(1.31, background, lt.Sigmoidal(WIRING[wiring], -g, steepness=steepness))).all()
 
-    # These are the edges above which all currents succeed. Seven columns also have lone successes further down.
+    # The references are upper edges of failure: seven columns also have lone successes further down.
     assert_edges(success, expected, np.repeat([0.4, 1, 2], 4), np.tile([2.5, 5, 7.5, 10], 3))
 
 

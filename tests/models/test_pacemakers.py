@@ -20,6 +20,7 @@ def test_a_tie_loses_no_spike(dtype):
     np.testing.assert_allclose(run["slow"].count, [250, 400, 500, 1000], atol=1)
 
 
+@pytest.mark.slow
 def test_lockings_and_exponents():
     s2 = np.array([0.4, 0.8, 0.99, 1.045, 1.1, 1.3, 1.7, 2, 2, 2, 2])
     pair = lt.Pacemakers(tau=[0.4] * 8 + [0.6, 0.8, 0.99], s1=[0.5] * 8 + [2] * 3, s2=s2)

@@ -43,6 +43,7 @@ def test_the_variance_that_each_noise_gives_a_leaky_cell(dt):
     assert_normal(coloured, sigma**2 * tau / (1 + tau))
 
 
+@pytest.mark.slow
 def test_draws_are_normal_and_independent():
     def draws(seed=0, name="a"):
         net = lt.Network(Meter(), **{name: lt.HeldNoise(np.ones(200))})
@@ -68,6 +69,7 @@ def test_shared_noise_is_the_same_in_all_cells():
     assert np.ptp(x, axis=1).max() < 1e-14 < np.ptp(x, axis=0).min()
 
 
+@pytest.mark.slow
 def test_noise_depends_on_neither_cuts_nor_back_end_nor_precision():
     net = lt.Network(
         Leak(),
