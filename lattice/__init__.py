@@ -4,40 +4,100 @@ Importing this package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is se
 """
 
 from lattice import analysis, plot
+from lattice.analysis.exponents import lyapunov
+from lattice.analysis.sweeps import hysteresis, sweep
 from lattice.core.model import Flow, Map, ResetFlow
 from lattice.core.version import __version__
+from lattice.fitting.fit import fit
+from lattice.fitting.thresholds import surrogate
+from lattice.io.graph_files import read_graph
+from lattice.io.series_files import read_series
+from lattice.models.fitzhugh_nagumo import FitzHughNagumo
+from lattice.models.hindmarsh_rose import HindmarshRose
+from lattice.models.hodgkin_huxley import HodgkinHuxley
+from lattice.models.integrate_and_fire import IntegrateAndFire
+from lattice.models.izhikevich import Izhikevich
+from lattice.models.pacemakers import Pacemakers
 from lattice.models.rulkov import Rulkov
-from lattice.network.couplings import Electrical
+from lattice.models.van_der_pol import VanDerPol
+from lattice.models.wilson_cowan import WilsonCowan
+from lattice.network.complete import all_to_all
+from lattice.network.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
+from lattice.network.graphs import graph
 from lattice.network.grid import chain, grid, ring
 from lattice.network.network import Network
+from lattice.network.noise import HeldNoise, OUNoise, WhiteNoise
+from lattice.network.populations import excitatory_inhibitory
+from lattice.network.random_graphs import random_graph
+from lattice.network.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
 from lattice.simulation.divergence import DivergenceError
+from lattice.simulation.recorders.chi import Chi
 from lattice.simulation.recorders.events import Bursts, Spikes
+from lattice.simulation.recorders.peaks import Peaks
+from lattice.simulation.recorders.rates import Rate
 from lattice.simulation.recorders.synchrony import Memory, Synchrony
 from lattice.simulation.recorders.traces import Activity, Measure, Trace
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.storage.runs import load
 
 __all__ = [
+    "AMPA",
+    "GABA_A",
     "Activity",
     "Bursts",
+    "Chi",
+    "Constant",
     "DivergenceError",
     "Electrical",
+    "FitzHughNagumo",
     "Flow",
+    "HeldNoise",
+    "HindmarshRose",
+    "HodgkinHuxley",
+    "IntegrateAndFire",
+    "Izhikevich",
+    "Kinetic",
     "Map",
     "Measure",
     "Memory",
     "Network",
+    "OUNoise",
+    "Pacemakers",
+    "Peaks",
+    "Pulse",
+    "PulseTrain",
+    "Rate",
     "ResetFlow",
     "Rulkov",
     "Run",
+    "Sampled",
+    "Sigmoidal",
+    "Sine",
     "Spikes",
+    "Stimulus",
     "Synchrony",
     "Trace",
+    "VanDerPol",
+    "WhiteNoise",
+    "WilsonCowan",
     "__version__",
+    "all_to_all",
     "analysis",
     "chain",
+    "excitatory_inhibitory",
+    "fit",
+    "graph",
     "grid",
+    "hysteresis",
+    "load",
+    "lyapunov",
     "plot",
+    "random_graph",
+    "read_graph",
+    "read_series",
     "ring",
     "simulate",
+    "surrogate",
+    "sweep",
 ]

@@ -3,7 +3,42 @@
 Matplotlib is imported when the first one is drawn.
 """
 
+from lattice.plot.bifurcations import branches, orbit_diagram
+from lattice.plot.courses import phase_plane, raster, traces
+from lattice.plot.exponents import lyapunov_convergence, lyapunov_spectrum
+from lattice.plot.fits import fit
 from lattice.plot.frames import animation, frame
+from lattice.plot.planes import nullclines, return_map
+from lattice.plot.series import (
+    autocorrelation,
+    correlation_sum,
+    false_nearest_neighbors,
+    mutual_information,
+    power_spectrum,
+)
+from lattice.plot.sweeps import hysteresis, parameter_map
 from lattice.plot.synchrony import phase_distribution, spatial_variance
 
-__all__ = ["animation", "frame", "phase_distribution", "spatial_variance"]
+__all__ = [
+    "animation",
+    "autocorrelation",
+    "branches",
+    "correlation_sum",
+    "false_nearest_neighbors",
+    "fit",
+    "frame",
+    "hysteresis",
+    "lyapunov_convergence",
+    "lyapunov_spectrum",
+    "mutual_information",
+    "nullclines",
+    "orbit_diagram",
+    "parameter_map",
+    "phase_distribution",
+    "phase_plane",
+    "power_spectrum",
+    "raster",
+    "return_map",
+    "spatial_variance",
+    "traces",
+]
