@@ -35,6 +35,7 @@ class Clock(lt.Flow):
         return {"x": 2 * np.pi / self.period * state["y"], "y": -2 * np.pi / self.period * state["x"]}
 
 
+@pytest.mark.slow
 def test_recorded_onsets_give_the_phases_of_their_times_traced_or_not():
     clocks = Clock(period=np.array([[1.3, 4.1], [9.7, 1e4]]))
     times = np.linspace(-1.01, 52.01, 531)

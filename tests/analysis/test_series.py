@@ -50,6 +50,7 @@ def test_svd_snr_splits_known_singular_values():
     assert lt.analysis.svd_snr(series, rank=2, skip=0, columns=5) == pytest.approx(10 * np.log10(2900 / 86))
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_same():
     def analyse(x):
         return (
