@@ -148,7 +148,8 @@ class Network(System):
         }
 
         def during(start: State, step: jax.Array) -> tuple[Drive, State]:
-            courses, held = {}, {}
+            courses = {}
+            held: State = {}
             for name, signal in signals.items():
                 courses[name], after = signal(_own(name, sources[name], start), step)
                 held |= {f"{name}.{variable}": value for variable, value in after.items()}
