@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from lattice import DivergenceError, __version__
 from lattice.studies.check import run_check
 from lattice.studies.demo import run_demo
+from lattice.studies.reproduce import NAMES, run_studies
 
 
 class _Parser(argparse.ArgumentParser):
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="lattice", description="Simulate lattices and networks of model neurons.")
     parser.add_argument("--version", action="version", version=f"neurolattice {__version__}")
     commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for add_command in (_add_demo, _add_check):
+    for add_command in (_add_demo, _add_check, _add_reproduce):
         add_command(commands)
     args = parser.parse_args(argv)
 
@@ -90,6 +91,21 @@ def _add_check(commands: Any) -> None:
     def run(args: argparse.Namespace) -> int:
         if not run_check(size=args.size):
             raise RuntimeError("a back end disagrees with the NumPy reference; do not trust its results")
+        return 0
+
+    parser.set_defaults(run=run)
+
+
+def _add_reproduce(commands: Any) -> None:
+    parser = _command(commands, "reproduce", "compute a published study, and compare with its claims")
+    parser.add_argument("name", choices=(*NAMES, "all"), help="the study")
+    parser.add_argument("--full", action="store_true", help="use the published sizes, and resume if stopped")
+    parser.add_argument("--output", type=Path, default=Path("lattice-output"), help="folder for the results")
+
+    def run(args: argparse.Namespace) -> int:
+        names = NAMES if args.name == "all" else [args.name]
+        if failed := run_studies(names, full=args.full, output=args.output):
+            raise RuntimeError(f"claims that are known to hold failed: {'; '.join(failed)}")
         return 0
 
     parser.set_defaults(run=run)
