@@ -11,6 +11,7 @@ import numpy as np
 from lattice.fitting.problem import Problem
 
 _TOLERANCE = 1e-4  # a fall of the loss by less than this share is no progress
+_STILL = 2e-4  # nor is a shorter step than this in the parameters, if a longer one has failed
 _RETRIES = 6  # of Levenberg-Marquardt, each with ten times the damping
 _PATIENCE = 30  # iterations of an optax optimiser without progress
 
@@ -80,6 +81,9 @@ class LevenbergMarquardt:
             tried = np.asarray(problem.losses(trials, stage))
             better = allowed & (tried < losses)
             status[better & ~timid & (tried > (1 - _TOLERANCE) * losses)] = Status.CONVERGED
+            if attempt:
+                moved = (trials - points)[:, :count] ** 2 @ metric[:count]
+                status[better & (moved < _STILL**2)] = Status.CONVERGED
             points[better], losses[better] = trials[better], tried[better]
             pending &= ~better
             damping[better] = np.maximum(damping[better] / (10 if attempt == 0 else 2), 1e-6)

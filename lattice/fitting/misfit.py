@@ -167,12 +167,11 @@ class Misfit:
                 )
                 return grouped(errors), end, values
 
-            directions = jnp.eye(size + colours.max() + 1)
+            directions = np.eye(size + colours.max() + 1)
             of_errors, of_end, (errors, end) = jax.vmap(along, out_axes=(0, 0, None))(directions)
             weights = _weights(lambda r: self._penalties(recording, index, r, width), errors)
             block, slope = _products(of_errors, grouped(weights), grouped(errors))
-            block = jnp.insert(jnp.insert(block, np.full(size, size), 0, 1), np.full(size, size), 0, 2)
-            slope = jnp.insert(slope, np.full(size, size), 0, 1)
+            block, slope = _widen(_widen(block, size, 1), size, 2), _widen(slope, size, 1)
             of_next = jnp.broadcast_to(-np.eye(size)[:, None], (size, self.groups, size))
             of_jump, jump = jnp.concatenate([of_end[:size], of_next, of_end[size:]]), end - following
             weights = stiffness * _weights(lambda d: _cauchy(d, width), jump)
@@ -224,6 +223,12 @@ def _weights(penalties: Callable[[jax.Array], jax.Array], errors: jax.Array) -> 
     """The w for which w r^2 has the slope of the penalty at r."""
     errors = jnp.where(jnp.abs(errors) < 1e-7, jnp.where(errors < 0, -1e-7, 1e-7), errors)
     return jnp.maximum(jax.jvp(penalties, (errors,), (jnp.ones_like(errors),))[1] / (2 * errors), 0)
+
+
+def _widen(array: jax.Array, size: int, axis: int) -> jax.Array:
+    """With zeros for the next window's state, after the entries for this one's."""
+    own, rest = jnp.split(array, [size], axis)
+    return jnp.concatenate([own, jnp.zeros_like(own), rest], axis)
 
 
 def _products(tangents: jax.Array, weights: jax.Array, errors: jax.Array) -> tuple[jax.Array, jax.Array]:

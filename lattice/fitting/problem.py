@@ -13,6 +13,14 @@ from lattice.fitting.parameters import Parameters
 MOST_TANGENTS = 160  # the forward derivatives that Gauss-Newton may take at once
 
 
+class Reached(NamedTuple):
+    """Where a stage has led: a point for each start, and which is the best."""
+
+    points: np.ndarray
+    best: int
+    stage: np.ndarray
+
+
 class Outcome(NamedTuple):
     """How well a point fits. Lists have one entry per recording."""
 
@@ -54,6 +62,10 @@ class Problem(ABC):
     def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray | None:
         """A stage that begins at these points, or None if the search should end before it."""
 
+    def regrets(self, before: Reached, after: Reached) -> bool:
+        """Whether a stage has done harm, so that the search should end with the one before it."""
+        return False
+
     @abstractmethod
     def losses(self, points: Any, stage: Any) -> Any:
         """The loss at each point. Traceable."""
@@ -63,7 +75,7 @@ class Problem(ABC):
         """The normal equations at each point."""
 
     @abstractmethod
-    def scatter(self, points: np.ndarray, best: int, stage: np.ndarray, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> Any:
         """The covariance, over repetitions of the experiment, of `Normal.gradient` in shared parameters."""
 
     @abstractmethod

@@ -91,9 +91,10 @@ def report(
     system: System, data: list[Any], several: bool, problem: Problem, end: Progress
 ) -> tuple[Fit, list[str]]:
     """The result, and what to warn of."""
-    (points, losses, statuses, _), parameters = end.search, problem.parameters
-    vector, status = points[end.best, : len(parameters)], Status(statuses[end.best])
-    outcome, (errors, undetermined) = problem.outcome(points, end.best), standard_errors(problem, end)
+    (points, losses, statuses, _), parameters = end.now.search, problem.parameters
+    best = end.now.reached.best
+    vector, status = points[best, : len(parameters)], Status(statuses[best])
+    outcome, (errors, undetermined) = problem.outcome(points, best), standard_errors(problem, end)
     stopped = _REASONS[status] if np.isfinite(losses).any() else _DEAD_START
     cautions = [] if status in (Status.CONVERGED, Status.EXHAUSTED) else [f"fit stopped: {stopped}."]
     if undetermined:

@@ -11,12 +11,13 @@ from lattice.core.system import System
 from lattice.fitting.misfit import Misfit
 from lattice.fitting.normal import Normal
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.problem import Outcome, Problem
+from lattice.fitting.problem import Outcome, Problem, Reached
 from lattice.fitting.windows import Windows
 from lattice.simulation.recorders.base import library_of
 
 _WIDTH = 5.0  # of the robust loss, in mean distances from the data
 _MOST_GROWTH = 30.0  # of a small change within a typical window. Beyond it the loss turns rugged
+_MOST_SLIPPING = 1.3  # the factor by which a stage may raise the mean distance more than the median one
 
 
 @jax.tree_util.register_dataclass
@@ -97,6 +98,19 @@ class Shooting(Problem):
             moved = np.concatenate([after[2][best] - before[2][best] for before, after in pairs])
             return float(np.median(np.sqrt(np.mean(moved**2, axis=-1)))) / small
 
+    def regrets(self, before: Reached, after: Reached) -> bool:
+        """A gain is too weak if the model follows most of the data as before, but slips more often."""
+
+        def distances(end: Reached) -> np.ndarray:
+            runs = self._evaluate(end.points, end.stage)
+            seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
+            return np.array([seen.mean(), np.median(seen)]) if seen.size else np.full(2, 1e-100)
+
+        if not self.cautious:
+            return False
+        mean, median = distances(after) / distances(before)
+        return mean > _MOST_SLIPPING * max(median, 1)
+
     def losses(self, points: Any, stage: Any) -> Any:
         first, *others = (self.misfit.evaluate(*part, stage)[0] for part in self._parts(points))
         return sum(others, first)
@@ -111,7 +125,8 @@ class Shooting(Problem):
             for gradient, block in zip(gradients, np.concatenate(blocks, axis=1))
         ]
 
-    def scatter(self, points: np.ndarray, best: int, stage: np.ndarray, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> Any:
+        points, best, stage = end
         runs = self._evaluate(points, stage)
         # Outliers count as little here as they did in the loss. Time comes first.
         pulls = [np.moveaxis(errors[best], 1, 2) for _, errors, _ in runs]

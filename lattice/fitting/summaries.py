@@ -13,7 +13,7 @@ from lattice.core.system import System
 from lattice.fitting import thresholds
 from lattice.fitting.normal import Normal
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.problem import Outcome, Problem
+from lattice.fitting.problem import Outcome, Problem, Reached
 from lattice.simulation.recorders.events import Spikes
 from lattice.simulation.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
@@ -183,7 +183,8 @@ class Summaries(Problem):
         pairs = zip(self._jacobians(points, stage[0]), np.asarray(self._errors(points)))
         return [Normal(J @ errors, (J @ J.T)[None, None], 0, len(J)) for J, errors in pairs]
 
-    def scatter(self, points: np.ndarray, best: int, stage: np.ndarray, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> Any:
+        points, best, stage = end
         pulls = self._jacobians(points, stage[0])[best] @ self._fresh_errors(points[best]).T
         return 2 * np.atleast_2d(np.cov(pulls))  # the fitted run scatters, and so did the measured one
 

@@ -11,10 +11,10 @@ _VAGUE = 1.0  # a standard error, relative to the size of the parameter
 
 def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
     """Those of the shared parameters from the curvature of the loss, and the names of undetermined ones."""
-    points, best, parameters = progress.search.points, progress.best, problem.parameters
-    if problem.tangents > MOST_TANGENTS or not np.isfinite(progress.search.losses[best]):
+    points, best, parameters = progress.now.search.points, progress.now.reached.best, problem.parameters
+    if problem.tangents > MOST_TANGENTS or not np.isfinite(progress.now.search.losses[best]):
         return {}, ()
-    normal, (low, high) = problem.linearise(points, progress.stage)[best], problem.limits
+    normal, (low, high) = problem.linearise(points, progress.now.stage)[best], problem.limits
     if not (normal.shared and np.isfinite(normal.blocks).all()):
         return {}, ()
     information, alone = normal.information(low == high)
@@ -23,7 +23,7 @@ def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, np.
     curvatures, directions = np.linalg.eigh(information * np.outer(units, units))
     firm = curvatures > _SINGULAR
     inverse = (directions[:, firm] / curvatures[firm]) @ directions[:, firm].T * np.outer(units, units)
-    covariance = inverse @ problem.scatter(points, best, progress.stage, information) @ inverse
+    covariance = inverse @ problem.scatter(progress.now.reached, information) @ inverse
     loose = free & (np.sum(directions[:, ~firm] ** 2, axis=1) > 1e-4)
     errors = np.full(len(parameters), np.nan)
     errors[: normal.shared] = np.where(loose, np.inf, np.sqrt(np.abs(np.diag(covariance))))
