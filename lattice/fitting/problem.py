@@ -66,6 +66,10 @@ class Problem(ABC):
         """Whether a stage has done harm, so that the search should end with the one before it."""
         return False
 
+    def second_course(self, end: Reached) -> "Problem | None":
+        """The same problem with other stages to try from the first guess, if these led to a poor fit."""
+        return None
+
     @abstractmethod
     def losses(self, points: Any, stage: Any) -> Any:
         """The loss at each point. Traceable."""

@@ -1,5 +1,6 @@
 """A fit to traces: multiple shooting, with nudging that weakens from stage to stage."""
 
+import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,9 +16,12 @@ from lattice.fitting.problem import Outcome, Problem, Reached
 from lattice.fitting.windows import Windows
 from lattice.simulation.recorders.base import library_of
 
+RATES = (8, 2, 1 / 2, 1 / 8, 0)  # of nudging, per time scale of the data
+_GENTLE_RATES = (1 / 8, 1 / 32, 0)
 _WIDTH = 5.0  # of the robust loss, in mean distances from the data
 _MOST_GROWTH = 30.0  # of a small change within a typical window. Beyond it the loss turns rugged
 _MOST_SLIPPING = 1.3  # the factor by which a stage may raise the mean distance more than the median one
+_CLOSE = 0.15  # the mean distance of free runs that follow the data, in its standard deviations
 
 
 @jax.tree_util.register_dataclass
@@ -29,15 +33,15 @@ class Shooting(Problem):
         misfit: The loss.
         recordings: The data.
         known: A value for each entry of the states, or NaN where it is fitted.
-        tracking: The gain that carries the state through held-out data.
+        time_scale: That of the data, in samples.
         gains: The gain of each stage.
-        cautious: Whether to end before a gain that is too weak to hold the model to the data.
+        cautious: Whether the gains are the default ones, which yield to how the fit goes.
     """
 
     misfit: Misfit
     recordings: list[Windows]
     known: Any
-    tracking: Any
+    time_scale: Any
     gains: Any
     cautious: bool = field(metadata={"static": True})
 
@@ -99,17 +103,28 @@ class Shooting(Problem):
             return float(np.median(np.sqrt(np.mean(moved**2, axis=-1)))) / small
 
     def regrets(self, before: Reached, after: Reached) -> bool:
-        """A gain is too weak if the model follows most of the data as before, but slips more often."""
+        """A gain is too weak if a model that fitted well follows most data as before, but slips more often.
 
-        def distances(end: Reached) -> np.ndarray:
-            runs = self._evaluate(end.points, end.stage)
-            seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
-            return np.array([seen.mean(), np.median(seen)]) if seen.size else np.full(2, 1e-100)
+        The slips, such as spikes that come a step early, would bias the parameters.
+        """
 
-        if not self.cautious:
+        free = before._replace(stage=before.stage * [0, 1, 1])
+        if not (self.cautious and self._distances(free)[0] < _CLOSE):
             return False
-        mean, median = distances(after) / distances(before)
+        mean, median = self._distances(after) / self._distances(before)
         return mean > _MOST_SLIPPING * max(median, 1)
+
+    def second_course(self, end: Reached) -> Problem | None:
+        """Strong nudging teaches an imperfect model the next instant, which may cost it its rhythm."""
+        if not (self.cautious and self._distances(end)[0] > _CLOSE):
+            return None
+        return dataclasses.replace(self, gains=gains_for(_GENTLE_RATES, self.time_scale))
+
+    def _distances(self, end: Reached) -> np.ndarray:
+        """The mean and the median distance from the data."""
+        runs = self._evaluate(end.points, end.stage)
+        seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
+        return np.array([seen.mean(), np.median(seen)]) if seen.size else np.full(2, 1e-100)
 
     def losses(self, points: Any, stage: Any) -> Any:
         first, *others = (self.misfit.evaluate(*part, stage)[0] for part in self._parts(points))
@@ -139,25 +154,34 @@ class Shooting(Problem):
         return of_data * power / self.misfit.samples / max(self.misfit.samples - len(self.parameters), 1)
 
     def outcome(self, points: np.ndarray, best: int) -> Outcome:
-        predictions, states, times, fitted = [], [], [], []
-        sums = np.zeros((2, 2))  # squares and counts, of the fitted part and of the rest
-        for recording, vectors, starts in self._parts(points):
-            forecast = self.misfit.follow(recording, vectors, starts, recording.fitted, self.tracking)[1]
-            model = {name: np.asarray(values)[best] for name, values in forecast.items()}
-            for name, values in jax.device_get(recording.data).items():
-                with np.errstate(all="ignore"):
-                    squares = ((model[name] - values) / self.misfit.observed[name].deviation) ** 2
-                for row, part in zip(sums, (slice(recording.fitted), slice(recording.fitted, None))):
-                    seen = squares[part][np.isfinite(values[part])]
-                    row += np.where(np.isnan(seen), np.inf, seen).sum(), seen.size
-            shape, samples = recording.setting.shape, recording.samples
-            predictions.append({name: x.reshape(-1, *shape)[:samples] for name, x in model.items()})
-            states.append(self.misfit.unpack(starts[best, 0], shape))
-            times.append(np.arange(1, samples + 1) * recording.every * recording.setting.dt)
-            fitted.append(min(samples, recording.fitted * recording.length))
-        error, held_out = (float(np.sqrt(total / count)) if count else np.nan for total, count in sums)
-        calibration = self.misfit.calibration(points[best, : len(self.parameters)])
-        return Outcome(error, held_out, predictions, states, times, fitted, calibration)
+        def forecast(gain: Any, seamless: bool) -> tuple[list[Any], np.ndarray]:
+            models, sums = [], np.zeros((2, 2))
+            for recording, vectors, starts in self._parts(points):
+                given = 1 if seamless else recording.fitted
+                model = self.misfit.follow(recording, vectors, starts, given, gain)[1]
+                models.append({name: np.asarray(values)[best] for name, values in model.items()})
+                sums += sum(
+                    recording.squares(k, x, self.misfit.observed[k].deviation) for k, x in models[-1].items()
+                )
+            return models, np.sqrt(sums[:, 0] / np.where(sums[:, 1], sums[:, 1], np.nan))
+
+        # The gain that carries the state through held-out data is the one that forecasts the rest best.
+        gain = min(gains_for(RATES, self.time_scale), key=lambda gain: forecast(gain, True)[1][0])
+        models, errors = forecast(gain, False)
+        return Outcome(
+            float(errors[0]),
+            float(errors[1]),
+            [{k: r.joined(x) for k, x in model.items()} for r, model in zip(self.recordings, models)],
+            [self.misfit.unpack(starts[best, 0], r.setting.shape) for r, _, starts in self._parts(points)],
+            [np.arange(1, r.samples + 1) * r.every * r.setting.dt for r in self.recordings],
+            [min(r.samples, r.fitted * r.length) for r in self.recordings],
+            self.misfit.calibration(points[best, : len(self.parameters)]),
+        )
+
+
+def gains_for(rates: Sequence[float], time_scale: Any) -> np.ndarray:
+    """The gains per sample for rates of nudging per time scale."""
+    return -np.expm1(-np.array(rates) / time_scale)
 
 
 def _long_run_power(errors: np.ndarray) -> float:

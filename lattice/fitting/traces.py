@@ -13,13 +13,11 @@ from lattice.core import checks
 from lattice.fitting.misfit import Misfit, Observed
 from lattice.fitting.parameters import Parameters, Slot, Unknown, round_size
 from lattice.fitting.problem import MOST_TANGENTS
-from lattice.fitting.shooting import Shooting
+from lattice.fitting.shooting import RATES, Shooting, gains_for
 from lattice.fitting.windows import Windows, fitted_samples, time_scale
 from lattice.simulation.start import Start
 
-# Both in the data's own time scale, so that they suit any units and any rate of sampling.
-_RATES = (8, 2, 1 / 2, 1 / 8, 0)  # of nudging
-_WINDOW = 32
+_WINDOW = 32  # time scales of the data, so that it suits any units and any rate of sampling
 _MOST_STATES = 64  # values of a window's start that get a derivative each
 
 
@@ -52,7 +50,7 @@ def pose_traces(
     pooled = {name: np.hstack([x[np.isfinite(x)] for k, x in used if k == name]) for name, _ in used}
     observed, calibrated = _observe(pooled, options)
     samples = min(time_scale(x) for _, x in used if np.isfinite(x).any())
-    automatic = -np.expm1(-np.array(_RATES) / samples)
+    automatic = gains_for(RATES, samples)
     gains = automatic if options.nudging is None else _gains(options.nudging)
     length = _WINDOW * samples if options.window is None else checks.whole("window", options.window, 1)
     recordings = [Windows.cut(start, traces, every, length, holdout) for start, traces in zip(begun, data)]
@@ -104,9 +102,8 @@ def pose_traces(
         fixed.append(np.where(held, firsts[-1][0], np.nan).ravel())
     vectors = misfit.parameters.starts(starts, seed)
     points = np.hstack([vectors, *(first.reshape(len(vectors), -1) for first in firsts)])
-    return Shooting(
-        misfit, recordings, np.hstack(fixed), automatic[0], gains, options.nudging is None
-    ), points
+    problem = Shooting(misfit, recordings, np.hstack(fixed), samples, gains, options.nudging is None)
+    return problem, points
 
 
 def _gains(nudging: Any) -> np.ndarray:

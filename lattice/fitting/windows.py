@@ -61,6 +61,18 @@ class Windows:
         """The samples in a window."""
         return next(iter(self.data.values())).shape[1]
 
+    def joined(self, windows: np.ndarray) -> np.ndarray:
+        """From (window, sample, *cells) back to (time, *cells)."""
+        return windows.reshape(-1, *self.setting.shape)[: self.samples]
+
+    def squares(self, name: str, model: np.ndarray, unit: float) -> np.ndarray:
+        """Rows (sum of squared errors, count) for the fitted windows and for the rest."""
+        data = np.asarray(self.data[name])
+        with np.errstate(all="ignore"):
+            squares = np.where(np.isnan(model), np.inf, ((model - data) / unit) ** 2)
+            parts = zip(np.split(squares, [self.fitted]), np.split(np.isfinite(data), [self.fitted]))
+            return np.array([(values[seen].sum(), seen.sum()) for values, seen in parts])
+
     def run(self, step: Any, state: State, index: Any, targets: State, gain: Any) -> tuple[State, State]:
         """Go through a window. After each sample, move the state by the share `gain` towards `targets`.
 
