@@ -83,7 +83,9 @@ class Checkpoint:
                 f'checkpoint "{self.path}" holds other arrays than this call keeps, and was left untouched; '
                 "delete it or choose another path to start anew"
             )
-        return jax.tree.structure(progress).unflatten(_like(v, stored[k]) for k, v in given.items())
+        return jax.tree.unflatten(
+            jax.tree.structure(progress), [_like(v, stored[k]) for k, v in given.items()]
+        )
 
     def update(self, progress: Any) -> None:
         """Note the progress, and write it if that is due.

@@ -67,7 +67,7 @@ class Chunked:
         recording = self.recording
         for name, empty in empties.items():
             self.stores[name] = store_for(name, recording.recorders[name], empty, self.steps, self.stream)
-        self.progress = {"done": 0, "state": state, "notes": {}, "fused": np.False_} | self._kept()
+        self.progress = {"done": 0, "state": state, "notes": {}, "fused": np.False_, **self._kept()}
         if self.saved.path is not None:
             # The notes begin after the transient, but a checkpoint has one structure throughout.
             notes = Recording.begin.eval_shape(recording, state)

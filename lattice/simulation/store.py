@@ -114,6 +114,9 @@ class _InMemory(Store):
 class _Condensed(Store):
     """Rows whose number shows only as they come."""
 
+    rows: np.ndarray
+    used: int
+
     def __init__(self, name: str, recorder: Recorder, steps: int, empty: Any) -> None:
         super().__init__(name, recorder, steps)
         self._restore(recorder._condense(np.empty(empty.shape, empty.dtype), 0))

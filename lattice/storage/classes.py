@@ -75,7 +75,8 @@ def is_builtin(cls: type) -> bool:
 
 def has_own_code(part: Component) -> bool:
     """Whether a component is of a user's class, or holds a user's function."""
-    return not is_builtin(type(part)) or any(callable(getattr(part, name)) for name in roles(type(part)))
+    values = (getattr(part, field.name) for field in dataclasses.fields(part))
+    return not is_builtin(type(part)) or any(map(callable, values))
 
 
 def name_of(cls: type) -> str:
@@ -105,7 +106,7 @@ def whitelist(base: type) -> dict[str, type]:
     return {name_of(cls): cls for cls in _descendants(base) if cls.__module__.startswith(folders)}
 
 
-def _descendants(cls: type) -> Iterator[type]:
+def _descendants(cls: Any) -> Iterator[type]:
     for child in cls.__subclasses__():
         yield from (child, *_descendants(child))
 

@@ -66,6 +66,6 @@ def _responses(run: Run) -> dict[str, np.ndarray]:
         }
 
     steps = np.array([int(run.step) * point // _POINTS for point in range(_POINTS)], widest(int))
-    at_all = jax.jit(lambda system, last: jax.lax.map(lambda at: respond(system, last, *at), points))
     points = (np.arange(_POINTS), steps)
+    at_all = jax.jit(lambda system, last: jax.lax.map(lambda at: respond(system, last, *at), points))
     return jax.tree.map(np.asarray, at_all(run.system, run.state))

@@ -92,6 +92,8 @@ def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
             yield from _facts_of_parts(here, item)
         elif (text := _text(item)) is not None:
             yield Fact(here, text, name in defaults and text == _text(defaults[name]))
+        elif isinstance(item, Mapping) and all(isinstance(part, Component) for part in item.values()):
+            yield from _facts(here, item)
         elif isinstance(value, Component) and (callable(item) or not classes.is_builtin(type(value))):
             yield Fact(here, "your own")  # tracing tells what it does
         else:

@@ -47,7 +47,7 @@ class Labelled:
         named = (getattr(part, "names", None) for _, part in system._components()[1:])
         names = next((np.array([printable(name) for name in found]) for found in named if found), None)
         if names is not None and len(shape) == 1:
-            self._label(*self.cells.cells, names)
+            self._label(next(iter(self.cells.cells)), names)
         shared = len({legend.every for legend in legends.values()} - {None}) == 1
         times: dict[str, str] = {}
         self.records = {}

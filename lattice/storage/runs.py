@@ -165,7 +165,7 @@ def _run_in(file: netcdf.Reader, given: Any) -> Run:
     elif not in_network and isinstance(given, System):
         given = given._cell
     system = nodes.decode(told["system"], file, () if in_network else ("model",), given)
-    state = {name: np.asarray(x) for name, x in nodes.decode(told["state"], file, ("state",)).items()}
+    state: Any = {name: np.asarray(x) for name, x in nodes.decode(told["state"], file, ("state",)).items()}
     if set(state) != set(system._variables):
         raise ValueError(f"the variables were {tuple(state)}, now {system._variables}")
     shape, dtype = tuple(told["shape"]), np.dtype(told["dtype"])

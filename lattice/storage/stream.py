@@ -134,7 +134,9 @@ class Stream:
         """The streamed records, mapped from the finished file."""
         with netcdf.reading(self.path, "run") as file:
             return {
-                record: jax.tree.structure(shapes).unflatten(file.array(n, True) for n in self.names[record])
+                record: jax.tree.unflatten(
+                    jax.tree.structure(shapes), [file.array(name, lazy=True) for name in self.names[record]]
+                )
                 for record, shapes in self.shapes.items()
             }
 
