@@ -33,7 +33,7 @@ class _Network(bp.DynamicalSystem):
         self.v, self.w, self.r = (bm.Variable(jnp.asarray(data[name])) for name in "vwr")
         self.integral = bp.odeint(self.derivative, method="euler", dt=w.NETWORK_DT)
 
-    def derivative(self, v: Any, u: Any, r: Any, t: Any, received: Any) -> tuple[Any, Any, Any]:
+    def derivative(self, v, u, r, t, received):  # BrainPy pastes this signature into code of its own
         dv = v - v**3 / 3 - u + w.NETWORK_I + w.NETWORK_G * (1.5 - v) * received
         return dv, 0.08 * (v + 0.7 - 0.8 * u), 1.1 * jax.nn.sigmoid(10 * (v - 1)) * (1 - r) - 0.19 * r
 

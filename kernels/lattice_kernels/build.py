@@ -107,7 +107,9 @@ def _math_functions(generated: str, real: str, vector_bytes: int) -> list[str]:
         for kind, scalar in (("f64", function), ("f32", function + "f")):
             lanes = vector_bytes * 8 // int(kind[1:])
             symbol = f"_ZGV{'d' if vector_bytes == 32 else 'b'}N{lanes}{'v' * arity}_{scalar}"
-            if kind == real and hasattr(_libmvec(), symbol):
+            if scalar == "exp":
+                lines.append("INLINE f64 v_exp(f64 x) { return inline_exp(x); }")
+            elif kind == real and hasattr(_libmvec(), symbol):
                 lines.append(f"BY_VECTOR_{arity}({kind}, v_{function}, {symbol})")
             else:
                 lines.append(f"BY_LANE_{arity}({kind}, v_{function}, __builtin_{scalar})")

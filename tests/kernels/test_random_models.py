@@ -85,3 +85,15 @@ def test_an_unsupported_primitive_falls_back_with_one_warning():
     assert (len(caught), run.backend, run.state["x"].tolist()) == (1, "xla", [-1, 0, 1])
     with pytest.raises(RuntimeError, match="reduce_sum"):
         lt.simulate(Mean(), steps=3, state={"x": np.arange(3.0)}, backend="fused")
+
+
+def test_the_inlined_exponential():
+    class Exponential(lt.Map):
+        variables = ("x",)
+
+        def update(self, state, current):
+            return {"x": jnp.exp(state["x"])}
+
+    x = np.concatenate([np.linspace(-708, 709.78, 100_001), np.linspace(-1, 1, 100_001)])
+    found = lt.simulate(Exponential(), steps=1, state={"x": x}, backend="fused").state["x"]
+    np.testing.assert_allclose(found, np.exp(x), rtol=4 * np.finfo(float).eps)

@@ -49,6 +49,20 @@ template <class V> INLINE Lane<V> add_lanes(V value) {
   return sum;
 }
 
+// exp(x) = 2^n exp(r) with |r| < 0.35, to within two roundings. Sigmoids make it the commonest function, and
+// a call to the library's would spill every register. Results below 4e-308 are 0, as XLA flushes them.
+INLINE f64 inline_exp(f64 x) {
+  const f64 low = splat<f64>(-708.3), high = splat<f64>(710), magic = splat<f64>(0x1.8p52 + 1022);
+  x = x < low ? low : x, x = x > high ? high : x;  // NaN passes
+  const f64 shifted = x * 0x1.71547652b82fep0 + magic, n = shifted - magic;
+  const f64 r = (x - n * 0x1.62e42feep-1) - n * 0x1.a39ef35793c76p-33, r2 = r * r, r4 = r2 * r2;
+  // Taylor's series of 2 exp(r), in Estrin's order. The other factor is 2^(n - 1), which cannot overflow.
+  const f64 a = (2 / 2. + r * (2 / 6.)) + r2 * (2 / 24. + r * (2 / 120.));
+  const f64 b = (2 / 720. + r * (2 / 5040.)) + r2 * (2 / 40320. + r * (2 / 362880.));
+  const f64 c = (2 / 3628800. + r * (2 / 39916800.)) + r2 * (2 / 479001600.);
+  return ((2 + r * 2) + r2 * (a + r4 * (b + r4 * c))) * f64(u64(shifted) << 52);
+}
+
 #define BY_VECTOR_1(V, name, symbol) \
   extern "C" V symbol(V) __attribute__((const)); \
   INLINE V name(V a) { return symbol(a); }
