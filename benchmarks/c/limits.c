@@ -8,8 +8,11 @@ void divide(long count, double *result) {
     double x[WIDTH];
     for (int j = 0; j < WIDTH; ++j) x[j] = 1.1 + 0.01 * j;
 #pragma omp for schedule(static)
-    for (long i = 0; i < count / WIDTH; ++i)
+    for (long i = 0; i < count / WIDTH; ++i) {
+#pragma omp simd
       for (int j = 0; j < WIDTH; ++j) x[j] = 1.7 / x[j];
+      __asm__ volatile("" : : "r"(x) : "memory");  // or the compiler rearranges the two loops
+    }
     for (int j = 0; j < WIDTH; ++j) sum += x[j];
   }
   *result = sum;

@@ -109,12 +109,13 @@ class Program:
         for var, constant in zip(jaxpr.constvars, getattr(closed, "consts", ())):
             scope[var] = self._add(id(constant), Value(var.aval.shape, var.aval.dtype, constant=constant))
 
-        def read(atom: Any) -> Value:
-            if not isinstance(atom, Literal):
-                return scope[atom]
-            number = np.asarray(atom.val, atom.aval.dtype)
+        def fixed(given: Any, dtype: Any) -> Value:
+            number = np.asarray(given, dtype)
             value = Value(number.shape, number.dtype, constant=number, literal=number.ndim == 0)
             return self._add((number.tobytes(), number.dtype, number.shape), value)
+
+        def read(atom: Any) -> Value:
+            return fixed(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else scope[atom]
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))
@@ -123,6 +124,12 @@ class Program:
             if equation.primitive.name in _CALLS:
                 callee = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
+                continue
+            converts = equation.primitive.name == "convert_element_type" and inputs[0].literal
+            if converts and np.dtype(target := equation.params["new_dtype"]).kind == "f":
+                # The 0 of `where(c, x, 0)` stays a number that the compiler can see.
+                with np.errstate(over="ignore"):
+                    scope[equation.outvars[0]] = fixed(inputs[0].constant, target)
                 continue
             try:
                 settings: Any = frozenset(equation.params.items())

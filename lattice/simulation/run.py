@@ -57,7 +57,7 @@ class Run(Result):
     @property
     def backend(self) -> str:
         """The back end that ran: "fused" or "xla"."""
-        return "fused" if np.all(self._fused) else "xla"
+        return "fused" if np.asarray(self._fused).all() else "xla"
 
     @property
     def seed(self) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from lattice.plot.style import labelled_axes
 from lattice.storage import atomic, netcdf
 
 T = TypeVar("T")
@@ -71,6 +72,8 @@ class Study:
 
         options = {"figsize": (3.8 * columns, 2.9 * rows), "layout": "constrained"} | options
         figure, axes = plt.subplots(rows, columns, **options)
+        for ax in figure.axes:
+            labelled_axes(ax, "", "")
         try:
             yield axes
             figure.savefig(self.folder / f"{name}.png", dpi=150)
