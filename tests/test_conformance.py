@@ -6,7 +6,8 @@ import pytest
 
 import lattice as lt
 from tests.models.catalogue import MODELS, network
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_no_model_is_left_out():
@@ -46,3 +47,25 @@ def test_simulate_under_jit_vmap_and_jvp(name):
             slopes[variable][: len(each)], (above - below) / (2 * h), rtol=1e-5, atol=1e-6
         )
     assert (np.abs(slopes[net.model.variables[0]]).reshape(len(points), -1).max(axis=1) > 1e-3).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_lyapunov_in_a_sweep(name):
+    """The exponents add up to the growth of volume, which the Jacobian of the whole run gives too."""
+    model, dt, _ = MODELS[name]
+    parameter, value = next(iter(model.parameters.items()))
+    values, start = [value, 1.1 * value], lt.simulate(model, steps=0, dt=dt, backend="xla").state
+    options = {"steps": 30, "dt": dt, "integrator": dt and "euler", "backend": "xla"}
+
+    def volume(system):
+        return lt.lyapunov(system, state=start, **options).exponents.sum() * 30 * (dt or 1)
+
+    def jacobian(value):
+        def end(state):
+            return lt.simulate(model.replace({parameter: value}), state=state, **options).state
+
+        return jax.numpy.array([list(row.values()) for row in jax.jacfwd(end)(start).values()])
+
+    expected = np.linalg.slogdet(jax.jit(jax.vmap(jacobian))(np.array(values)))[1]
+    np.testing.assert_allclose(lt.sweep(volume, model, {parameter: values}), expected, rtol=1e-6)

@@ -29,7 +29,7 @@ class Program(NamedTuple):
     name: str
     job: Callable[[], Job]
     kernels: float = 1
-    launches: float = 1.25
+    launches: float = 1.5  # eight steps share three scalar kernels, for the clock and the loop
     copies: float = 0
     atomics: float = 0
     tf32: float = 0
@@ -79,6 +79,43 @@ def _main_job() -> lt.Network:
     return lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid(SHAPE), g=0.08, normalize=True))
 
 
+def _network() -> Job:
+    net = lt.Network(lt.FitzHughNagumo(I=0.5), ampa=lt.AMPA(lt.random_graph(100_000, 50), g=0.002))
+    return jitted(net, net.shape, dt=0.1)
+
+
+def _driven() -> Job:
+    gap, pulse = lt.Electrical(lt.grid(SHAPE), g=0.1), lt.Pulse(10.0, start=1, duration=1)
+    net = lt.Network(lt.Izhikevich(), gap=gap, pulse=pulse, noise=lt.WhiteNoise(1.0))
+    return jitted(
+        net, dt=0.1, integrator="euler", dtype="float32", record={"rate": lt.Rate(every=64, window=64)}
+    )
+
+
+def _tangents() -> Job:
+    def function(system: Any, state: Any) -> Any:
+        return lt.lyapunov(system, k=8, steps=4000, state=state, dtype="float32").exponents
+
+    return Job(function, jitted(_main_job()).arguments, 4000)
+
+
+def _gradient(system: Any, steps: int, **options: Any) -> Job:
+    def loss(system: Any, state: Any) -> Any:
+        return sum(x.mean() for x in lt.simulate(system, steps=steps, state=state, **options).state.values())
+
+    return jitted(system, system.shape)._replace(function=jax.grad(loss), steps=steps)
+
+
+def _lattice_gradient() -> Job:
+    return _gradient(lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((128, 128)), g=0.08)), 10_000)
+
+
+def _weights_gradient() -> Job:
+    edges = lt.random_graph(1000, 5).edges
+    gap = lt.Electrical(lt.graph(edges, n=1000, weights=np.ones(len(edges))), g=0.1)
+    return _gradient(lt.Network(lt.FitzHughNagumo(), gap=gap), 1024, dt=0.1, integrator="euler")
+
+
 def _stencil(x: jax.Array) -> jax.Array:
     return jnp.tanh(jnp.roll(x, 1, 0) + jnp.roll(x, 1, 1))
 
@@ -93,10 +130,16 @@ _SYNCHRONY = {"sync": lt.Synchrony()}
 PROGRAMS = [
     Program("lattice", lambda: eager(_main_job())),
     Program("lattice, jit", lambda: jitted(_main_job())),
-    Program("lattice + Synchrony", lambda: eager(_main_job(), record=_SYNCHRONY), kernels=2, launches=4),
+    Program("lattice + Synchrony", lambda: eager(_main_job(), record=_SYNCHRONY), kernels=2, launches=5),
     Program(
-        "lattice + Synchrony, jit", lambda: jitted(_main_job(), record=_SYNCHRONY), kernels=2, launches=4
+        "lattice + Synchrony, jit", lambda: jitted(_main_job(), record=_SYNCHRONY), kernels=2, launches=5
     ),
+    Program("sparse network, RK4", _network, kernels=10, launches=11),
+    Program("resets, pulse, noise, Rate", _driven, kernels=1.1, launches=5),
+    Program("8 tangents, float32", _tangents, kernels=4, launches=6),
+    # A gradient takes each step three times forward and once back, and copies its checkpoints.
+    Program("gradient of a lattice", _lattice_gradient, kernels=11, launches=13, copies=0.5),
+    Program("gradient of weights", _weights_gradient, kernels=12, launches=15, copies=0.5),
     Program("control: unroll 1", lambda: scanned(_stencil, _FIELD, unroll=1), must_exceed="copies"),
     Program(
         "control: mean", lambda: scanned(lambda x: _stencil(x) - x.mean(), _FIELD), must_exceed="kernels"

@@ -61,7 +61,8 @@ def measure(index: int, peers: str | None, rounds: int) -> dict[str, report.Figu
 
 
 def _versions(peers: str) -> str:
-    code = f"from importlib.metadata import version; print(*(n + ' ' + version(p) for n, p in {_PEERS}.items()), sep=', ')"
+    listed = f"(name + ' ' + version(package) for name, package in {_PEERS}.items())"
+    code = f"from importlib.metadata import version; print(', '.join{listed})"
     return subprocess.run([peers, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
 
 

@@ -50,17 +50,18 @@ def limits(small: float, large: float) -> str:
     )
     divides, cells = count / min(seconds["divide"]) / 1e6, arrays.shape[1] / min(seconds["stream"]) / 1e6
     return (
-        f"A Rulkov step has one division, and all cores together do {divides:.0f} million a second: 512x512 "
-        f"reaches {small / divides:.0%} of that limit. Memory moves {cells * _RULKOV_BYTES / 1e3:.1f} GB/s, which "
-        f"at {_RULKOV_BYTES} bytes a cell allows {cells:.0f} million updates without blocking in time: 2048x2048 "
-        f"reaches {large / cells:.0%} of that."
+        f"A Rulkov step has one division, and all cores together do {divides:.0f} million a second: "
+        f"512x512 reaches {small / divides:.0%} of that limit. Memory moves "
+        f"{cells * _RULKOV_BYTES / 1e3:.1f} GB/s, which at {_RULKOV_BYTES} bytes a cell allows {cells:.0f} "
+        f"million updates without blocking in time: 2048x2048 reaches {large / cells:.0%} of that."
     )
 
 
 def write(table: dict[int, dict[str, Figures]], versions: str, limit: str, rounds: int) -> None:
     """Put the results between the two marks of the page, and draw the chart."""
     lines = [
-        f"{hardware()}. Peers: {versions}. Rates are million cell updates a second: median (range) of {rounds} rounds.",
+        f"{hardware()}. Peers: {versions}.",
+        f"Rates are million cell updates a second: median (range) of {rounds} rounds.",
         "",
         "| Workload | Contender | Rate | Build and compile, s | Ours / theirs | Target |",
         "|---|---|---|---|---|---|",

@@ -1,4 +1,4 @@
-"""Brian2 in C++ standalone mode with OpenMP. Its time is that of the simulation loop alone, as it reports it."""
+"""Brian2 in C++ standalone mode with OpenMP. Its time is its own report of the simulation loop."""
 
 import atexit
 import os

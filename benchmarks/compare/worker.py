@@ -1,4 +1,4 @@
-"""One contender at one workload, in a process of its own. It answers each line of steps with a line of JSON."""
+"""One contender at one workload, in a process of its own. It answers a line of steps with JSON."""
 
 import importlib
 import json

@@ -17,7 +17,7 @@ OURS = "neurolattice"
 
 
 class Workload(NamedTuple):
-    """A row of the table. Each contender has a function of the name `job` that turns `data()` into a `Job`."""
+    """A row of the table. Each contender has a function named `job` that turns `data()` into a `Job`."""
 
     title: str
     job: str

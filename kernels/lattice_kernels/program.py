@@ -115,7 +115,8 @@ class Program:
             return self._add((number.tobytes(), number.dtype, number.shape), value)
 
         def read(atom: Any) -> Value:
-            return fixed(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else scope[atom]
+            aval = atom.aval
+            return fixed(atom.val, aval.dtype) if isinstance(atom, Literal) else scope[atom]
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.batches import Batches, check_system
+from lattice.analysis.batches import Batches
 from lattice.core import checks
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -16,6 +16,7 @@ from lattice.simulation.recorders.base import Recorder
 from lattice.simulation.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.simulation.start import as_system
 
 _FEW_CELLS = 10  # up to which each cell has features of its own
 
@@ -72,7 +73,7 @@ def census(
     """
     from scipy.cluster.hierarchy import fcluster, linkage
 
-    check_system(system)
+    as_system(system)
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     points = _points(starts)
     cells = prod(system._shape_with({name: values[0] for name, values in points.items() if name}))

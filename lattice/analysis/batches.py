@@ -24,12 +24,6 @@ _BATCH_BYTES = 2**30
 _LANES = 8  # the members that it takes to fill a thread's vector registers
 
 
-def check_system(system: Any) -> None:
-    """Refuse anything but a model or a network."""
-    if not isinstance(system, System):
-        raise TypeError(f"the system must be a model or a Network, got {system!r}")
-
-
 class Batches:
     """`function(system, point)`, ready to run at points like these.
 
@@ -122,4 +116,4 @@ class Batches:
                     output[first:last] = result[: last - first]
                 saved.update([output[:last] for output in outputs])
                 advance(last - first)
-        return jax.tree.structure(self.shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)

@@ -130,7 +130,9 @@ class Benettin:
                 states, vectors = zip(*(push(carry[0], vector, step) for vector in carry[1]))
                 return (states[0], *_keep_apart(vectors, carry[2])), []
 
-            return (lambda carry, step: (push(*carry, step), [])) if self.interval else all_vectors
+            return (
+                (lambda carry, step: (push(carry[0], carry[1], step), [])) if self.interval else all_vectors
+            )
 
         return Stretch(body_for, self.setting, first, steps, samplers)
 
@@ -144,7 +146,7 @@ class Benettin:
         if self.delta is None:
             states, vectors = jax.vmap(run, (None, 0))(state, vectors)
         else:
-            size = functools.reduce(jnp.maximum, [jnp.abs(state[name]).max() for name in vectors], 1)
+            size = jnp.array([1, *(jnp.abs(state[name]).max() for name in vectors)]).max()
             delta = (self.delta * size).astype(self.setting.dtype)
             clones = {n: jnp.concatenate([state[n][None], state[n] + delta * v]) for n, v in vectors.items()}
             states = jax.vmap(lambda clone: run(state | clone, None)[0])(clones)

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.equations import as_system
 from lattice.core import checks
 from lattice.core.precision import widest
 from lattice.core.result import Result
@@ -17,6 +16,7 @@ from lattice.core.system import Parameter, State, System
 from lattice.simulation.recorders.base import Notes, View, library_of
 from lattice.simulation.recorders.events import Crossings
 from lattice.simulation.simulate import simulate
+from lattice.simulation.start import as_system
 
 
 class Locking(Result):

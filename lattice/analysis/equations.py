@@ -11,7 +11,7 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.system import Setting, State, System, fill
-from lattice.simulation.start import resolve_start
+from lattice.simulation.start import as_system, resolve_start
 
 MOST_UNKNOWNS = 1000  # eigenvalues of a dense Jacobian of this size take about a second
 
@@ -129,11 +129,6 @@ def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str |
             "leave that input out, or put lt.Constant in its place"
         )
     return equations
-
-
-def as_system(system: Any) -> System:
-    """A user's system, or the error that `simulate` gives for anything else."""
-    return system if isinstance(system, System) else resolve_start(system).system
 
 
 def vary(system: System, name: str, value: Any) -> tuple[System, dict[str, Any]]:

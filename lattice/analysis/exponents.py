@@ -218,7 +218,8 @@ def _stride(job: Benettin, work: float, skipped: int, steps: int) -> int:
 def _at_once(
     job: Benettin, begun: Start, skipped: int, steps: int, stride: int, backend: str
 ) -> tuple[Growth, jax.Array]:
-    bundle, first, parts = job.refill(begun.state), begun.step + skipped, []
+    bundle, first = job.refill(begun.state), begun.step + skipped
+    parts: list[Growth] = []
     if skipped:
         bundle, growth = job.advance(bundle, begun.step, 1, skipped, backend, True)
         bundle = job.refill(*bundle, ~jnp.isfinite(growth.logs[0]))

@@ -9,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice.analysis.batches import check_system
 from lattice.core import checks
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.run import Run
+from lattice.simulation.start import as_system
 
 
 class Axes:
@@ -22,7 +22,7 @@ class Axes:
     def __init__(self, function: Callable[..., Any], system: System, values: Any, kind: str) -> None:
         if not callable(function):
             raise TypeError(f"the first argument must be a function of a system, got {function!r}")
-        check_system(system)
+        as_system(system)
         if not isinstance(values, Mapping) or not values:
             raise TypeError(f'{kind} must be a dict such as {{"sigma": [-0.3, -0.2]}}, got {values!r}')
         if checks.is_transformed(system):

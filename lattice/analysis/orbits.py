@@ -8,14 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice.analysis.equations import as_system, vary
+from lattice.analysis.equations import vary
 from lattice.core import checks
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation import pace
 from lattice.simulation.recorders.traces import Trace
 from lattice.simulation.simulate import simulate
-from lattice.simulation.start import resolve_length, resolve_start
+from lattice.simulation.start import as_system, resolve_length, resolve_start
 
 _BATCH_NUMBERS = 2**23  # in the traces and states of the runs that go side by side
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.equations import as_system
 from lattice.core import checks
 from lattice.core.precision import widest
 from lattice.core.result import Result
@@ -16,6 +15,7 @@ from lattice.simulation.recorders.base import Notes, Recorder, View, library_of
 from lattice.simulation.recorders.events import Bursts, Crossings
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.simulation.start import as_system
 
 _NAMES = np.array(["quiescent", "bursting", "spiking", "diverged"])
 

@@ -135,7 +135,7 @@ def hysteresis(
         tables = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(points), axis=0), output)
         kept: dict[str, Any] = {"outputs": jax.tree.leaves(tables), "diverged": np.zeros(len(points), bool)}
         kept = saved.resume(kept | {"done": 1, "state": run.state, "step": run.step})
-        tables, diverged = jax.tree.structure(tables).unflatten(kept["outputs"]), kept["diverged"]
+        tables, diverged = jax.tree.unflatten(jax.tree.structure(tables), kept["outputs"]), kept["diverged"]
         run = dataclasses.replace(run, state=kept["state"], step=kept["step"])
         saved.update(kept)
         advance(kept["done"])

@@ -33,7 +33,7 @@ class Cells:
                 f"cells={choice} is ambiguous; write [{choice}] for one cell of a grid, "
                 f"or {list(choice)} for several by their flat index"
             )
-        self.choice = choice if isinstance(choice, slice) else np.array(choice)
+        self.choice: Any = choice if isinstance(choice, slice) else np.array(choice)
         if isinstance(self.choice, slice):
             self._key = repr(choice)
             return
@@ -84,7 +84,7 @@ class Cells:
         outside = ((choice >= shape) | (choice < np.negative(shape))).any(axis=1)
         if outside.any():
             raise ValueError(f"cells has {choice[outside][0].squeeze().tolist()}, outside the shape {shape}")
-        return np.ravel_multi_index(tuple(choice.T), shape, mode="wrap").reshape(self.choice.shape[:1])
+        return np.ravel_multi_index(tuple(choice.T), shape, mode="wrap").reshape(np.shape(self.choice)[:1])
 
 
 def as_mask(indices: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

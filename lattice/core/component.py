@@ -23,10 +23,13 @@ _STRUCTURAL = re.compile(
 )
 
 
-@functools.cache
-def roles(cls: type) -> dict[str, str]:
+def roles(cls: Any) -> dict[str, str]:
     """The role of each field: "cellwise", "table", "part" or "static"."""
+    return _roles(cls)
 
+
+@functools.cache
+def _roles(cls: type) -> dict[str, str]:
     def role(field: dataclasses.Field) -> str:
         annotation = field.type.__name__ if isinstance(field.type, type) else str(field.type)
         return field.metadata.get("role", "static" if _STRUCTURAL.match(annotation) else "cellwise")

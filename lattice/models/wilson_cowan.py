@@ -15,7 +15,7 @@ class WilsonCowan(Flow):
         tau_i dI/dt = -I + (k_i - r_i I) S_i(c3 E - c4 I + Q)
         S(x) = 1 / (1 + exp(-a (x - theta))) - 1 / (1 + exp(a theta)),   k = S(infinity)
 
-    The defaults have two stable states for P between -0.395 and 0.30. Random starts are uniform in [0, 0.5].
+    The defaults have two stable states for P between -0.40 and 0.30. Random starts are uniform in [0, 0.5].
     """
 
     variables = ("E", "I")

@@ -16,7 +16,7 @@ _MOST_CURVES = 7
 
 
 def lyapunov_spectrum(result: LyapunovResult, ax: Axes | None = None) -> Axes:
-    """The exponents against their rank, with bars of two standard errors. A note counts those that are -inf."""
+    """The exponents against their rank, with bars of two standard errors. A note counts any at -inf."""
     from matplotlib.ticker import MaxNLocator
 
     exponents, errors = np.asarray(_one(result).exponents), np.asarray(result.errors)

@@ -54,7 +54,7 @@ def choose_backend(backend: str, arguments: Any, obstacle: Callable[[], str | No
 
 
 @jax.tree_util.register_static
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class _Known:
     """Returned from `jit`, it is cached with the trace."""
 
@@ -67,7 +67,7 @@ def _learner(function: Callable[..., Any]) -> Any:
 
 
 def learn(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A hashable fact that `function` finds from structure and shapes. It is traced once, not compiled."""
+    """What `function` finds from structure and shapes. It is traced once, not compiled."""
     return _learner(function).eval_shape(*arguments).value
 
 

@@ -23,7 +23,7 @@ def compile_loop(stretch: Stretch, carry: Carry) -> Loop:
     leaves, tree = jax.tree.flatten(carry)
 
     def flat(leaves: Any, step: jax.Array) -> Any:
-        carry, summands = body(tree.unflatten(leaves), step)
+        carry, summands = body(jax.tree.unflatten(tree, leaves), step)
         return jax.tree.leaves(carry), list(summands)
 
     return Loop(flat, leaves, jnp.asarray(stretch.first, widest(int)))
@@ -48,7 +48,7 @@ def run_fused(stretch: Stretch, carry: Carry) -> Outcome:
     longest = 2**30 if not per_step else int(np.clip(_CALL_BYTES / per_step, 1, _CALL_STEPS))
     if stretch.steps <= longest:
         leaves, totals, samples = call(leaves, 0, stretch.steps)
-        return tree.unflatten(leaves), totals, samples
+        return jax.tree.unflatten(tree, leaves), totals, samples
 
     def call_and_keep(held: Any, taken: Any, steps: int = longest) -> tuple[Any, jax.Array]:
         leaves, totals, samples = call(held[0], taken, steps)
@@ -67,7 +67,7 @@ def run_fused(stretch: Stretch, carry: Carry) -> Outcome:
     if rest:
         held, more = call_and_keep(held, calls * longest, rest)
         totals = jnp.concatenate([totals, more])
-    return tree.unflatten(held[0]), totals, held[1]
+    return jax.tree.unflatten(tree, held[0]), totals, held[1]
 
 
 class _Reader:
@@ -76,7 +76,7 @@ class _Reader:
     def __init__(self, sampler: Sampler, carry: Carry) -> None:
         self.sampler = sampler
         self.blank, self.tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, pick(carry, sampler.cells)))
-        jaxpr = jax.make_jaxpr(sampler.measure)(self.tree.unflatten(self.blank)).jaxpr
+        jaxpr = jax.make_jaxpr(sampler.measure)(jax.tree.unflatten(self.tree, self.blank)).jaxpr
         read = {id(var) for var in jaxpr.outvars} | {id(var) for eqn in jaxpr.eqns for var in eqn.invars}
         self.used = [i for i, var in enumerate(jaxpr.invars) if id(var) in read] or [0]
         self.shape = self.blank[0].shape
@@ -94,6 +94,6 @@ class _Reader:
             leaves = list(self.blank)
             for index, row in zip(self.used, rows):
                 leaves[index] = pick(row, self.order).reshape(self.shape)
-            return self.sampler.measure(self.tree.unflatten(leaves))
+            return self.sampler.measure(jax.tree.unflatten(self.tree, leaves))
 
         return jax.vmap(one)(copies)

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -16,14 +15,6 @@ from lattice.simulation.divergence import is_finite
 from lattice.simulation.loop import Body, Carry, Sampler, Stretch, empty_samples, pick
 from lattice.simulation.recorders.base import Notes, Recorder, View
 from lattice.simulation.run import Legend
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class _Known:
-    """Something learnt while tracing. Returned from `jit`, it is cached with the trace."""
-
-    value: Any
 
 
 class Chunk(NamedTuple):
@@ -91,15 +82,13 @@ class Recording(NamedTuple):
 
     def survey(self, state: State) -> tuple[float, dict[str, Any]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
-        work, samples = Recording._survey.eval_shape(self, state)
-        return work.value, samples
+        return backends.learn(Recording._survey, self, state)
 
     def obstacle(self, state: State) -> str | None:
         """Why the fused back end cannot run this, if it cannot."""
-        return Recording._obstacle.eval_shape(self, state).value
+        return backends.learn(Recording._obstacle, self, state)
 
-    @jax.jit
-    def _survey(self, state: State) -> tuple[_Known, dict[str, Any]]:
+    def _survey(self, state: State) -> tuple[float, dict[str, Any]]:
         stretch, carry = self._stretch(state, self.begin(state), 0, 1, 0)
         work = pace.work_of(jax.make_jaxpr(stretch.body(self.setting))(carry, self.origin).jaxpr)
         samplers = self._samplers(self.begin(state))
@@ -108,11 +97,12 @@ class Recording(NamedTuple):
                 pace.work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr)
                 / sampler.every
             )
-        return _Known(work), {name: empty_samples(sampler, carry, 0) for name, sampler in samplers.items()}
+        return work, jax.eval_shape(
+            lambda: {name: empty_samples(s, carry, 0) for name, s in samplers.items()}
+        )
 
-    @jax.jit
-    def _obstacle(self, state: State) -> _Known:
-        return _Known(backends.why_not_fused(*self._stretch(state, self.begin(state), 0, 1, 0)))
+    def _obstacle(self, state: State) -> str | None:
+        return backends.why_not_fused(*self._stretch(state, self.begin(state), 0, 1, 0))
 
     def _sums_each_step(self, name: str) -> bool:
         return self.recorders[name]._summed and self.recorders[name]._every == 1

@@ -41,9 +41,7 @@ def resolve_start(
 
     With a `mesh`, the cells are split by rows over its devices.
     """
-    if not isinstance(system, System):
-        hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
-        raise TypeError(f"the system must be a model or a Network, got {system!r}{hint}")
+    as_system(system)
     step: Any = np.zeros((), widest(int))
     if start is None:
         given = _given_state(system, state)
@@ -70,6 +68,14 @@ def resolve_start(
     ):
         return Start(system, setting, given, step)
     return Start(system, setting, _draw(system, setting, given), step)
+
+
+def as_system(system: Any) -> System:
+    """A user's system. Anything else is refused."""
+    if not isinstance(system, System):
+        hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
+        raise TypeError(f"the system must be a model or a Network, got {system!r}{hint}")
+    return system
 
 
 def as_arrays(tree: Any) -> Any:

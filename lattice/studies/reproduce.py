@@ -20,7 +20,7 @@ NAMES = (
 
 
 def run_studies(names: Sequence[str], *, full: bool, output: Path) -> list[str]:
-    """Print each study's claims, write its files into a folder of its own, and return the claims that failed."""
+    """Print each study's claims, write its files into its own folder, and return the claims that failed."""
     failed = []
     for name in names:
         study, began = Study(output / (f"{name}-full" if full else name), full), time.perf_counter()

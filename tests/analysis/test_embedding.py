@@ -8,18 +8,11 @@ from scipy.signal import lfilter
 from scipy.spatial.distance import pdist
 
 import lattice as lt
+from tests.systems import Lorenz
 
 SINE = np.sin(0.1 * np.arange(3000))
 REPEATING = np.tile(np.sin(2 * np.pi * np.arange(48) / 48 + 0.3), 40)
 NOISE = np.random.default_rng(0).normal(size=40_000)
-
-
-class Lorenz(lt.Flow):
-    variables = ("x", "y", "z")
-
-    def derivative(self, state, current):
-        x, y, z = state["x"], state["y"], state["z"]
-        return {"x": 10 * (y - x), "y": x * (28 - z) - y, "z": x * y - 8 / 3 * z}
 
 
 @pytest.fixture(scope="module")

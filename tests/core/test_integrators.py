@@ -4,7 +4,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import expit
 
 import lattice as lt
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 START = {"v": [-1, 1.5, 0.3], "w": [0, 0.5, -0.2], "ampa.r": [0, 0.2, 0.4], "gaba.r": [0.3, 0, 0.1]}
 RING = lt.ring(3, directed=True)

@@ -1,4 +1,4 @@
-"""Runs on shapes that fill no vector and no band evenly. As a program, it is what AddressSanitizer watches."""
+"""Runs on shapes that fill no vector and no band evenly. As a program, it is run by the sanitizer."""
 
 import jax
 import numpy as np
@@ -26,8 +26,8 @@ def tangle(n):
 
 def run(system, steps, backend="fused", members=None):
     def one(seed):
-        dt = 0.02 if system.model.continuous else None
-        end = lt.simulate(system, steps=steps, dt=dt, seed=seed, record=RECORD, backend=backend)
+        scheme = {"dt": 0.02, "integrator": "heun"} if system.model.continuous else {}
+        end = lt.simulate(system, steps=steps, seed=seed, record=RECORD, backend=backend, **scheme)
         return end.state, end.records
 
     return one(0) if members is None else jax.vmap(one)(np.arange(members))

@@ -9,6 +9,8 @@ from lattice_kernels import find_compiler
 
 from tests.kernels.awkward import lattice, run, tangle
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize(
     ("system", "members"), [(lattice((203, 259)), None), (tangle(3001), None), (tangle(9), 77)]

@@ -9,6 +9,8 @@ from lattice_kernels.operations import LIBM
 
 import lattice as lt
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 UNARY = [
     *(getattr(lax, name) for name in LIBM if LIBM[name] == 1 and name != "nearbyint"),
     *(jnp.rint, lax.rsqrt, lax.logistic, jnp.abs, jnp.sign, jnp.negative, jnp.square, lax.stop_gradient),

@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 from scipy.special import exprel
 
 import lattice as lt
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def hindmarsh_rose(x, y, z, J):

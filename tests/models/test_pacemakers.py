@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import lattice as lt
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_curves():

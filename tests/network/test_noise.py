@@ -3,7 +3,8 @@ import pytest
 from scipy import stats
 
 import lattice as lt
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 class Meter(lt.Map):

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import lattice as lt
-from tests.unoptimised import unoptimised  # noqa: F401
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 class Meter(lt.Map):
