@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _MOST_CURVES = 7
 
 
-def lyapunov_spectrum(result: LyapunovResult, ax: Axes | None = None) -> Axes:
+def lyapunov_spectrum(result: LyapunovResult, *, ax: Axes | None = None) -> Axes:
     """The exponents against their rank, with bars of two standard errors. A note counts any at -inf."""
     from matplotlib.ticker import MaxNLocator
 
@@ -31,7 +31,7 @@ def lyapunov_spectrum(result: LyapunovResult, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def lyapunov_convergence(result: LyapunovResult, ax: Axes | None = None) -> Axes:
+def lyapunov_convergence(result: LyapunovResult, *, ax: Axes | None = None) -> Axes:
     """The running estimates of the leading finite exponents, up to seven, against time."""
     running = np.asarray(_one(result).running)
     ax = labelled_axes(ax, "time", "running estimate")

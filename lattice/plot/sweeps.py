@@ -17,7 +17,7 @@ _CATEGORY_COLORS = (*COLORS[:6], "#F0E442", "#332288", "#882255", "#999933", "#1
 _NEUTRAL = {"none": "#FFFFFF", "quiescent": "#DDDDDD", "diverged": "#000000", "other": "#888888"}
 
 
-def parameter_map(values: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def parameter_map(values: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """A `sweep` over two axes: the first runs across, and the second up.
 
     Names, such as regimes or lockings, get a legend of the 11 most common, and the rest count as "other".
@@ -25,8 +25,8 @@ def parameter_map(values: Any, ax: Axes | None = None, *, label: str | None = No
 
     Args:
         values: A `DataArray`, or a `Dataset` that has a variable `label` or `regime`.
-        ax: The axes to draw on.
         label: The title of the legend or the colour bar.
+        ax: The axes to draw on.
     """
     from matplotlib import colormaps
     from matplotlib.colors import ListedColormap, TwoSlopeNorm
@@ -62,7 +62,7 @@ def parameter_map(values: Any, ax: Axes | None = None, *, label: str | None = No
     return ax
 
 
-def hysteresis(values: Any, ax: Axes | None = None, *, label: str | None = None) -> Axes:
+def hysteresis(values: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
     """A `DataArray` from `lt.hysteresis`, with markers that point the way the path went."""
     values = _array(values)
     along = [name for name in values.dims if name != "direction"]
