@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.fitting.normal import Normal
 from lattice.fitting.problem import Problem
 
 _TOLERANCE = 1e-4  # a fall of the loss by less than this share is no progress
-_STILL = 2e-4  # nor is a shorter step than this in the parameters, if a longer one has failed
+_STILL = 2e-4  # nor is a shorter step than this in the parameters, if longer ones keep failing
 _RETRIES = 6  # of Levenberg-Marquardt, each with ten times the damping
+_PASSES = 4  # that look for the bounds which a step meets
 _PATIENCE = 30  # iterations of an optax optimiser without progress
 
 
@@ -41,7 +43,7 @@ def _is_exact(losses: np.ndarray) -> np.ndarray:
 
 
 class LevenbergMarquardt:
-    """Gauss-Newton steps, damped in proportion to the loss. Unknowns that press on a bound are held."""
+    """Gauss-Newton steps, damped in proportion to the loss."""
 
     iterations = 50
 
@@ -71,19 +73,17 @@ class LevenbergMarquardt:
                 break
             trials, timid, allowed = points.copy(), np.zeros_like(pending), pending.copy()
             for start in np.flatnonzero(pending):
-                point, slope = points[start], normals[start].gradient
-                frozen = ((point <= low) & (slope >= 0)) | ((point >= high) & (slope <= 0))
                 weights = damping[start] * losses[start] * metric
-                step = normals[start].step(weights, frozen)
-                timid[start] = attempt == 0 and weights @ step**2 > -0.1 * slope @ step
-                trials[start] = np.clip(point + step, low, high)
+                trials[start] = _bounded_step(normals[start], weights, points[start], low, high)
+                step = trials[start] - points[start]
+                timid[start] = attempt == 0 and weights @ step**2 > -0.1 * normals[start].gradient @ step
                 allowed[start] = problem.allows(trials[start])
             tried = np.asarray(problem.losses(trials, stage))
             better = allowed & (tried < losses)
             status[better & ~timid & (tried > (1 - _TOLERANCE) * losses)] = Status.CONVERGED
             if attempt:
                 moved = (trials - points)[:, :count] ** 2 @ metric[:count]
-                status[better & (moved < _STILL**2)] = Status.CONVERGED
+                status[better & (search.memory > 1) & (moved < _STILL**2)] = Status.CONVERGED
             points[better], losses[better] = trials[better], tried[better]
             pending &= ~better
             damping[better] = np.maximum(damping[better] / (10 if attempt == 0 else 2), 1e-6)
@@ -93,6 +93,19 @@ class LevenbergMarquardt:
                 status[pending & ~np.isfinite(tried)] = Status.NON_FINITE
                 status[pending & ~allowed] = Status.REFUSED
         return Search(points, losses, status, damping)
+
+
+def _bounded_step(normal: Normal, damping: np.ndarray, point: np.ndarray, low: Any, high: Any) -> np.ndarray:
+    """Where a step leads. Unknowns that would cross a bound stop on it, and the others adapt to that."""
+    frozen = ((point <= low) & (normal.gradient >= 0)) | ((point >= high) & (normal.gradient <= 0))
+    inside = point
+    for _ in range(_PASSES):
+        wanted = np.where(frozen, inside, point + normal.step(damping, frozen, inside - point))
+        inside = np.clip(wanted, low, high)
+        if not (crossing := (wanted < low) | (wanted > high)).any():
+            break
+        frozen |= crossing
+    return inside
 
 
 class Optax:

@@ -27,6 +27,7 @@ from lattice.fitting.parameters import Parameters
 from lattice.fitting.windows import Windows
 from lattice.simulation.recorders.base import library_of
 
+_BLOWN_UP = 1e8
 _STATIC = {"static": True}
 
 
@@ -144,7 +145,8 @@ class Misfit:
             losses, errors, ends = jax.vmap(functools.partial(window, vector))(
                 *self._links(recording, starts, stage)
             )
-            return losses.sum() / self.samples, errors, ends
+            sane = jnp.abs(errors).max() < _BLOWN_UP  # rho would forgive a window that diverges
+            return jnp.where(sane, losses.sum() / self.samples, np.inf), errors, ends
 
         return jax.vmap(one)(vectors, starts)
 

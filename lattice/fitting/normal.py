@@ -29,9 +29,9 @@ class Normal:
     states: int
     shared: int
 
-    def step(self, damping: np.ndarray, frozen: np.ndarray) -> np.ndarray:
-        """Solve (curvature + diag(damping)) step = -gradient, with no step in the frozen unknowns."""
-        right = np.where(frozen, 0, -self.gradient)
+    def step(self, damping: np.ndarray, frozen: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """Solve (curvature + diag(damping)) step = -gradient. The step of frozen unknowns is given."""
+        right = np.where(frozen, given, -self.gradient)
         system, own, windows = self._eliminate(right, damping, frozen)
         everyone = slice(self.shared)
         ridge = np.where(frozen, np.inf, damping)[everyone]
@@ -41,7 +41,7 @@ class Normal:
         states = [np.zeros((len(own), self.states))]
         for solved in reversed(windows):
             states.append(_substitute(solved, np.hstack([states[-1], shared_by_group, grouped])))
-        return np.where(frozen, 0, np.hstack([shared, grouped.T.ravel(), np.ravel(states[:0:-1])]))
+        return np.where(frozen, given, np.hstack([shared, grouped.T.ravel(), np.ravel(states[:0:-1])]))
 
     def information(self, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curvature in the shared parameters if all else may adjust, and its diagonal if nothing may."""
@@ -73,7 +73,8 @@ class Normal:
 def _pivot(system: np.ndarray, right: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eliminate the first unknowns of systems whose last column is their right side.
 
-    Returns the systems that remain, and the rows for `_substitute`. Infinite damping holds an unknown at 0.
+    Returns the systems that remain, and the rows for `_substitute`. An unknown with infinite damping takes
+    its value from `right`.
     """
     n, free = right.shape[-1], np.isfinite(damping)
     rows, at = system[..., :n, :] * free[..., None], np.arange(n)
