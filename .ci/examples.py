@@ -1,0 +1,127 @@
+"""Run the notebooks at their reduced size, and the Python blocks of the README and the manual.
+
+python .ci/examples.py                    # all of them
+python .ci/examples.py docs/models.md     # only these files
+"""
+
+import argparse
+import contextlib
+import io
+import json
+import linecache
+import multiprocessing
+import os
+import re
+import sys
+import tempfile
+import textwrap
+import time
+import traceback
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+WORKERS = 2
+FENCE = re.compile(
+    r"^[ \t]*(?P<fence>`{3,})(?P<language>[^`\n]*)\n(?P<code>.*?)(?:^[ \t]*(?P=fence)`*[ \t]*$|\Z)",
+    re.MULTILINE | re.DOTALL,
+)
+
+
+def page_blocks(text: str) -> Iterator[tuple[str, str]]:
+    """The name and code of each `python` block, padded so that tracebacks give the page's line numbers."""
+    fences = (match for match in FENCE.finditer(text) if match["language"].split()[:1] == ["python"])
+    for number, match in enumerate(fences, start=1):
+        line = text.count("\n", 0, match.start("code"))
+        yield f"block {number} (line {line})", "\n" * line + textwrap.dedent(match["code"])
+
+
+def notebook_blocks(text: str) -> Iterator[tuple[str, str]]:
+    """The name and code of each code cell, with QUICK switched on."""
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    sources = ["".join(cell["source"]) for cell in cells]
+    tagged = [index for index, cell in enumerate(cells) if "parameters" in cell["metadata"].get("tags", [])]
+    if len(tagged) != 1 or "QUICK = False" not in sources[tagged[0]]:
+        raise ValueError('a notebook must have one cell tagged "parameters", which sets QUICK = False')
+    sources[tagged[0]] = sources[tagged[0]].replace("QUICK = False", "QUICK = True")
+    for number, source in enumerate(sources, start=1):
+        yield f"code cell {number}", source
+
+
+def failure_of(path: Path) -> str | None:
+    """Run a file's blocks in one namespace, and describe the first that fails."""
+    import matplotlib.pyplot as plt
+
+    blocks = notebook_blocks if path.suffix == ".ipynb" else page_blocks
+    namespace = {"__name__": "__main__"}
+    printed = io.StringIO()
+    place = "reading it"
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(printed),
+        warnings.catch_warnings(),
+        plt.rc_context(),
+    ):
+        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            for place, source in blocks(path.read_text(encoding="utf-8")):
+                name = f"{path.name}, {place}"
+                linecache.cache[name] = (len(source), None, source.splitlines(keepends=True), name)
+                exec(compile(source, name, "exec"), namespace)
+                # A bad label or layout shows only when a figure is laid out.
+                for number in plt.get_fignums():
+                    plt.figure(number).draw_without_rendering()
+                plt.close("all")
+        except (Exception, SystemExit):
+            return f"{place}\n{printed.getvalue()}{traceback.format_exc()}"
+        finally:
+            plt.close("all")
+            namespace.clear()  # Lets go of mapped files before their folder is removed.
+    return None
+
+
+def timed(path: Path) -> tuple[str | None, float, float]:
+    """The failure if any, the seconds on the clock, and those of the CPU, the C++ compiler's included."""
+    clock, cpu = time.perf_counter(), sum(os.times()[:4])
+    failure = failure_of(path)
+    return failure, time.perf_counter() - clock, sum(os.times()[:4]) - cpu
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("files", nargs="*", type=Path, help="pages (.md) and notebooks (.ipynb)")
+    paths = [path.resolve() for path in parser.parse_args().files] or [
+        *sorted(ROOT.glob("notebooks/*.ipynb")),
+        ROOT / "README.md",
+        *sorted(ROOT.glob("docs/**/*.md")),
+    ]
+    for path in paths:
+        if not path.is_file() or path.suffix not in (".md", ".ipynb"):
+            parser.error(f"each file must be an existing .md or .ipynb, got {path}")
+
+    os.environ["MPLBACKEND"] = "Agg"
+    failures = []
+    # The workers live on, so that files share imports and compiled programs. JAX does not survive a fork.
+    with ProcessPoolExecutor(WORKERS, mp_context=multiprocessing.get_context("spawn")) as pool:
+        names = {pool.submit(timed, path): os.path.relpath(path, ROOT) for path in paths}
+        for job in as_completed(names):
+            try:
+                failure, clock, cpu = job.result()
+            except BrokenProcessPool:
+                failure, clock, cpu = "an unknown block: a worker died before this file was done", 0, 0
+            verdict = "FAILED" if failure else "ok"
+            print(f"{verdict:6} {clock:6.1f} s ({cpu:5.1f} s of CPU)  {names[job]}", flush=True)
+            if failure:
+                failures.append(f"{names[job]} failed in {failure}")
+    for failure in failures:
+        print(f"\n{failure}", file=sys.stderr)
+    return 1 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
