@@ -46,7 +46,7 @@ def _outcome(pair: lt.Network, initial: Any) -> dict[str, Any]:
     cell = lt.Rulkov(sigma=pair.parameters["model.sigma"])
     onsets = {"bursts": lt.Bursts(times=False), "spikes": lt.Spikes(times=False)}
     traces = {name: lt.Trace(name) for name in cell.variables}
-    alone = lt.simulate(cell, steps=_WATCHED, transient=_STEPS, record=onsets | traces)
+    alone = lt.simulate(cell, steps=_WATCHED, transient=_STEPS, record={**onsets, **traces})
     period = jnp.where(alone["bursts"].count > 1, alone["bursts"].mean_period, alone["spikes"].mean_period)
     # At least one step, since equal cells stay equal even where that is unstable.
     delay = jnp.fmax(jnp.rint(initial * period / 2), 1)

@@ -51,7 +51,7 @@ def report(study: Study, phases: Any) -> None:
         relative = 2 * np.pi * phases.sel(sigma=sigma).values[-1]
         if regime == "partial":
             text = f"P(phi) becomes flat at sigma {sigma:g}: lowest and highest 2 pi P"
-            study.compare(text, 1, [relative.min(), relative.max()], 0.5, known=False)
+            study.compare(text, 1, [relative.min(), relative.max()], 0.5, known=study.full)
         else:
             peaks = count_arcs(relative > 2)
             study.claim(f"Peaks of P(phi) at sigma {sigma:g}", 1, peaks, "2 pi P > 2", peaks == 1)
