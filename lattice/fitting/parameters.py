@@ -121,7 +121,7 @@ def round_size(size: Any) -> Any:
 
 def _size(unknown: Unknown) -> float:
     width = float(np.max(unknown.high - unknown.low))
-    typical = unknown.size or float(np.sqrt(np.mean(np.square(unknown.guess))))
+    typical = unknown.size or float(np.mean(np.abs(unknown.guess)))
     return typical or (width if 0 < width < np.inf else 1.0)
 
 

@@ -1,0 +1,42 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import lattice as lt
+
+
+class Flip(lt.Map):
+    """Each cell alternates between b + a and b - a, so m = a^2 + var(b) and q = a^2 in step."""
+
+    variables = ("x", "sign")
+    a: float = 1.0
+    b: float = 0.0
+
+    def update(self, state, current):
+        return {"x": self.b + self.a * state["sign"], "sign": -state["sign"]}
+
+
+def test_m_and_q():
+    cells, bounds = Flip(b=np.array([0.0, 1.0])), {"b": ([0, 0], [0, 9])}
+    options = {"steps": 10, "state": {"x": 0, "sign": 1}, "backend": "xla", "bounds": bounds}
+    result = lt.fit(cells, {"m": 5, "q": 4}, params=["a", "b"], **options)
+    assert result.system.a == pytest.approx(2) and result.system.b == pytest.approx([0, 2])
+    assert result.held_out_error < 1e-6
+    ax = lt.plot.fit(result)
+    np.testing.assert_allclose([line.get_xydata()[0] for line in ax.lines[:2]], [(5, 5), (4, 4)])
+    plt.close(ax.figure)
+
+
+def test_own_statistic_must_have_the_shape_of_its_target():
+    options = {"record": {"x": lt.Trace()}, "measure": lambda run: {"top": run["x"].max()}, "backend": "xla"}
+    with pytest.raises(ValueError, match=r'data\["top"\] must have the shape \(\)'):
+        lt.fit(Flip(), {"top": [1, 2]}, params=["a"], steps=4, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("surrogate", [None, 0.05])
+def test_rate_of_an_integrate_and_fire_cell(surrogate):
+    rate = 1 / np.log(2 / (2 - 1))  # at I = 2
+    options = {"duration": 100, "dt": 0.05, "integrator": "euler", "backend": "xla", "surrogate": surrogate}
+    result = lt.fit(lt.IntegrateAndFire(I=1.5), {"rate": rate}, params=["I"], **options)
+    assert pytest.approx(2, rel=0.03) == result.system.I  # Euler's error is dt / 2

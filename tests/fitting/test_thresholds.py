@@ -1,0 +1,57 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lattice as lt
+
+
+def bell(distance, width):
+    return 1 / (4 * width * np.cosh(distance / width / 2) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda x: (x > 0.2) * 1.0, bell(0.1, 0.5)),
+        (lambda x: jnp.where(x <= 1, x**2, 3.0), 0.6 + (3 - 0.09) * bell(0.7, 0.5)),
+        (lambda x: jnp.where((x > 0) & ~(x > 1), 2.0, 0.0), 2 * bell(0.3, 0.5) - 2 * bell(0.7, 0.5)),
+        (lambda x: jnp.where(x > 0, x, np.inf), 1),
+        (lambda x: (x > np.array([0, 1])).sum() / 2, (bell(0.3, 0.5) + bell(0.7, 0.5)) / 2),
+        (
+            lambda x: jax.lax.fori_loop(0, 3, jax.checkpoint(lambda i, n: n + (x > 0)), 0.0),
+            3 * bell(0.3, 0.5),
+        ),
+    ],
+)
+def test_values_stay_and_slopes_are_those_of_a_sigmoid(function, slope):
+    value, found = jax.jit(jax.value_and_grad(lt.surrogate(function, 0.5)))(0.3)
+    assert value == jax.jit(function)(0.3) and found == pytest.approx(slope)
+
+
+def test_a_count_of_spikes_gains_a_gradient_inside_the_wrapper_only():
+    @jax.jit
+    def rate(I):
+        record = {"spikes": lt.Spikes(times=False)}
+        cell = lt.IntegrateAndFire(I=I)
+        run = lt.simulate(
+            cell, steps=60, dt=0.05, integrator="euler", state={"V": 0}, record=record, backend="xla"
+        )
+        return run["spikes"].rate
+
+    value, slope = jax.value_and_grad(lt.surrogate(rate))(2.0)
+    assert value == 4 / 3 and slope > 0  # the period is ln 2
+    assert jax.value_and_grad(rate)(2.0) == (value, 0)
+
+
+def test_lyapunov_exponents_are_untouched():
+    class Tent(lt.Map):
+        variables = ("x",)
+
+        def update(self, state, current):
+            return {"x": jnp.where(state["x"] < 0.5, 1.5 * state["x"], 1.5 * state["x"] - 0.7)}
+
+    def exponent():
+        return lt.lyapunov(Tent(), k=1, steps=50, state={"x": 0.3}, backend="xla").exponents[0]
+
+    assert jax.jit(lt.surrogate(exponent))() == pytest.approx(np.log(1.5))
