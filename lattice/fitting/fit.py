@@ -87,7 +87,7 @@ def fit(
         backend: That of the runs for statistics, as in `simulate`.
         starts: How many searches to run side by side from scattered guesses, or their guesses by name.
         optimizer: One of optax. It sees each parameter in units of its size. By default Levenberg-Marquardt,
-            or `optax.lbfgs()` if there are too many parameters for that.
+            or `optax.lbfgs()` if there are too many parameters for that, or Adam for a surrogate gradient.
         iterations: The most in each stage: by default 50, or 300 with optax.
         surrogate: A width, to differentiate thresholds as `lt.surrogate` does.
         seed: For hidden variables' first guesses, further starts, and noise.
@@ -137,8 +137,10 @@ def fit(
             begun, recordings, known, parameters, of_statistics, surrogate, differentiated
         )
         points = parameters.starts(starts, int(begun[0].setting.seed))
-        method = method or (Optax(None) if differentiated else None)
-    method = method or (LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None))
+        method = method or (Optax(None, not surrogate) if differentiated else None)
+    method = method or (
+        LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None, not surrogate)
+    )
     iterations = method.iterations if iterations is None else iterations
 
     identity = {}

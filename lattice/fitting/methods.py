@@ -109,14 +109,14 @@ def _bounded_step(normal: Normal, damping: np.ndarray, point: np.ndarray, low: A
 
 
 class Optax:
-    """Any optimiser of optax, by default L-BFGS. Steps are projected on the bounds."""
+    """Any optimiser of optax, by default L-BFGS or Adam. Steps are projected on the bounds."""
 
     iterations = 300
 
-    def __init__(self, optimizer: Any) -> None:
+    def __init__(self, optimizer: Any, true_slopes: bool = True) -> None:
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"optimizer must be one of optax, such as optax.adam(0.01), got {optimizer!r}")
-        self.optimizer = _lbfgs() if optimizer is None else optimizer
+        self.optimizer = _default(true_slopes) if optimizer is None else optimizer
 
     def begin(self, points: np.ndarray) -> Any:
         state = jax.vmap(self.optimizer.init)(jnp.asarray(points))
@@ -148,10 +148,11 @@ class Optax:
 
 
 @functools.cache
-def _lbfgs() -> Any:
+def _default(true_slopes: bool) -> Any:
+    """A surrogate gradient is not the slope of the loss, which would mislead a line search."""
     import optax
 
-    return optax.lbfgs()
+    return optax.lbfgs() if true_slopes else optax.adam(0.02)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -97,8 +97,9 @@ class Misfit:
             step = thresholds.surrogate(step, self.surrogate)
         units, targets = self.calibration(vector), {}
         for name, (values, seen) in self._data(recording, index).items():
-            targets[name] = (values - units[name][1]) / units[name][0], seen
-        end, states = recording.run(step, self.unpack(start, recording.setting.shape), index, targets, gain)
+            gains = jnp.where(seen, jnp.where(recording.settles(index, gain), 1, gain), 0)
+            targets[name] = (values - units[name][1]) / units[name][0], gains
+        end, states = recording.run(step, self.unpack(start, recording.setting.shape), index, targets)
         return self.pack(end), {k: units[k][0] * states[k] + units[k][1] for k in targets}, states
 
     def _data(self, recording: Windows, index: Any) -> dict[str, Any]:
@@ -109,8 +110,9 @@ class Misfit:
     def _errors(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
         """r as (variable, sample, *cells), which is 0 in gaps, and the packed end."""
         end, model, _ = self._shoot(recording, vector, start, index, gain)
+        counted = ~recording.settles(index, gain)
         errors = [
-            jnp.where(seen, model[name] - values, 0) / self.observed[name].deviation
+            jnp.where(seen & counted, model[name] - values, 0) / self.observed[name].deviation
             for name, (values, seen) in self._data(recording, index).items()
         ]
         return jnp.stack(errors), end

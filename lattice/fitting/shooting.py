@@ -109,16 +109,21 @@ class Shooting(Problem):
         """
 
         free = before._replace(stage=before.stage * [0, 1, 1])
-        if not (self.cautious and self._distances(free)[0] < _CLOSE):
+        if not (self.cautious and self._typical_distance(free) < _CLOSE):
             return False
         mean, median = self._distances(after) / self._distances(before)
         return mean > _MOST_SLIPPING * max(median, 1)
 
     def second_course(self, end: Reached) -> Problem | None:
         """Strong nudging teaches an imperfect model the next instant, which may cost it its rhythm."""
-        if not (self.cautious and self._distances(end)[0] > _CLOSE):
+        if not (self.cautious and self._typical_distance(end) > _CLOSE):
             return None
         return dataclasses.replace(self, gains=gains_for(_GENTLE_RATES, self.time_scale))
+
+    def _typical_distance(self, end: Reached) -> float:
+        """The mean distance from the data in the median window."""
+        windows = [w for _, errors, _ in self._evaluate(end.points, end.stage) for w in errors[end.best]]
+        return float(np.median([np.abs(w).sum() / np.count_nonzero(w) for w in windows if w.any()] or [0]))
 
     def _distances(self, end: Reached) -> np.ndarray:
         """The mean and the median distance from the data."""

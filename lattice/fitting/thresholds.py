@@ -38,7 +38,8 @@ def surrogate(function: Callable[..., Any], width: float = 0.1) -> Callable[...,
 
     Args:
         function: Written in JAX, and returning arrays. Runs inside it need `backend="xla"`.
-        width: In the units of what is compared.
+        width: In the units of what is compared. Below a quarter of the jump that a threshold causes, each
+            reset amplifies the gradient.
 
     Example:
         def rate(I):

@@ -53,7 +53,10 @@ def pose_traces(
     automatic = gains_for(RATES, samples)
     gains = automatic if options.nudging is None else _gains(options.nudging)
     length = _WINDOW * samples if options.window is None else checks.whole("window", options.window, 1)
-    recordings = [Windows.cut(start, traces, every, length, holdout) for start, traces in zip(begun, data)]
+    recordings = [
+        Windows.cut(start, traces, every, length, holdout, len(given) == len(start.state))
+        for start, traces, given in zip(begun, data, known)
+    ]
 
     cells, variables = prod(begun[0].setting.shape), begun[0].system._variables
     states, seed = cells * len(variables), int(begun[0].setting.seed)

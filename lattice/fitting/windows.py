@@ -25,6 +25,8 @@ class Windows:
         system: What is to make it.
         setting: The setting of its runs.
         data: By variable, as (window, sample, *cells), with NaN in gaps and after the end.
+        settling: How many first samples only set the state while there is nudging. A wrong guess of an
+            unknown start, which no gradient may reach across a threshold, then pulls on no parameter.
         every: The steps between samples.
         samples: How many there are.
         fitted: The number of windows that are not held out.
@@ -33,13 +35,19 @@ class Windows:
     system: System
     setting: Setting
     data: dict[str, Any]
+    settling: Any
     every: int = field(metadata={"static": True})
     samples: int = field(metadata={"static": True})
     fitted: int = field(metadata={"static": True})
 
     @classmethod
-    def cut(cls, start: Start, data: dict[str, Any], every: int, length: int, holdout: float) -> "Windows":
-        """Windows of at most `length` samples, which divide the fitted part about evenly."""
+    def cut(
+        cls, start: Start, data: dict[str, Any], every: int, length: int, holdout: float, known: bool
+    ) -> "Windows":
+        """Windows of at most `length` samples, which divide the fitted part about evenly.
+
+        `known` says whether all of the state at time 0 is.
+        """
         samples = len(next(iter(data.values())))
         used = fitted_samples(samples, holdout)
         length = -(-used // -(-used // length))
@@ -49,7 +57,15 @@ class Windows:
             return jnp.asarray(np.concatenate([values, padding]).reshape(-1, length, *values.shape[1:]))
 
         cut = {name: windows(values) for name, values in data.items()}
-        return cls(start.system, start.setting, cut, every, samples, -(-used // length))
+        return cls(
+            start.system,
+            start.setting,
+            cut,
+            0 if known or used < 10 else 2,
+            every,
+            samples,
+            -(-used // length),
+        )
 
     @property
     def count(self) -> int:
@@ -73,8 +89,13 @@ class Windows:
             parts = zip(np.split(squares, [self.fitted]), np.split(np.isfinite(data), [self.fitted]))
             return np.array([(values[seen].sum(), seen.sum()) for values, seen in parts])
 
-    def run(self, step: Any, state: State, index: Any, targets: State, gain: Any) -> tuple[State, State]:
-        """Go through a window. After each sample, move the state by the share `gain` towards `targets`.
+    def settles(self, index: Any, gain: Any) -> jax.Array:
+        """Which samples of a window are settling ones, in a shape that broadcasts against its data."""
+        early = (index * self.length + np.arange(self.length) < self.settling) & (gain > 0)
+        return early.reshape(-1, *(1 for _ in self.setting.shape))
+
+    def run(self, step: Any, state: State, index: Any, targets: Any) -> tuple[State, State]:
+        """Go through a window. After each sample, move variables towards `targets`: pairs (value, gain).
 
         Returns the last state, and the state at each sample before it was moved.
         """
@@ -82,11 +103,11 @@ class Windows:
         def one_step(held: Any) -> tuple[Any, None]:
             return (step(*held)[0], held[1] + 1), None
 
-        def one_sample(held: Any, target: State) -> tuple[Any, State]:
+        def one_sample(held: Any, target: Any) -> tuple[Any, State]:
             (state, count), _ = repeat(one_step, held, self.every, reversible=True)
             nudged = {}
-            for name, (value, seen) in target.items():
-                nudged[name] = state[name] + jnp.where(seen, gain, 0) * (value - state[name])
+            for name, (value, gain) in target.items():
+                nudged[name] = state[name] + gain * (value - state[name])
             return (state | nudged, count), state
 
         first = jnp.asarray(index, widest(int)) * (self.length * self.every)

@@ -32,7 +32,7 @@ def test_gradient_matches_differences(name):
     gradient = loss(system)[1].parameters
     for parameter, value in system.parameters.items():
         direction = np.random.default_rng(0).uniform(0.5, 1, np.shape(value))
-        up, down = (loss(system.replace({parameter: value + h * direction}))[0] for h in (1e-5, -1e-5))
-        assert np.sum(gradient[parameter] * direction) == pytest.approx(
+        up, down = (float(loss(system.replace({parameter: value + h * direction}))[0]) for h in (1e-5, -1e-5))
+        assert np.vdot(gradient[parameter], direction) == pytest.approx(
             (up - down) / 2e-5, rel=1e-5, abs=1e-7
         )

@@ -34,9 +34,9 @@ def test_own_statistic_must_have_the_shape_of_its_target():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("surrogate", [None, 0.05])
+@pytest.mark.parametrize("surrogate", [None, 0.5])
 def test_rate_of_an_integrate_and_fire_cell(surrogate):
     rate = 1 / np.log(2 / (2 - 1))  # at I = 2
     options = {"duration": 100, "dt": 0.05, "integrator": "euler", "backend": "xla", "surrogate": surrogate}
     result = lt.fit(lt.IntegrateAndFire(I=1.5), {"rate": rate}, params=["I"], **options)
-    assert pytest.approx(2, rel=0.03) == result.system.I  # Euler's error is dt / 2
+    assert result.parameters["I"] == pytest.approx(2, rel=0.03)  # Euler's error is dt / 2
