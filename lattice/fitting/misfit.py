@@ -97,7 +97,7 @@ class Misfit:
             step = thresholds.surrogate(step, self.surrogate)
         units, targets = self.calibration(vector), {}
         for name, (values, seen) in self._data(recording, index).items():
-            gains = jnp.where(seen, jnp.where(recording.settles(index, gain), 1, gain), 0)
+            gains = jnp.where(seen, gain, 0)
             targets[name] = (values - units[name][1]) / units[name][0], gains
         end, states = recording.run(step, self.unpack(start, recording.setting.shape), index, targets)
         return self.pack(end), {k: units[k][0] * states[k] + units[k][1] for k in targets}, states
@@ -165,7 +165,7 @@ class Misfit:
             def grouped(array: jax.Array) -> jax.Array:
                 return array.reshape(-1, self.groups, prod(recording.setting.shape) // self.groups)
 
-            def along(direction: jax.Array) -> Any:
+            def along(direction: Any) -> Any:
                 _, (errors, end), values = jax.jvp(
                     moved, (jnp.zeros(len(direction)),), (direction,), has_aux=True
                 )

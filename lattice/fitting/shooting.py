@@ -21,6 +21,7 @@ _GENTLE_RATES = (1 / 8, 1 / 32, 0)
 _WIDTH = 5.0  # of the robust loss, in mean distances from the data
 _MOST_GROWTH = 30.0  # of a small change within a typical window. Beyond it the loss turns rugged
 _MOST_SLIPPING = 1.3  # the factor by which a stage may raise the mean distance more than the median one
+_EXACT = 1e-6  # a distance that is as good as none
 _CLOSE = 0.15  # the mean distance of free runs that follow the data, in its standard deviations
 
 
@@ -89,7 +90,7 @@ class Shooting(Problem):
             return None
         distances = sum(np.abs(errors).reshape(len(points), -1).sum(axis=1) for _, errors, _ in runs)
         stage[1] = np.clip(
-            _WIDTH * np.fmin.reduce(distances, initial=np.inf) / self.misfit.samples, 1e-6, 1e3
+            _WIDTH * np.fmin.reduce(distances, initial=np.inf) / self.misfit.samples, _EXACT, 1e3
         )
         return stage
 
@@ -129,7 +130,7 @@ class Shooting(Problem):
         """The mean and the median distance from the data."""
         runs = self._evaluate(end.points, end.stage)
         seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
-        return np.array([seen.mean(), np.median(seen)]) if seen.size else np.full(2, 1e-100)
+        return np.maximum([seen.mean(), np.median(seen)] if seen.size else [0, 0], _EXACT)
 
     def losses(self, points: Any, stage: Any) -> Any:
         first, *others = (self.misfit.evaluate(*part, stage)[0] for part in self._parts(points))

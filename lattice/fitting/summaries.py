@@ -68,7 +68,9 @@ class Experiment:
         return {name: jnp.where(run.diverged, np.nan, found[name]) for name in self.targets}
 
     def _standard(self, run: Run) -> dict[str, Any]:
-        found = {name: getattr(run["synchrony"], name) for name in ("m", "q") if name in self.targets}
+        found: dict[str, Any] = {
+            name: getattr(run["synchrony"], name) for name in ("m", "q") if name in self.targets
+        }
         if "rate" in self.targets:
             found["rate"] = (
                 run["spikes"].rate if jnp.ndim(self.targets["rate"]) else run["spikes"].rate.mean()
@@ -118,7 +120,7 @@ class Summaries(Problem):
                 record = {"spikes": Spikes(times=False)} if "rate" in names else {}
                 record |= {"synchrony": Synchrony()} if names - {"rate"} else {}
             transient, steps = resolve_length(start, options.steps, options.duration, options.transient)
-            run = {"steps": checks.whole("steps", steps, 1), "transient": transient}
+            run: dict[str, Any] = {"steps": checks.whole("steps", steps, 1), "transient": transient}
             run |= {"integrator": setting.integrator, "backend": "xla" if differentiated else options.backend}
             dt, state = (
                 setting.dt if setting.integrator else None,

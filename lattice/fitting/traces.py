@@ -75,7 +75,7 @@ def pose_traces(
     def follow(misfit: Misfit, gain: float) -> list[Any]:
         vectors, runs = misfit.parameters.starts(starts, seed), []
         for recording, start, traces, given in zip(recordings, begun, data, known):
-            state = dict(start.state)
+            state: dict[str, Any] = dict(start.state)
             for name, (scale, offset) in misfit.calibration(misfit.parameters.guess).items():
                 if gain and name in traces and name not in given:
                     first = (traces[name][0] - offset) / scale

@@ -61,7 +61,7 @@ def fit(
             ax.axvspan(time[fitted - 1], time[-1], color=style.COLORS[4], alpha=0.2, lw=0, label="held out")
         ax.margins(x=0)
         if seen.any() and (span := np.ptp(values := measured[seen, index])):  # a fit may have run away
-            ax.set_ylim(np.clip(ax.get_ylim(), values.min() - span, values.max() + span))
+            ax.set_ylim(*np.clip(ax.get_ylim(), values.min() - span, values.max() + span))
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), columnspacing=1)
     return ax
 
