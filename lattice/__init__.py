@@ -5,7 +5,8 @@ Importing this package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is se
 
 from lattice import analysis, plot
 from lattice.analysis.exponents import lyapunov
-from lattice.analysis.sweeps import hysteresis, sweep
+from lattice.analysis.paths import hysteresis
+from lattice.analysis.sweeps import sweep
 from lattice.core.model import Flow, Map, ResetFlow
 from lattice.core.version import __version__
 from lattice.fitting.fit import fit
@@ -101,3 +102,7 @@ __all__ = [
     "surrogate",
     "sweep",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

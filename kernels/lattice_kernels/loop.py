@@ -1,5 +1,6 @@
 """Call a compiled body for many steps at a time, through `jax.ffi`."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
@@ -51,7 +52,9 @@ class Loop:
         self._source = Source(self._program)
         if prod(self._program.cells) >= 2**30:
             raise CannotFuse("it takes fewer than 2**30 cells")
-        self._target = register(self._source.text(), TYPES[str(carry[0].dtype)])
+        text = self._source.text()
+        self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
+        self._target = register(text, TYPES[str(carry[0].dtype)])
 
     @property
     def bytes_per_step(self) -> int:
@@ -83,10 +86,10 @@ class Loop:
             operands += [jnp.minimum(tap.wait, steps + 1).astype(np.int32), chosen.astype(np.int32)]
             results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
-        # The kernel ignores the attribute. It lets a reader of the jaxpr judge the cost, per cell.
+        # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
         edges = sum(len(pattern.sources) for pattern, _ in self._source.tables) * len(self._source.exchanges)
         operations = float(steps * (len(program.inside) + 15 * edges / prod(cells)))
-        outputs = call(np.array(settings, np.int32), *operands, operations=operations)
+        outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
         return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
 
     def _extents(self) -> tuple[int, ...]:

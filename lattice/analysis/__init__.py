@@ -44,3 +44,7 @@ __all__ = [
     "synchrony_error",
     "synchrony_stability",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

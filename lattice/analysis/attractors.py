@@ -10,6 +10,7 @@ import numpy as np
 
 from lattice.analysis.batches import Batches
 from lattice.core import checks
+from lattice.core.model import Model
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.recorders.base import Recorder
@@ -47,12 +48,14 @@ def census(
     system: System,
     starts: int | Mapping[str, Any] = 100,
     *,
+    region: Mapping[str, tuple[float, float]] | None = None,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
     dt: float | None = None,
     features: Callable[[System, Run], Any] | None = None,
     tolerance: float = 0.05,
+    seed: int = 0,
     progress: bool | None = None,
 ) -> Census:
     """Run from many starts, and group the runs by their features.
@@ -64,11 +67,13 @@ def census(
     Args:
         system: A model or a `Network`.
         starts: A number of random starts, or values by variable with a leading axis of starts.
+        region: The (low, high) of random starts by variable, in place of the model's `initial`.
         features: `features(system, run)` returns numbers, given the run at its end; it is traced as in
             `sweep`. By default they are the mean and the standard deviation over time of each variable's
             mean field, and its spread over cells, in units of that variable's range; up to 10 cells, also
             the same for each cell's potential.
         tolerance: In the units of the features.
+        seed: Of the first start. The others count on from it.
         progress: Whether to show a bar.
     """
     from scipy.cluster.hierarchy import fcluster, linkage
@@ -76,6 +81,17 @@ def census(
     as_system(system)
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     points = _points(starts)
+    points[""] += checks.whole("seed", seed)
+    generator, count = np.random.default_rng(seed), len(points[""])
+    for name, span in (region or {}).items():
+        if np.shape(span := checks.finite(f'region "{name}"', span)) != (2,) or name in points:
+            raise ValueError(f'region "{name}" must be (low, high), for a variable that starts does not give')
+        points[name] = generator.uniform(span[0], span[1], (count, *system.shape))
+    if len(points) == 1 and type(system._cell).initial is Model.initial:
+        raise ValueError(
+            f"{type(system._cell).__name__} has no `initial`, so all starts would lie between 0 and 0.1; "
+            f'pass region={{"{system._variables[0]}": (low, high), ...}}'
+        )
     cells = prod(system._shape_with({name: values[0] for name, values in points.items() if name}))
     free = [name for name in system._variables if name not in system._held]
     record: dict[str, Recorder] = {name: Synchrony(name) for name in free}
@@ -110,9 +126,11 @@ def census(
         floor = 1e-3 * np.maximum(np.abs(means).max(axis=0), 1)
         scaled = scaled / np.max([np.ptp(means, axis=0), spreads.max(axis=0), floor], axis=0)[:, None]
     scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
-    groups = np.zeros(len(kept), int)
-    if len(kept) > 1:
-        groups = fcluster(linkage(scaled, "single", "chebyshev"), tolerance, "distance") - 1
+    # Linkage takes memory like the square of its points, so those that nearly coincide become one.
+    distinct, groups = np.unique(np.round(10 * scaled / tolerance) + 0.0, axis=0, return_inverse=True)
+    groups = groups.ravel()
+    if len(distinct) > 1:
+        groups = fcluster(linkage(distinct, "single", "chebyshev"), 10, "distance")[groups] - 1
     labels[kept] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
     return Census(

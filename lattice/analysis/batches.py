@@ -44,9 +44,10 @@ class Batches:
         devices: Any = None,
     ) -> None:
         def marked(system: System, point: Any) -> tuple[Any, jax.Array]:
-            with divergence.listening() as flags:
+            with divergence.listening() as heard:
                 output = function(system, point)
-            return output, jnp.any(jnp.array(flags, bool))
+            self.dts = heard.dts
+            return output, jnp.any(jnp.array(heard.flags, bool))
 
         self.system, self.mesh = as_arrays(system), spread.resolve_devices(devices)
         first = {name: values[0] for name, values in points.items()}
@@ -77,6 +78,17 @@ class Batches:
                 many, mesh=self.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
             )
         self._run = jax.jit(many)
+
+    def unused(self, points: Points) -> list[str]:
+        """The names whose values reach no output."""
+        code = self.traced.jaxpr
+        needed = set(map(id, code.outvars))
+        for eqn in reversed(code.eqns):
+            if not needed.isdisjoint(map(id, eqn.outvars)):
+                needed.update(map(id, eqn.invars))
+        return [
+            name for name, var in zip(sorted(points), code.invars[-len(points) :]) if id(var) not in needed
+        ]
 
     def _share(self, count: int) -> int:
         """The points that one device takes at a time."""

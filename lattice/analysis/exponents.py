@@ -66,6 +66,14 @@ class LyapunovResult(Result):
         known = (self.exponents[..., -1] <= 0) | self._complete
         return xp.where(known, xp.maximum(self.exponents, 0).sum(axis=-1), np.nan)[()]
 
+    def to_xarray(self) -> Any:
+        """One result as a labelled `Dataset`."""
+        import xarray as xr
+
+        variables = {"exponents": ("rank", self.exponents), "errors": ("rank", self.errors)}
+        coordinates = {"rank": np.arange(1, len(self.exponents) + 1), "time": self.times}
+        return xr.Dataset({**variables, "running": (("time", "rank"), self.running)}, coordinates)
+
     def __repr__(self) -> str:
         if checks.is_traced(self) or self.exponents.ndim > 1:
             return super().__repr__()
@@ -96,7 +104,8 @@ def lyapunov(
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
 
-    No Jacobian is formed. The clock and the noise are the same for all displaced orbits. It works under
+    No Jacobian is formed. A flow's derivative must be continuous in the state: the effect of a jump in it is
+    missed. The clock and the noise are the same for all displaced orbits. It works under
     `jax.jit` and `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not
     listed here mean what they do in `simulate`.
 
@@ -131,7 +140,9 @@ def lyapunov(
         if checkpoint is not None:
             raise ValueError("checkpoint= cannot work under jit, vmap or sweep; give it to the sweep instead")
         growth, finite = _at_once(job, begun, skipped, length, stride, backend)
-        growth = growth._replace(logs=jnp.where(divergence.report(~finite), jnp.nan, growth.logs))
+        growth = growth._replace(
+            logs=jnp.where(divergence.report(~finite, begun.setting.dt), jnp.nan, growth.logs)
+        )
     else:
         identity = {"system": system, "setting": begun.setting, "state": begun.state, "step": begun.step}
         identity |= {"steps": length, "transient": skipped, "k": job.k, "interval": job.interval}
@@ -267,7 +278,9 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Any:
     """The logarithms, after a warning about those that cannot be trusted or, if traced, with NaN for them."""
     # A clone may straddle a discontinuity now and then, at no harm to the mean.
     saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
-    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated
+    # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
+    coarse = (growth.logs == -np.inf).any(axis=0) & (np.arange(job.k) > 0) & (job.setting.dtype == np.float32)
+    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse
     if traced:
         return jnp.where(doubtful, jnp.nan, growth.logs)
     if doubtful.any() or np.isnan(growth.logs).any():
@@ -278,6 +291,8 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Any:
             cause, advice = "the step has no finite derivative on this orbit", 'try method="cloned"'
             if job.delta is not None:
                 cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
+        if coarse.any():
+            cause, advice = "a step was singular within the precision of float32", "use float64"
         warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=3)
     return growth.logs
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import itertools
+import numbers
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -9,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lattice.analysis.batches import Batches
 from lattice.core import checks
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -37,10 +40,27 @@ class Axes:
                 entries.dtype.kind in "iu" and 0 <= entries.min() <= entries.max() < 2**32
             ):
                 raise ValueError(f"seeds must be whole numbers from 0 to 2**32 - 1, got {entries}")
-            if name not in accepted:  # traced values pass unseen later
+            if name not in accepted:
                 self.values[name] = entries.astype(float)
-                for entry in (entries.min(axis=0), entries.max(axis=0)):
-                    system.replace({name: entry})
+            elif name in {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}:
+                raise ValueError(
+                    f'"{name}" is both a parameter of the system and an argument of the function; drop the '
+                    "argument to vary the parameter, or give it another name"
+                )
+
+    def batches(self, system: System, points: Any, size: int | None = None, devices: Any = None) -> Batches:
+        """The function, ready for the grid. Traced values pass unseen, so its corners are checked here."""
+        ranges = {
+            n: (v.min(axis=0), v.max(axis=0)) for n, v in self.values.items() if n not in self.arguments
+        }
+        corners = [system.replace(dict(zip(ranges, at))) for at in itertools.product(*ranges.values())]
+        batches = Batches(self.call, system, points, size, devices)
+        for corner, dt in itertools.product(corners, batches.dts):
+            corner._check_step(dt)
+        for name in batches.unused(points):
+            message = f'the result does not depend on "{name}"; does the function use its own arguments?'
+            warnings.warn(message, stacklevel=3)
+        return batches
 
     def system_at(self, system: System, point: Mapping[str, Any]) -> System:
         return system.replace({name: value for name, value in point.items() if name not in self.arguments})
@@ -51,7 +71,7 @@ class Axes:
         output = self.function(self.system_at(system, point), *more, **given)
         output = (output.records or output.state) if isinstance(output, Run) else output
         leaves = jax.tree.leaves(output)
-        if not leaves or any(isinstance(leaf, str) for leaf in leaves):
+        if not leaves or (checks.is_traced(point) and any(isinstance(leaf, str) for leaf in leaves)):
             raise TypeError(f"the function must return numbers, arrays or results of them, got {output!r}")
         return output
 
@@ -77,7 +97,7 @@ def labelled(outputs: Any, diverged: np.ndarray, axes: Mapping[str, Any]) -> Any
     import xarray as xr
 
     shape, variables = tuple(map(len, axes.values())), {}
-    for name, values in _named(outputs, ""):
+    for name, values in named(outputs, ""):
         if name in axes or name == "diverged":
             raise ValueError(f'an output must not be named "{name}", as a coordinate is')
         if diverged.any():
@@ -96,7 +116,8 @@ def labelled(outputs: Any, diverged: np.ndarray, axes: Mapping[str, Any]) -> Any
     return xr.Dataset(variables, coordinates)
 
 
-def _named(output: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+def named(output: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays in an output, each under its path."""
     if isinstance(output, Result):
         fields = [f.name for f in dataclasses.fields(output) if not f.metadata.get("static")]
         fields += [key for key in ("label", "regime") if hasattr(type(output), key)]
@@ -105,6 +126,6 @@ def _named(output: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
         output = dict(zip(getattr(output, "_fields", range(len(output))), output))
     if isinstance(output, Mapping):
         for key, part in output.items():
-            yield from _named(part, f"{name}.{key}" if name else str(key))
-    elif isinstance(output, np.ndarray):
-        yield name, output
+            yield from named(part, f"{name}.{key}" if name else str(key))
+    elif isinstance(output, str | numbers.Number) or hasattr(output, "__array__"):
+        yield name, np.asarray(output)

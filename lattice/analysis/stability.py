@@ -45,6 +45,9 @@ class StabilityResult(Result):
             return "stable"
         return "unstable" if np.any(self.exponents - 2 * self.errors > 0) else "marginal"
 
+    def __repr__(self) -> str:
+        return f"StabilityResult({self.verdict}, largest exponent {self.exponents.max():.3g})"
+
 
 class _Transverse(Model):
     """A cell whose tangent is one Laplacian mode of a synchronous network, with real and imaginary parts.
@@ -176,12 +179,12 @@ def synchrony_stability(
 def synchrony_error(state: Mapping[str, Any]) -> Any:
     """The distance from complete synchrony: |cell - first cell|, summed over variables, mean over the others.
 
-    Record it over time with `lt.Measure(lt.analysis.synchrony_error)`.
+    The variables of inputs do not count. Record it over time with `lt.Measure(lt.analysis.synchrony_error)`.
     """
     if not isinstance(state, Mapping):
         raise TypeError(f"state must be a dict of arrays, such as run.state, got {type(state).__name__}")
     xp = library_of(dict(state))
-    cells = xp.stack([xp.ravel(values) for values in state.values()])
+    cells = xp.stack([xp.ravel(values) for name, values in state.items() if "." not in name])
     if cells.shape[1] < 2:
         raise ValueError("the synchrony error needs at least two cells")
     return xp.abs(cells[:, 1:] - cells[:, :1]).sum(axis=0).mean()

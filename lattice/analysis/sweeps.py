@@ -1,7 +1,5 @@
-"""Any function of a system, over a grid of parameters or along a path."""
+"""Any function of a system over a grid of parameters."""
 
-import contextlib
-import dataclasses
 from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
@@ -9,15 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lattice.analysis.batches import Batches
 from lattice.analysis.labels import Axes, labelled
 from lattice.core import checks
 from lattice.core.system import System
-from lattice.simulation import pace
-from lattice.simulation.checkpoint import Checkpoint
-from lattice.simulation.divergence import DivergenceError
-from lattice.simulation.run import Run
-from lattice.simulation.simulate import simulate
 
 _REFINEMENT = 16  # the parts that a bracket is cut into at a time
 
@@ -56,102 +48,8 @@ def sweep(
     """
     axes = Axes(function, system, grid, "grid")
     points = axes.grid()
-    batches = Batches(axes.call, system, points, batch, devices)
+    batches = axes.batches(system, points, batch, devices)
     return labelled(*batches.run(points, progress=progress, checkpoint=checkpoint), axes.coordinates())
-
-
-def hysteresis(
-    function: Callable[..., Any],
-    system: System,
-    path: Mapping[str, Any],
-    *,
-    steps: int | None = None,
-    duration: float | None = None,
-    back: bool = True,
-    dt: float | None = None,
-    integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
-    start: Run | None = None,
-    seed: int | None = None,
-    dtype: Any = None,
-    backend: str = "auto",
-    checkpoint: str | PathLike[str] | None = None,
-    progress: bool | None = None,
-) -> Any:
-    """As `sweep`, along a path of parameter values, carrying the state from each to the next.
-
-    At each value the system settles, and then `function(system, run)` measures it, usually by carrying on
-    with `start=run`. The next value begins from the settled state. A point that diverges is marked, and the
-    path goes on from the last good state. The arguments not listed here mean what they do in `simulate`.
-
-    Args:
-        function: Takes the system and the settled run. It is not traced, so it may use NumPy.
-        system: A model or a `Network`.
-        path: Values by parameter. Several lists of one length move together, and the first names the axis.
-        steps: The steps to settle at each value.
-        duration: The same in units of time.
-        back: Whether to return along the path. The result then has an axis `direction`, with "forward"
-            and "backward".
-
-    Example:
-        def q(system, run):
-            return lt.simulate(system, steps=10_000, start=run, record={"s": lt.Synchrony()})["s"].q
-
-        lt.hysteresis(q, net, {"sigma": np.linspace(-0.7, 0.8, 31)}, steps=100_000)
-    """
-    axes = Axes(function, system, path, "path")
-    name, count = next((name, len(values)) for name, values in axes.values.items())
-    if any(len(values) != count for values in axes.values.values()):
-        lengths = {name: len(values) for name, values in axes.values.items()}
-        raise ValueError(f"the lists of a path must have one length, got {lengths}")
-    order = [*range(count), *(reversed(range(count)) if back else ())]
-    points = [{name: values[i] for name, values in axes.values.items()} for i in order]
-
-    def visit(point: Mapping[str, Any], before: Run) -> tuple[Run, Any]:
-        moved = axes.system_at(system, point)
-        run = simulate(moved, steps=steps, duration=duration, start=before, backend=backend, progress=False)
-        return run, jax.tree.map(np.asarray, axes.call(system, point, run))
-
-    run = simulate(
-        axes.system_at(system, points[0]),
-        steps=0,
-        dt=dt,
-        integrator=integrator,
-        state=state,
-        start=start,
-        seed=seed,
-        dtype=dtype,
-        backend="xla",
-    )
-    identity = {"system": system, "setting": run._setting, "state": run.state, "step": run.step}
-    identity |= {"path": axes.values, "back": back, "steps": steps, "duration": duration}
-    identity |= {"function": function, "backend": backend}
-    with (
-        Checkpoint(checkpoint, "hysteresis", identity) as saved,
-        pace.progress_bar(len(points), progress, "point") as advance,
-    ):
-        # The first output shows the form of all, so a resumed call computes it again.
-        run, output = visit(points[0], run)
-        tables = jax.tree.map(lambda leaf: np.repeat(leaf[None], len(points), axis=0), output)
-        kept: dict[str, Any] = {"outputs": jax.tree.leaves(tables), "diverged": np.zeros(len(points), bool)}
-        kept = saved.resume(kept | {"done": 1, "state": run.state, "step": run.step})
-        tables, diverged = jax.tree.unflatten(jax.tree.structure(tables), kept["outputs"]), kept["diverged"]
-        run = dataclasses.replace(run, state=kept["state"], step=kept["step"])
-        saved.update(kept)
-        advance(kept["done"])
-        for index in range(kept["done"], len(points)):
-            diverged[index] = True
-            with contextlib.suppress(DivergenceError):
-                run, output = visit(points[index], run)
-                jax.tree.map(lambda table, leaf, at=index: table.__setitem__(at, leaf), tables, output)
-                diverged[index] = False
-            saved.update(kept | {"done": index + 1, "state": run.state, "step": run.step})
-            advance(1)
-    rows = np.concatenate([np.arange(count), np.arange(len(points) - 1, count - 1, -1)])
-    coordinates = axes.coordinates()
-    along = ({"direction": ["forward", "backward"]} if back else {}) | {name: coordinates.pop(name)}
-    result = labelled(jax.tree.map(lambda table: table[rows], tables), diverged[rows], along)
-    return result.assign_coords({other: (name, values) for other, values in coordinates.items()})
 
 
 def lowest(
@@ -191,7 +89,7 @@ def lowest(
     if tolerance is not None:
         tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     points = axes.grid()
-    batches = Batches(axes.call, system, points)
+    batches = axes.batches(system, points)
     found = batches.shapes[0]
     if not (isinstance(found, jax.ShapeDtypeStruct) and found.shape == () and found.dtype == bool):
         raise TypeError(f"the condition must return one boolean, got {found}")

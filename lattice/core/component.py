@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self, dataclass_transform
 import jax
 import numpy as np
 
-from lattice.core import checks
+from lattice.core import captures, checks
 
 # Metadata for `dataclasses.field`.
 STATIC = {"role": "static"}  # structure: changing it recompiles
@@ -59,9 +59,15 @@ class Component:
         leaves = [name for name, role in roles(cls).items() if role != "static"]
         static = [name for name in roles(cls) if name not in leaves]
 
+        own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in ("lattice", "abc")]
+        methods = [getattr(v, "fget", v) for base in own for k, v in vars(base).items() if k[:2] != "__"]
+        if cls in own and not all(field.init for field in dataclasses.fields(cls)):
+            raise TypeError(f"{cls.__name__}: a derived value would go stale in replace; make it a @property")
+
         def flatten(self: Self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
             children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
-            return children, tuple(getattr(self, name) for name in static)
+            structure = [getattr(self, name) for name in static]
+            return children, (*structure, captures.key_of(methods + structure))
 
         def unflatten(structure: tuple[Any, ...], children: Any) -> Self:
             # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
@@ -119,7 +125,15 @@ def _checked(init: Any) -> Any:
         init(self, *args, **given)
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if known[field.name] in ("cellwise", "table") and not (value is field.default is None):
+            if (
+                known[field.name] == "static"
+                and not field.metadata
+                and isinstance(value, np.ndarray)
+                and value.ndim
+            ):
+                raise TypeError(f'"{field.name}" is structure, so it cannot be an array; annotate it `float`')
+            optional = value is None and (field.default is None or "None" in str(field.type))
+            if known[field.name] in ("cellwise", "table") and not optional:
                 self._set(**{field.name: checks.finite(f'parameter "{field.name}"', value)})
         self._check()
 

@@ -47,7 +47,13 @@ class Model(System):
     def _rule(self, state: State, drive: Drive, fraction: float = 0.0) -> State:
         """As `_equations`, for the whole system."""
         current, own = drive(state, fraction)
-        return self._equations(state, current) | own
+        try:
+            return self._equations(state, current) | own
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                f"the equations of {type(self).__name__} must use jax.numpy in place of NumPy or math, and "
+                "jnp.where in place of `if`"
+            ) from error
 
     def _check(self) -> None:
         names = getattr(self, "variables", None)

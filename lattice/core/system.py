@@ -136,7 +136,8 @@ class System(Component, ABC):
         for prefix, part in self._components():
             if roles(type(part)).get(str(name).removeprefix(prefix)):
                 raise ValueError(
-                    f'"{name}" is structure or unset, not a parameter; give it to the constructor'
+                    f'"{name}" is structure or unset, not a parameter; give it to the constructor or, in a '
+                    "model of your own, annotate it `float` and give it a value"
                 )
         names = [prefix + bare if "." in str(name) else bare for prefix, bare in known]
         raise ValueError(checks.unknown("parameter", name, dict.fromkeys(names)))

@@ -40,8 +40,8 @@ class Coupling(Input):
     def _check(self) -> None:
         if not isinstance(self.topology, Topology):
             raise TypeError(
-                f"{type(self).__name__} takes a topology first, such as lt.grid(...) or lt.graph(...), "
-                f"got {type(self.topology).__name__}"
+                f"{type(self).__name__} takes a topology first, such as lt.grid(...), got "
+                f"{type(self.topology).__name__}; wrap edges, a matrix or a NetworkX graph in lt.graph(...)"
             )
 
     @abstractmethod

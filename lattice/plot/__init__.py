@@ -42,3 +42,7 @@ __all__ = [
     "spatial_variance",
     "traces",
 ]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -37,7 +37,8 @@ class Checkpoint:
         kind: The name of the public function.
         identity: All that defines the result, by name: systems, a `Setting`, recorders, arrays, numbers,
             strings, jaxprs, and dicts or lists of these. The equations of a system are traced. Of any other
-            function only its own instructions are seen, and of one inside a recorder nothing: add its jaxpr.
+            function only its instructions and captured values are seen, and of one inside a recorder
+            nothing: add its jaxpr.
         mesh: The devices of the call. If they span processes, all read the file and the first writes it.
     """
 

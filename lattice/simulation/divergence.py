@@ -4,15 +4,27 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from lattice.core import checks
 from lattice.core.system import Setting, State, System
 
-_listener: contextvars.ContextVar[tuple[Any, list[Any]] | None] = contextvars.ContextVar("runs", default=None)
+
+@dataclass
+class Heard:
+    """What the traced runs in a block said: whether each diverged, and the time steps that are known."""
+
+    level: Any
+    flags: list[jax.Array] = field(default_factory=list)
+    dts: set[float] = field(default_factory=set)
+
+
+_listener: contextvars.ContextVar[Heard | None] = contextvars.ContextVar("runs", default=None)
 
 
 class DivergenceError(FloatingPointError):
@@ -25,23 +37,23 @@ def is_finite(tree: Any) -> jax.Array:
 
 
 @contextlib.contextmanager
-def listening() -> Iterator[list[Any]]:
-    """Collect, for each traced run in the block, whether it diverged.
+def listening() -> Iterator[Heard]:
+    """Listen to the traced runs in the block.
 
     A count of spikes stays finite when its run does not, so a function's result cannot be relied on to tell.
     """
-    flags: list[Any] = []
-    token = _listener.set((get_opaque_trace_state(), flags))
+    token = _listener.set(heard := Heard(get_opaque_trace_state()))
     try:
-        yield flags
+        yield heard
     finally:
         _listener.reset(token)
 
 
-def report(diverged: jax.Array) -> jax.Array:
+def report(diverged: jax.Array, dt: Any) -> jax.Array:
     """Tell the listener, unless a further transformation lies between, which the flag must not leave."""
-    if (listener := _listener.get()) and listener[0] == get_opaque_trace_state():
-        listener[1].append(diverged)
+    if (heard := _listener.get()) and heard.level == get_opaque_trace_state():
+        heard.flags.append(diverged)
+        heard.dts |= set() if checks.is_traced(dt) else {float(dt)}
     return diverged
 
 

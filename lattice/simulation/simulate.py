@@ -112,7 +112,7 @@ def simulate(
             saved.write()
         run = _result(system, recording._replace(recorders={k: placed[k] for k in record or {}}), end, steps)
         if traced:
-            return dataclasses.replace(run, diverged=divergence.report(~end.finite))
+            return dataclasses.replace(run, diverged=divergence.report(~end.finite, begun.setting.dt))
         return run if sink is None else close_stream(sink, run, mesh)
 
 

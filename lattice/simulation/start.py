@@ -13,6 +13,7 @@ from lattice.core import checks, random
 from lattice.core.integrators import SCHEMES
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.system import Setting, State, System, fill
+from lattice.network.inputs import Source
 from lattice.simulation.run import Run
 from lattice.simulation.split import check_split, distribute
 
@@ -100,8 +101,15 @@ def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> t
             steps_in("transient", transient, start.setting),
             steps_in("duration", duration, start.setting),
         )
-    if sum(lengths) > np.iinfo(widest(int)).max:
-        raise ValueError(f"{sum(lengths)} steps are more than the clock ({widest(int)}) can count")
+    end = sum(lengths) + (0 if checks.is_traced(start.step) else int(start.step))
+    if end > np.iinfo(widest(int)).max:
+        raise ValueError(f"{end} steps are more than the clock ({widest(int)}) can count")
+    driven = any(isinstance(part, Source) for _, part in start.system._components())
+    if driven and end > 2 ** (np.finfo(widest()).nmant - 1):
+        raise ValueError(
+            f"in {widest()}, time cannot tell steps apart up to step {end}, so stimuli would miss theirs; "
+            'unset JAX_ENABLE_X64, and use dtype="float32" for the state'
+        )
     return lengths
 
 
@@ -109,7 +117,7 @@ def steps_in(name: str, time: Any, setting: Setting) -> int:
     """A span of time as the nearest number of steps."""
     if checks.is_traced((time, setting.dt)):
         raise TypeError(
-            f"{name} and dt set the number of steps, so they cannot be traced; give steps= instead"
+            "lengths in time and dt set the number of steps, so they cannot be traced; give steps= instead"
         )
     time = checks.positive(name, checks.single(name, time), or_zero=True)
     steps = round(time / float(setting.dt))
@@ -154,7 +162,8 @@ def _given_state(system: System, state: Mapping[str, Any] | None) -> dict[str, A
 def _carried_state(system: System, start: Run, changes: Mapping[str, Any] | None) -> dict[str, Any]:
     if not isinstance(start, Run):
         raise TypeError(
-            f"start must be the result of simulate, got {type(start).__name__}; pass values as state="
+            f"start must be the result of simulate, got {type(start).__name__}; pass values as state=, "
+            "or open a file with lt.load"
         )
     own, theirs = system._cell._variables, start.system._cell._variables
     if set(own) != set(theirs):

@@ -1,20 +1,26 @@
 """Digests of code that are the same in every process.
 
-Each names the JAX or the Python that made it, since another version writes the same code differently.
+Each names the release of JAX and of this package, or of Python, that made it,
+since another version writes the same code differently.
 """
 
 import enum
+import functools
 import hashlib
 import numbers
 import sys
 from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
 from types import CodeType
 from typing import Any
 
 import jax
+import lattice_kernels
 import numpy as np
 from jax.extend.core import Literal
 
+from lattice.core.captures import captured
 from lattice.core.cells import digest
 
 
@@ -24,14 +30,24 @@ def is_jaxpr(value: Any) -> bool:
 
 def of_jaxpr(jaxpr: Any) -> str:
     """The operations and constants, without names, addresses, devices or anything else of this machine."""
-    return _fingerprint(f"jax-{jax.__version__}", _jaxpr_words(jaxpr))
+    return _fingerprint(f"jax-{jax.__version__}-{_release()}", _jaxpr_words(jaxpr))
 
 
 def of_function(function: Any) -> str:
-    """A function's own instructions and constants. What it calls or closes over is not seen."""
+    """A function's own instructions and constants, and the plain values that it reads from outside."""
     code = getattr(function, "__code__", None)
     words = _code_words(code) if code else iter([getattr(function, "__name__", type(function).__name__)])
-    return _fingerprint(str(sys.implementation.cache_tag), words)
+    return _fingerprint(
+        str(sys.implementation.cache_tag), chain(words, _value_words([*captured([function])]))
+    )
+
+
+@functools.cache
+def _release() -> str:
+    """The package's own code, which a traced function is mostly made of."""
+    folders = (Path(__file__).parents[1], Path(lattice_kernels.__file__).parent)
+    sources = (path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()[:8]
 
 
 def comparable(a: str, b: str) -> bool:
@@ -63,8 +79,10 @@ def _jaxpr_words(closed: Any) -> Iterator[str]:
     for eqn in jaxpr.eqns:
         yield eqn.primitive.name
         yield from words([*eqn.invars, *eqn.outvars])
-        # A kernel's name and arguments depend on the processor, and a callback's on an address.
-        if eqn.primitive.name != "ffi_call" and "callback" not in eqn.primitive.name:
+        # A kernel's name depends on the processor, and a callback's arguments on an address.
+        if eqn.primitive.name == "ffi_call":
+            yield from _value_words(eqn.params["attributes"])
+        elif "callback" not in eqn.primitive.name:
             yield from _value_words([value for key, value in sorted(eqn.params.items()) if key != "name"])
     yield from words(jaxpr.outvars)
 

@@ -222,3 +222,8 @@ def test_resuming_is_exact(tmp_path, monkeypatch):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         lt.lyapunov(Henon(), **{"steps": 10} | options)
+
+
+def test_float32_does_not_vouch_for_minus_infinity():
+    with pytest.warns(UserWarning, match="use float64"):
+        lt.lyapunov(lt.Rulkov(sigma=0.8), steps=100, dtype="float32", backend="xla")

@@ -73,6 +73,7 @@ def test_a_changed_closure_is_seen():
         (last, {"b": [1]}, 'unknown parameter "b"'),
         (last, {"a": []}, "at least one"),
         (last, {"a": [np.nan]}, "must be finite"),
+        (lambda s, a: last(s), {"a": [1]}, "both a parameter"),
         (last, {"seed": [1]}, "the function must take it"),
         (lambda s: float(last(s)), {"a": [1]}, "must compute with jax.numpy"),
         (lambda s: None, {"a": [1]}, "must return numbers"),
@@ -183,4 +184,39 @@ def test_census_of_a_double_well():
 
 
 def test_census_sees_one_chaotic_attractor():
-    assert len(lt.analysis.census(Henon(), 20, steps=5000, transient=100)) == 1
+    assert len(lt.analysis.census(Henon(), 20, region={"x": (-0.5, 0.5)}, steps=5000, transient=100)) == 1
+    with pytest.raises(ValueError, match="pass region="):
+        lt.analysis.census(Henon(), steps=10)
+
+
+def test_a_checkpoint_sees_what_only_the_kernel_holds(tmp_path):
+    def peaks(variable):
+        return lambda s: lt.simulate(s, steps=5, record={"p": lt.Peaks(variable)}, backend="fused")["p"]
+
+    lt.sweep(peaks("x"), Henon(), {"a": [1.0]}, checkpoint=tmp_path / "c.nc")
+    with pytest.raises(ValueError, match="the code of function changed"):
+        lt.sweep(peaks("y"), Henon(), {"a": [1.0]}, checkpoint=tmp_path / "c.nc")
+
+
+def test_a_path_widens_types_keeps_text_and_sees_closures(tmp_path):
+    def measure(scale):
+        def function(system, run):
+            x = float(run.state["x"])
+            return {"x": 0 if x < 0 else scale * x, "side": "low" if x < 0 else "the high one"}
+
+        return function
+
+    for _ in range(2):
+        result = loop(measure(0.5), back=False, checkpoint=tmp_path / "c.nc")
+        assert result["side"][[0, -1]].values.tolist() == ["low", "the high one"]
+        assert result["x"][-1] == pytest.approx(0.5 * np.roots([-1, 0, 1, 0.6]).real.max())
+    with pytest.raises(ValueError, match="the code of function changed"):
+        loop(measure(2.0), back=False, checkpoint=tmp_path / "c.nc")
+
+
+def test_an_unused_axis_and_a_short_pulse_are_noticed():
+    with pytest.warns(UserWarning, match='does not depend on "a"'):
+        lt.sweep(lambda s: last(Linear()), Linear(), {"a": [0.1, 0.2]})
+    net = lt.Network(DoubleWell(), pulse=lt.Pulse(1.0, start=0, duration=1.0))
+    with pytest.raises(ValueError, match="at least one step"):
+        lt.sweep(lambda s: lt.simulate(s, steps=3, dt=0.1, backend="xla"), net, {"duration": [0.04, 1]})

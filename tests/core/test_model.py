@@ -52,3 +52,30 @@ def test_a_map_that_is_not_elementwise():
 def test_a_new_default_is_never_ignored():
     with pytest.raises(TypeError, match="a: float"):
         type("Tame", (Henon,), {"a": 1.0})
+
+
+def test_a_changed_outside_value_is_not_served_from_the_cache():
+    class Shifted(lt.Map):
+        variables = ("x",)
+
+        def update(self, state, current):
+            return {"x": state["x"] + shift}
+
+    record = {"m": lt.Measure(lambda state: state["x"] * factor)}
+    for shift, factor in [(1.0, 1.0), (2.0, 1.0), (2.0, 3.0)]:
+        run = lt.simulate(Shifted(), steps=2, state={"x": 0}, record=record, backend="xla")
+        assert run["m"][-1] == 2 * shift * factor
+
+
+def test_mistakes_in_a_model_are_named():
+    class Careless(lt.Map):
+        variables = ("x",)
+        n: int = 2
+
+        def update(self, state, current):
+            return {"x": np.tanh(state["x"])}
+
+    with pytest.raises(TypeError, match="annotate it `float`"):
+        Careless(n=np.array([2, 3]))
+    with pytest.raises(TypeError, match=r"Careless must use jax\.numpy"):
+        lt.simulate(Careless(), steps=1)
