@@ -32,6 +32,7 @@ def test_henon(options):
     assert (result.times[-1], *result.running[-1]) == (100_000, *result.exponents)
 
 
+@pytest.mark.slow
 def test_errors_match_the_scatter_between_starts():
     def one(x):
         return lt.lyapunov(Henon(), k=1, steps=10_000, transient=100, state={"x": x, "y": 0.1}, backend="xla")
@@ -108,6 +109,7 @@ def test_resets_of_the_rulkov_map_wipe_out_two_directions(options):
     np.testing.assert_allclose(result.exponents, [-0.0026, -np.inf, -np.inf], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_rulkov_table():
     alpha, sigma = [3.8, 3.8, 4.5, 5.5, 7, 7], [-0.01, 0.1, 0.14, 0.19, -0.25, 0.8]
 
@@ -168,6 +170,7 @@ def test_a_firing_integrate_and_fire_cell_is_neutral():
 
 
 @pytest.mark.parametrize("method", ["tangent", "cloned"])
+@pytest.mark.slow
 def test_conditional_exponents(method):
     pair = lt.Network(
         lt.HindmarshRose(I=3, r=0.006, x_rest=-1.56), gap=lt.Electrical(lt.chain(2, True), g=0.95)

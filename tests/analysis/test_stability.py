@@ -19,6 +19,7 @@ def test_a_directed_ring(g, verdict):
     assert result.verdict == verdict
 
 
+@pytest.mark.slow
 def test_hindmarsh_rose_table():
     cell = lt.HindmarshRose(I=3, r=0.006, x_rest=-1.56)
     alphas = [0, 0.25, 0.5, 0.75, 0.9, 0.95, 1.2, 2]

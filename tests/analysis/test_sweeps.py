@@ -10,6 +10,8 @@ import lattice as lt
 from lattice.simulation import devices
 from tests.systems import DoubleWell, Henon, Linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def last(system, x=1.0):
     return lt.simulate(system, steps=5, state={"x": x}, backend="xla").state["x"]

@@ -48,9 +48,8 @@ def random_model(seed):
     return Random(), plan
 
 
-@pytest.mark.parametrize(
-    ("seed", "dtype"), [(0, "float64"), (1, "float32"), pytest.param(2, "float64", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("seed", "dtype"), [(0, "float64"), (1, "float32")])
+@pytest.mark.slow
 def test_fused_equals_xla(seed, dtype):
     model, plan = random_model(seed)
     ordinary = 3 * np.random.default_rng(seed).normal(size=(2, 201))

@@ -6,6 +6,8 @@ import pytest
 import lattice as lt
 from tests import oracles
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 NET = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((3, 5)), g=0.08, normalize=True))
 SILENT = oracles.rulkov_start((3, 5)) | {
     "x": np.linspace(-2.5, -2, 15).reshape(3, 5),

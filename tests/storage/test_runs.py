@@ -15,6 +15,8 @@ import lattice as lt
 from lattice.storage import netcdf
 from tests.storage.cases import JOB, NOISY, assert_same, henon
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture
 def path(tmp_path):

@@ -8,6 +8,8 @@ import lattice as lt
 from lattice.simulation import pace
 from tests import oracles
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STEPS, CHOSEN = 250, [17, 3, 3, 30]
 START = oracles.rulkov_start((5, 7))
 NET = lt.Network(
