@@ -62,7 +62,7 @@ def lockings(study: Study) -> None:
 
     with study.figure("regions", 1, 2, figsize=(10, 4)) as axes:
         for ax, value in zip(axes, _PLANES):
-            lt.plot.parameter_map(planes.sel(tau=value), ax, label="n:m")
+            lt.plot.parameter_map(planes.sel(tau=value), ax=ax, label="n:m")
             ax.set(xlabel="$s_1$", ylabel="$s_2$", title=rf"$\tau$ = {value}")
     with study.figure("rotation", figsize=(4.4, 3.4)) as ax:
         rotation = stack["rotation_number"]

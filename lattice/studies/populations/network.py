@@ -107,5 +107,5 @@ def hysteresis(study: Study) -> None:
         "That state is lost by P = -1: mean v back there, against before", loop["v"][0, 0], back["v"][0], 0.02
     )
     with study.figure("hysteresis", 1, 2) as (left, right):
-        lt.plot.hysteresis(loop["v"], left, label="mean excitatory v")
-        lt.plot.hysteresis(loop["inhibitory_rate"], right, label="inhibitory rate")
+        lt.plot.hysteresis(loop["v"], ax=left, label="mean excitatory v")
+        lt.plot.hysteresis(loop["inhibitory_rate"], ax=right, label="inhibitory rate")
