@@ -155,6 +155,12 @@ class Program:
                 self.given.append(value)
         self.inside.reverse()
         self.given.reverse()
+        for value in self.inside:  # the first that fails is the cause of any others
+            if not (value.is_exchange or self._is_elementwise(value)):
+                name = value.equation.primitive.name
+                raise CannotFuse(
+                    f'the JAX primitive "{name}" is not among the elementwise ones that it supports'
+                )
         if self.step in needed:
             self.given.append(self.step)
         for value in self.given + self.carry:
@@ -168,12 +174,14 @@ class Program:
             if any(weights.carried or weights.timed for weights in value.inputs[1:]):
                 raise CannotFuse("the weights of a sum over neighbours change during the run")
             return True
-        name = value.equation.primitive.name
-        spreads = name in ("broadcast_in_dim", "reshape")
-        elementwise = value.shape == self.cells and value.print(["x"] * len(value.inputs)) is not None
-        if spreads:
-            source = value.inputs[0].shape
-            elementwise = elementwise and (prod(source) == 1 or source == self.cells)
-        if value.carried and not elementwise:
-            raise CannotFuse(f'the JAX primitive "{name}" is not among the elementwise ones that it supports')
-        return value.carried or (elementwise and prod(self.cells) > 1 and (value.timed or spreads))
+        worthwhile = prod(self.cells) > 1 and (value.timed or _spreads(value))
+        return value.carried or (worthwhile and self._is_elementwise(value))
+
+    def _is_elementwise(self, value: Value) -> bool:
+        if value.shape != self.cells or value.print(["x"] * len(value.inputs)) is None:
+            return False
+        return not _spreads(value) or prod(value.inputs[0].shape) == 1 or value.inputs[0].shape == self.cells
+
+
+def _spreads(value: Value) -> bool:
+    return value.equation.primitive.name in ("broadcast_in_dim", "reshape")

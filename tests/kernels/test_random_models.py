@@ -15,7 +15,7 @@ UNARY = [
     *(getattr(lax, name) for name in LIBM if LIBM[name] == 1 and name != "nearbyint"),
     *(jnp.rint, lax.rsqrt, lax.logistic, jnp.abs, jnp.sign, jnp.negative, jnp.square, lax.stop_gradient),
     *(lambda a: a**3, lambda a: a**-2, lambda a: a / 3, lambda a: jnp.isfinite(a) * 1.0, jax.nn.relu),
-    lambda a: jax.jvp(jnp.tanh, (a,), (a,))[1],
+    lambda a: jax.jvp(jnp.tanh, (a,), (jnp.ones_like(a),))[1],
 ]
 BINARY = [
     *(jnp.add, jnp.subtract, jnp.multiply, jnp.divide, jnp.maximum, jnp.minimum, lax.pow, lax.atan2, lax.rem),
@@ -59,15 +59,16 @@ def test_fused_equals_xla(seed, dtype):
         run = jax.jit(
             lambda a, b: lt.simulate(model, steps=1, state={"a": a, "b": b}, dtype=dtype, backend=backend)
         )
-        return run(a, b).state
+        return jax.device_get(run(a, b).state)
 
     fused, xla = step("fused"), step("xla")
     eps = np.finfo(dtype).eps
     values = [fused["a"], fused["b"], np.dtype(dtype).type(0.7) * fused["a"]]
     for i, (f, operands) in enumerate(plan):
         # A nested result is judged from the kernel's own operands, since poles and steps magnify roundings.
-        expected = xla[f"v{i}"] if i < len(UNARY + BINARY) else f(*(values[j] for j in operands))
-        scale = np.nan_to_num(sum(np.abs(values[j]) for j in operands), posinf=0) * (f in BINARY[:2])
+        expected = xla[f"v{i}"] if i < len(UNARY + BINARY) else f(*(jnp.asarray(values[j]) for j in operands))
+        # A sum may have been contracted with the product before it, which rounds once in place of twice.
+        scale = np.nan_to_num(sum(np.abs(values[j]) / 2 for j in operands), posinf=0) * (f in BINARY[:2])
         found = np.asarray(fused[f"v{i}"])
         close = np.isclose(found, expected, rtol=2000 * eps, atol=8 * eps * (1 + scale), equal_nan=True)
         assert close.all(), (i, f, [values[j][~close] for j in operands], found[~close], expected[~close])
