@@ -68,6 +68,7 @@ def evolution(seed: int) -> Callable[[], float]:
             lambda unknowns: np.nan_to_num(free_run_error(unknowns, x[: len(x) * 4 // 5]), nan=1e9),
             bounds,
             maxiter=200,
+            tol=0,  # by default it stops within a few generations
             seed=seed,
             vectorized=True,
             updating="deferred",
