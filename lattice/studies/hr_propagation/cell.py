@@ -1,5 +1,7 @@
 """One cell: its regimes, and the lowest current that makes it fire."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -16,12 +18,12 @@ def regimes(study: Study) -> None:
     currents, record = list(_REGIMES), {"x": lt.Trace(), "spikes": lt.Spikes()}
     cells = lt.HindmarshRose(I=np.array(currents))
     run = lt.simulate(cells, transient=5000, duration=5000, dt=DT, state=AT_ZERO, record=record)
-    growth = lt.sweep(
-        lambda cell: lt.lyapunov(cell, k=1, transient=5000, duration=50_000, dt=DT, state=AT_ZERO),
-        lt.HindmarshRose(),
-        {"I": currents},
-    )
-    chaotic = growth["exponents"].values[:, 0] > 4 * growth["errors"].values[:, 0]
+
+    def is_chaotic(cell: lt.HindmarshRose) -> Any:
+        growth = lt.lyapunov(cell, k=1, transient=5000, duration=50_000, dt=DT, state=AT_ZERO)
+        return growth.exponents[0] > 4 * growth.errors[0]
+
+    chaotic = lt.sweep(is_chaotic, lt.HindmarshRose(), {"I": currents}).values
 
     def regime(cell: int) -> str:
         if not run["spikes"].count[cell]:

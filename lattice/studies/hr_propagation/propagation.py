@@ -122,7 +122,7 @@ def self_oscillation(study: Study) -> None:
         return fires(circuit(cell, synapse(LOOP, g_c, steepness), 0.0), state={}, seed=seed)[1:].all()
 
     grid = {"g_c": list(_SUSTAINED), "steepness": _STEEPNESS, "seed": range(study.pick(6, 40))}
-    grid["I"] = np.arange(68, 129, study.pick(6, 2)) / 100
+    grid["I"] = [hundredths / 100 for hundredths in range(68, 129, study.pick(6, 2))]
     runs = lt.sweep(sustained, lt.HindmarshRose(), grid, checkpoint=study.checkpoint("self-oscillation"))
     share = runs.mean("seed").rename("share")
     study.data("self-oscillation", share)

@@ -47,11 +47,11 @@ def dimensions(study: Study, found: xr.Dataset) -> None:
         points = lt.analysis.delay_embedding(x / x.std(), dimension=4, delay=_delay(x))
         return float(lt.analysis.correlation_dimension(points[::2], fit_range=_RADII).dimension)
 
-    dense, sparse = (
+    curve, cloud = (
         [correlation_dimension(x) for x in row] for row in v.transpose("network", ..., "time").values
     )
-    study.compare("The dense network's mean v is a closed curve: correlation dimension", 1, dense, 0.1)
-    study.claim("The sparse one's fits in no plane: the same", "above 2", sparse, "exact", min(sparse) > 2)
+    study.compare("The dense network's mean v is a closed curve: correlation dimension", 1, curve, 0.1)
+    study.claim("The sparse one's fits in no plane: the same", "above 2", cloud, "exact", min(cloud) > 2)
 
     shown = {"rate E": found["E"].sel(window=10), "mean v": v, "mean v, 8 bits": rounded}
     with study.figure("embedding", 2, 4, figsize=(12.5, 5.6)) as rows:
