@@ -10,7 +10,7 @@ from lattice.analysis.sweeps import sweep
 from lattice.core.model import Flow, Map, ResetFlow
 from lattice.core.version import __version__
 from lattice.fitting.fit import fit
-from lattice.fitting.thresholds import surrogate
+from lattice.fitting.thresholds import surrogate_gradient
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
@@ -99,7 +99,7 @@ __all__ = [
     "read_series",
     "ring",
     "simulate",
-    "surrogate",
+    "surrogate_gradient",
     "sweep",
 ]
 

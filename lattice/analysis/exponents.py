@@ -33,13 +33,13 @@ class LyapunovResult(Result):
 
     Attributes:
         exponents: In falling order. Those of directions that a singular step wipes out are -inf.
-        errors: Their standard errors, from the scatter between 20 parts of the run.
+        standard_errors: From the scatter between 20 parts of the run.
         running: The estimates as the run went on, with shape (times, k).
         times: When they were taken, counted from the end of the transient.
     """
 
     exponents: Any
-    errors: Any
+    standard_errors: Any
     running: Any
     times: Any
     _fused: bool = field(metadata={"static": True})
@@ -70,14 +70,14 @@ class LyapunovResult(Result):
         """One result as a labelled `Dataset`."""
         import xarray as xr
 
-        variables = {"exponents": ("rank", self.exponents), "errors": ("rank", self.errors)}
+        variables = {"exponents": ("rank", self.exponents), "standard_errors": ("rank", self.standard_errors)}
         coordinates = {"rank": np.arange(1, len(self.exponents) + 1), "time": self.times}
         return xr.Dataset({**variables, "running": (("time", "rank"), self.running)}, coordinates)
 
     def __repr__(self) -> str:
         if checks.is_traced(self) or self.exponents.ndim > 1:
             return super().__repr__()
-        terms = [f"{value:.5g} ± {error:.1g}" for value, error in zip(self.exponents, self.errors)]
+        terms = [f"{value:.5g} ± {error:.1g}" for value, error in zip(self.exponents, self.standard_errors)]
         return f"LyapunovResult({', '.join(terms if len(terms) < 9 else [*terms[:6], '...', terms[-1]])})"
 
 

@@ -31,19 +31,19 @@ class StabilityResult(Result):
     Attributes:
         couplings: The points alpha: coupling strength times an eigenvalue of the Laplacian.
         exponents: The largest exponent transverse to the synchronous orbit at each.
-        errors: Their standard errors.
+        standard_errors: Of the exponents.
     """
 
     couplings: Any
     exponents: Any
-    errors: Any
+    standard_errors: Any
 
     @property
     def verdict(self) -> str:
         """The word "stable" or "unstable" if the exponents say so by two standard errors, else "marginal"."""
-        if np.all(self.exponents + 2 * self.errors < 0):
+        if np.all(self.exponents + 2 * self.standard_errors < 0):
             return "stable"
-        return "unstable" if np.any(self.exponents - 2 * self.errors > 0) else "marginal"
+        return "unstable" if np.any(self.exponents - 2 * self.standard_errors > 0) else "marginal"
 
     def __repr__(self) -> str:
         return f"StabilityResult({self.verdict}, largest exponent {self.exponents.max():.3g})"
@@ -126,7 +126,7 @@ def master_stability(
         result = lyapunov(
             mode, k=1, steps=steps, duration=duration, transient=transient, dt=dt, state=begun.state
         )
-        return result.exponents[0], result.errors[0]
+        return result.exponents[0], result.standard_errors[0]
 
     (exponents, errors), diverged = Batches(at, model, parts).run(parts, progress=progress)
     if diverged.any():

@@ -89,7 +89,7 @@ def fit(
         optimizer: One of optax. It sees each parameter in units of its size. By default Levenberg-Marquardt,
             or `optax.lbfgs()` if there are too many parameters for that, or Adam for a surrogate gradient.
         iterations: The most in each stage: by default 50, or 300 with optax.
-        surrogate: A width, to differentiate thresholds as `lt.surrogate` does.
+        surrogate: A width, to differentiate thresholds as `lt.surrogate_gradient` does.
         seed: For hidden variables' first guesses, further starts, and noise.
         checkpoint: A file that keeps the progress, from which the same call carries on.
         progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.

@@ -94,7 +94,7 @@ class Misfit:
         """The packed end of a window, its samples in the units of the data, and its states."""
         step: Any = self.parameters.apply(recording.system, vector)._stepper(recording.setting)
         if self.surrogate is not None:
-            step = thresholds.surrogate(step, self.surrogate)
+            step = thresholds.surrogate_gradient(step, self.surrogate)
         units, targets = self.calibration(vector), {}
         for name, (values, seen) in self._data(recording, index).items():
             gains = jnp.where(seen, gain, 0)

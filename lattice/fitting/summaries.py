@@ -82,7 +82,7 @@ class Experiment:
         """The statistics for each pair of a vector and a seed."""
         statistics: Any = self._statistics
         if self.surrogate is not None:
-            statistics = thresholds.surrogate(statistics, self.surrogate)
+            statistics = thresholds.surrogate_gradient(statistics, self.surrogate)
         return jax.vmap(lambda v, seed: statistics(parameters.apply(self.system, v), seed))(vectors, seeds)
 
 

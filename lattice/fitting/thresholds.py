@@ -29,7 +29,7 @@ class _Value(NamedTuple):
     soft: Any = None  # for a truth value or a count
 
 
-def surrogate(function: Callable[..., Any], width: float = 0.1) -> Callable[..., Any]:
+def surrogate_gradient(function: Callable[..., Any], width: float = 0.1) -> Callable[..., Any]:
     """The same function, with derivatives as if each threshold in it were a sigmoid.
 
     The step at a > b has the slope of sigmoid((a - b) / width), so that a count of spikes has a gradient.
@@ -46,7 +46,7 @@ def surrogate(function: Callable[..., Any], width: float = 0.1) -> Callable[...,
             run = lt.simulate(cell.replace(I=I), duration=100, dt=0.1, record=spikes, backend="xla")
             return run["spikes"].rate
 
-        jax.grad(lt.surrogate(rate, width=1.0))(10.0)
+        jax.grad(lt.surrogate_gradient(rate, width=1.0))(10.0)
     """
     if not callable(function):
         raise TypeError(f"surrogate takes a function, got {function!r}")

@@ -19,7 +19,7 @@ def lyapunov_spectrum(result: LyapunovResult, *, ax: Axes | None = None) -> Axes
     """The exponents against their rank, with bars of two standard errors. A note counts any at -inf."""
     from matplotlib.ticker import MaxNLocator
 
-    exponents, errors = np.asarray(_one(result).exponents), np.asarray(result.errors)
+    exponents, errors = np.asarray(_one(result).exponents), np.asarray(result.standard_errors)
     ax = labelled_axes(ax, "rank i", "Lyapunov exponent λᵢ")
     ax.axhline(0, color="0.7", linewidth=0.8)
     finite = np.isfinite(exponents)

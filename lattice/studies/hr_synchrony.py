@@ -31,7 +31,7 @@ def reproduce(study: Study) -> None:
             dt=_DT,
             state=_TOGETHER,
         )
-        return {"cloned": found.exponents, "cloned_error": found.errors}
+        return {"cloned": found.exponents, "cloned_error": found.standard_errors}
 
     def error(pair: lt.Network, seed: Any) -> Any:
         record = {"error": lt.Measure(lt.analysis.synchrony_error, every=10)}
@@ -46,7 +46,10 @@ def reproduce(study: Study) -> None:
     errors = lt.sweep(error, _PAIR, grid, checkpoint=study.checkpoint("errors"))
     tangent = lt.analysis.master_stability(_CELL, _ALPHAS, duration=duration, transient=_TRANSIENT, dt=_DT)
     found["synchrony_error"] = errors.rename(g="alpha")
-    found["tangent"], found["tangent_error"] = ("alpha", tangent.exponents), ("alpha", tangent.errors)
+    found["tangent"], found["tangent_error"] = (
+        ("alpha", tangent.exponents),
+        ("alpha", tangent.standard_errors),
+    )
     study.data("exponents", found)
     _judge(study, found)
     _draw(study, found)

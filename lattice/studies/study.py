@@ -101,4 +101,4 @@ class Study:
 
 def _shown(value: Any) -> str:
     entries = np.ravel(value).tolist()
-    return " ".join(f"{entry:.4g}" if isinstance(entry, float) else str(entry) for entry in entries)
+    return " ".join(f"{entry:.5g}" if isinstance(entry, float) else str(entry) for entry in entries)

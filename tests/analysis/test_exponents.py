@@ -19,14 +19,17 @@ def lorenz(**options):
 
 
 def agrees(result, expected, slack=0.0):
-    assert np.all(np.abs(result.exponents - expected) <= 4 * result.errors + slack), (result, expected)
+    assert np.all(np.abs(result.exponents - expected) <= 4 * result.standard_errors + slack), (
+        result,
+        expected,
+    )
 
 
 @pytest.mark.parametrize("options", [{}, {"backend": "xla"}, {"backend": "xla", "method": "cloned"}])
 def test_henon(options):
     result = lt.lyapunov(Henon(), k=2, steps=100_000, transient=1000, state=START, **options)
     agrees(result, [0.41922, -1.62319])
-    assert result.errors.max() < 0.003
+    assert result.standard_errors.max() < 0.003
     assert result.exponents.sum() == pytest.approx(np.log(0.3), abs=1e-6)
     assert result.entropy == result.exponents[0]
     assert (result.times[-1], *result.running[-1]) == (100_000, *result.exponents)
@@ -38,7 +41,7 @@ def test_errors_match_the_scatter_between_starts():
         return lt.lyapunov(Henon(), k=1, steps=10_000, transient=100, state={"x": x, "y": 0.1}, backend="xla")
 
     many = jax.vmap(one)(jnp.linspace(0, 0.2, 100))
-    assert 0.7 < many.exponents.std() / many.errors.mean() < 1.3
+    assert 0.7 < many.exponents.std() / many.standard_errors.mean() < 1.3
 
 
 @pytest.mark.parametrize(
@@ -47,7 +50,7 @@ def test_errors_match_the_scatter_between_starts():
 def test_lorenz(options):
     result = lorenz(**options)
     agrees(result, LORENZ, slack=2e-3)
-    assert result.errors.max() < 0.015
+    assert result.standard_errors.max() < 0.015
     assert result.exponents.sum() == pytest.approx(-(10 + 1 + 8 / 3), abs=3e-3)  # the divergence
     assert result.dimension == pytest.approx(2.062, abs=0.003)
 
@@ -86,7 +89,7 @@ def test_k_up_to_the_number_of_variables():
 @pytest.mark.parametrize("options", [{}, {"interval": 1}, {"interval": 10}])
 def test_superstable_point(options):
     result = lt.lyapunov(Logistic(r=2), steps=100, state={"x": 0.5}, backend="xla", **options)
-    assert (result.exponents[0], result.errors[0], result.dimension) == (-np.inf, 0, 0)
+    assert (result.exponents[0], result.standard_errors[0], result.dimension) == (-np.inf, 0, 0)
 
 
 def test_a_collapse_in_the_transient_is_forgotten():

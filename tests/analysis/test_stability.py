@@ -25,8 +25,8 @@ def test_hindmarsh_rose_table():
     alphas = [0, 0.25, 0.5, 0.75, 0.9, 0.95, 1.2, 2]
     result = lt.analysis.master_stability(cell, alphas, duration=50_000, transient=1000, dt=0.02)
     expected = [0.011, 0.046, 0.024, 0.010, 0.002, -0.002, -0.016, -0.035]
-    assert np.all(np.abs(result.exponents - expected) < 5e-4 + 4 * result.errors)
-    assert result.errors.max() < 1e-3
+    assert np.all(np.abs(result.exponents - expected) < 5e-4 + 4 * result.standard_errors)
+    assert result.standard_errors.max() < 1e-3
 
 
 def test_synchrony_error():

@@ -25,7 +25,7 @@ def bell(distance, width):
     ],
 )
 def test_values_stay_and_slopes_are_those_of_a_sigmoid(function, slope):
-    value, found = jax.jit(jax.value_and_grad(lt.surrogate(function, 0.5)))(0.3)
+    value, found = jax.jit(jax.value_and_grad(lt.surrogate_gradient(function, 0.5)))(0.3)
     assert value == jax.jit(function)(0.3) and found == pytest.approx(slope)
 
 
@@ -39,7 +39,7 @@ def test_a_count_of_spikes_gains_a_gradient_inside_the_wrapper_only():
         )
         return run["spikes"].rate
 
-    value, slope = jax.value_and_grad(lt.surrogate(rate))(2.0)
+    value, slope = jax.value_and_grad(lt.surrogate_gradient(rate))(2.0)
     assert value == 4 / 3 and slope > 0  # the period is ln 2
     assert jax.value_and_grad(rate)(2.0) == (value, 0)
 
@@ -54,4 +54,4 @@ def test_lyapunov_exponents_are_untouched():
     def exponent():
         return lt.lyapunov(Tent(), k=1, steps=50, state={"x": 0.3}, backend="xla").exponents[0]
 
-    assert jax.jit(lt.surrogate(exponent))() == pytest.approx(np.log(1.5))
+    assert jax.jit(lt.surrogate_gradient(exponent))() == pytest.approx(np.log(1.5))

@@ -21,7 +21,7 @@ def regimes(study: Study) -> None:
 
     def is_chaotic(cell: lt.HindmarshRose) -> Any:
         growth = lt.lyapunov(cell, k=1, transient=5000, duration=50_000, dt=DT, state=AT_ZERO)
-        return growth.exponents[0] > 4 * growth.errors[0]
+        return growth.exponents[0] > 4 * growth.standard_errors[0]
 
     chaotic = lt.sweep(is_chaotic, lt.HindmarshRose(), {"I": currents}).values
 
