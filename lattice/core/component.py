@@ -69,7 +69,7 @@ class Component:
             structure = [getattr(self, name) for name in static]
             return children, (*structure, captures.key_of(methods + structure))
 
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Self:
+        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
             # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
             self = object.__new__(cls)
             vars(self).update(zip(leaves + static, (*children, *structure)))
