@@ -85,6 +85,7 @@ def main() -> None:
         cold, *warm = (fresh_process(JOB.format(100), LATTICE_CACHE=cache)["seconds"] for _ in range(4))
     verdict("first result, cold cache, s", cold, most=6)
     verdict("first result, warm cache, s", statistics.median(warm), most=2)
+    print(f"of which `import jax` alone, s: {fresh_process('import jax')['seconds']:.2f}")
     for steps in (10**4, 10**5):
         verdict(f"peak memory, {steps} steps, MB", fresh_process(JOB.format(steps))["peak_mb"], most=600)
 
