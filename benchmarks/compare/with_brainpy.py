@@ -14,15 +14,23 @@ from benchmarks.compare.workloads import Data, Job
 bm.enable_x64()
 
 
+def _around(x: Any) -> Any:
+    """The sum over neighbours as shifts of one line, which XLA runs about three times as fast as rolls."""
+    n, line = len(x), jax.lax.optimization_barrier(jnp.concatenate([x[-1:], x, x[:1]])).ravel()
+    at = {k: line[n + k : n + k + x.size].reshape(x.shape) for k in (-n, 1 - n, -1, 1, n - 1, n)}
+    column = jax.lax.broadcasted_iota("int32", x.shape, 1)
+    beside = jnp.where(column == 0, at[n - 1], at[-1]) + jnp.where(column == n - 1, at[1 - n], at[1])
+    return beside + (at[-n] + at[n])
+
+
 class _Lattice(bp.DynamicalSystem):
     def __init__(self, data: Data) -> None:
         super().__init__()
         self.x, self.x_prev, self.y = (bm.Variable(jnp.asarray(data[name])) for name in ("x", "x_prev", "y"))
 
     def update(self) -> None:
-        self.x.value, self.x_prev.value, self.y.value = rulkov_step(
-            self.x.value, self.x_prev.value, self.y.value
-        )
+        new = rulkov_step(self.x.value, self.x_prev.value, self.y.value, _around)
+        self.x.value, self.x_prev.value, self.y.value = jax.lax.optimization_barrier(new)
 
 
 class _Network(bp.DynamicalSystem):
@@ -38,10 +46,8 @@ class _Network(bp.DynamicalSystem):
         return dv, 0.08 * (v + 0.7 - 0.8 * u), 1.1 * jax.nn.sigmoid(10 * (v - 1)) * (1 - r) - 0.19 * r
 
     def update(self) -> None:
-        r, (n, degree) = self.r.value, self.sources.shape
-        received = bm.sparse.csrmv(
-            1.0, self.sources.ravel(), degree * jnp.arange(n + 1, dtype="int32"), r, shape=(n, n)
-        )
+        r = self.r.value
+        received = r[self.sources].sum(axis=1)  # about twice as fast as bm.sparse.csrmv
         self.v.value, self.w.value, self.r.value = self.integral(self.v.value, self.w.value, r, 0.0, received)
 
 

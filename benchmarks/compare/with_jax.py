@@ -14,9 +14,12 @@ from benchmarks.compare.workloads import Data, Job
 jax.config.update("jax_enable_x64", True)
 
 
-def rulkov_step(x: Any, x_prev: Any, y: Any) -> tuple[Any, Any, Any]:
-    around = jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) + jnp.roll(x, 1, 1) + jnp.roll(x, -1, 1)
-    current = w.G / 4 * (around - 4 * x)
+def rolled(x: Any) -> Any:
+    return jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) + jnp.roll(x, 1, 1) + jnp.roll(x, -1, 1)
+
+
+def rulkov_step(x: Any, x_prev: Any, y: Any, around: Callable[[Any], Any] = rolled) -> tuple[Any, Any, Any]:
+    current = w.G / 4 * (around(x) - 4 * x)
     rising = 7 / (1 - jnp.minimum(x, 0)) + (y + 0.133 * current)
     new = jnp.where((x_prev <= 0) & ((x <= 0) | (x < rising)), rising, -1)
     return new, x, y + 0.0005 * (w.SIGMA - 1 - x + current)

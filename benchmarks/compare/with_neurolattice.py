@@ -55,7 +55,7 @@ def regimes(data: Data) -> Job:
             found = lt.simulate(system, steps=steps, state=data, record={"s": lt.Synchrony()})["s"]
             return {"m": found.m, "q": found.q}
 
-        return lt.sweep(measure, _lattice(64), grid).to_array().values.reshape(2, -1)
+        return lt.sweep(measure, _lattice(64), grid).to_dataarray().values.reshape(2, -1)
 
     return _compilation_apart(job)
 
