@@ -115,7 +115,7 @@ net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.ring(5), g=0.1), noise=lt.Hel
 for backend in ("xla", "fused"):
     def end(system, seed):
         return lt.simulate(system, steps=30, seed=seed, backend=backend).state["x"]
-    grid = {"sigma": np.linspace(0, 1, 7), "seed": [1, 2, 3]}
+    grid = {"model.sigma": np.linspace(0, 1, 7), "seed": [1, 2, 3]}
     one, four = (lt.sweep(end, net, grid, devices=d) for d in (None, 4))
     np.testing.assert_allclose(four, one, atol=1e-12)
 """
