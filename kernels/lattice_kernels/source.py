@@ -24,6 +24,7 @@ class Source:
         sparse = [(v.equation.params["pattern"], v.inputs[1:]) for v in sums]
         self.tables = list(dict.fromkeys(table for table in sparse if isinstance(table[0], Sparse)))
         self.kept, self.slots = self._assign_slots()
+        self.lodged = self._lodge()
         self.groups = {
             "carry": program.carry,
             "fields": program.group(per_cell=True, timed=False),
@@ -50,13 +51,14 @@ class Source:
         rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.exchanges)
         lines = [f"constexpr int {name} = {count};" for name, count in counts.items()]
         lines.append(f"constexpr Exchange EXCHANGES[PHASES][SUMS + 1] = {{{rows}}};")
-        homes = ", ".join(str(self._emitted_as(value)) for value in self.program.carry)
-        lines.append(f"constexpr int EMITTED_AS[CARRY] = {{{homes}}};")
+        lodgings = ", ".join("{{{}, {}}}".format(*self.lodged.get(v, (-1, 0))) for v in self.program.carry)
+        lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {kind} kept{i};" for i, kind in enumerate(self.slots)]
         lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
         lines += ["struct Shared {", *self._members("uniforms", "streams"), "};"]
         head = "INLINE void {}(Block& __restrict block, const Shared& __restrict shared, Io& io) {{"
-        lines += ["template <class Io> " + head.format("open_step"), *self._opening(), "}"]
+        opening = self._opening(self._read_lodged(behind=1))  # as at the end of a step before the first
+        lines += ["template <class Io> " + head.format("open_step"), *opening, "}"]
         lines.append("template <int phase, class Io> " + head.format("run_phase"))
         for phase in range(len(self.exchanges)):
             lines += [f"if constexpr (phase == {phase}) {{", *self._phase(phase), "}"]
@@ -73,9 +75,9 @@ class Source:
 
     def _members(self, *groups: str) -> Iterable[str]:
         for group in groups:
-            values = self.groups[group]
-            yield from (f"  {_stored_type(value)} {group}{i};" for i, value in enumerate(values))
-            visits = " ".join(f"visit({i}, {group}{i});" for i in range(len(values)))
+            values = {i: value for i, value in enumerate(self.groups[group]) if value not in self.lodged}
+            yield from (f"  {_stored_type(value)} {group}{i};" for i, value in values.items())
+            visits = " ".join(f"visit({i}, {group}{i});" for i in values)
             yield f"  template <class F> INLINE void each_of_{group}(F visit) {{ {visits} }}"
 
     def _assign_slots(self) -> tuple[dict[Value, int], list[str]]:
@@ -103,10 +105,25 @@ class Source:
         """What the sums of a phase add up."""
         return [exchange.inputs[0] for exchange in self.exchanges[phase]]
 
-    def _emitted_as(self, carried: Value) -> int:
-        """With one phase, a member of the carry that is emitted is stored only there: which sum, or -1."""
+    def _lodge(self) -> dict[Value, tuple[int, int]]:
+        """The members of the carry that the buffers of emitted values hold anyway: by which sum, and how old.
+
+        With one phase, these are the ones that are emitted, and those that keep their values of a step ago.
+        """
         emitted = self._emitted(0) if self.last == 0 else []
-        return emitted.index(carried) if carried in emitted else -1
+        lodged = {value: (emitted.index(value), 0) for value in self.program.carry if value in emitted}
+        for value, result in zip(self.program.carry, self.program.results):
+            index, age = lodged.get(result, (-1, 1))
+            if age == 0 and (index, 1) not in lodged.values():
+                lodged.setdefault(value, (index, 1))
+        return lodged
+
+    def _read_lodged(self, behind: int) -> dict[Value, str]:
+        """Their expressions, where the buffer that is read holds the values of `behind` steps ago."""
+        return {
+            value: f"io.template {'own' if age == behind else 'replaced'}<{index}>()"
+            for value, (index, age) in self.lodged.items()
+        }
 
     def _print(
         self, wanted: Sequence[Value], ready: Mapping[Value, str], prefix: str
@@ -137,16 +154,17 @@ class Source:
         results = [name(value) for value in wanted]
         return lines, results
 
-    def _opening(self, carry: Sequence[str] = ()) -> list[str]:
-        """Emit for the first phase, from the stored carry or from the given names of a new one."""
+    def _opening(self, carry: Mapping[Value, str]) -> list[str]:
+        """Emit for the first phase. Members of the carry that are not given are read from the block."""
         emitted = self._emitted(0)
         if any(value.timed for value in emitted):
             raise CannotFuse("what a cell emits depends on time")
-        lines, names = self._print(emitted, dict(zip(self.program.carry, carry)), "e")
+        lines, names = self._print(emitted, carry, "e")
         return lines + [f"  io.template emit<{i}>({name});" for i, name in enumerate(names)]
 
     def _phase(self, phase: int) -> list[str]:
         ready = {v: f"block.kept{slot}" for v, slot in self.kept.items() if self.phase[v] < phase}
+        ready |= self._read_lodged(behind=0)
         for i, exchange in enumerate(self.exchanges[phase]):
             ready[exchange] = f"io.template sum<{phase}, {i}>()"
             if self.phase.get(exchange.inputs[0], -1) < phase:
@@ -158,10 +176,10 @@ class Source:
             return lines + ["  " + store.format(name) for (_, store), name in zip(stores, names)]
         carry, results = self.program.carry, self.program.results
         lines, names = self._print(results, ready, "v")
-        changed = [i for i, old in enumerate(carry) if results[i] is not old and self._emitted_as(old) < 0]
+        changed = [i for i, old in enumerate(carry) if results[i] is not old and old not in self.lodged]
         lines += [f"  block.carry{i} = {names[i]};" for i in changed]
         lines += [f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) :])]
-        return lines + self._opening(names[: len(carry)])
+        return lines + self._opening(dict(zip(carry, names)))
 
 
 def _stored_type(value: Value) -> str:

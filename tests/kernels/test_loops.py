@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from lattice_kernels import find_compiler
 
+import lattice as lt
 from tests.kernels.awkward import lattice, run, tangle
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -45,3 +46,33 @@ def test_address_sanitizer(tmp_path):
     subprocess.run([sys.executable, "-m", "tests.kernels.awkward"], env=os.environ | environment, check=True)
     assert all(b"__asan_report" in library.read_bytes() for library in tmp_path.iterdir())
     assert len(list(tmp_path.iterdir())) >= 3
+
+
+class Delayed(lt.Map):
+    """`a` and `b` both keep the last x, but start apart; `c` keeps the last `a`."""
+
+    variables = ("x", "a", "b", "c")
+
+    def update(self, s, current):
+        x = 0.5 * s["x"] + 0.2 * s["a"] - 0.3 * s["b"] + 0.4 * s["c"] + current
+        return {"x": x, "a": s["x"], "b": s["x"], "c": s["a"]}
+
+
+@pytest.mark.parametrize(("shape", "members"), [((131, 259), 1), ((5,), 9)])
+def test_past_values_of_a_coupled_variable(shape, members):
+    net = lt.Network(Delayed(), gap=lt.Electrical(lt.grid(shape), g=0.1))
+    starts = dict(zip("xabc", np.random.default_rng(0).normal(size=(4, members, *shape))))
+    record = {"all": lt.Trace("a"), "some": lt.Trace("a", cells=[0, -1])}
+
+    def one(state):
+        end = lt.simulate(net, steps=21, state=state, record=record, backend="fused")
+        return end.state, end["all"], end["some"]
+
+    state, whole, some = jax.vmap(one)(starts)
+    x, a, b, c = starts.values()
+    for step in range(21):
+        current = 0.1 * sum(np.roll(x, way, axis) - x for axis in range(1, x.ndim) for way in (1, -1))
+        x, a, b, c = 0.5 * x + 0.2 * a - 0.3 * b + 0.4 * c + current, x, x, a
+        np.testing.assert_allclose(whole[:, step], a, atol=1e-12)
+        np.testing.assert_allclose(some[:, step], a.reshape(members, -1)[:, [0, -1]], atol=1e-12)
+    np.testing.assert_allclose([state[name] for name in "xabc"], [x, a, b, c], atol=1e-12)

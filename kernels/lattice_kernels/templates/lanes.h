@@ -14,6 +14,7 @@ struct LaneIo {
   f64 totals[TOTALS + 1];
 
   template <int i> INLINE real own() const { return in[i][cell * depth]; }
+  template <int i> INLINE real replaced() const { return out[i][cell * depth]; }
   template <int i> INLINE void emit(real value) { out[i][cell * depth] = value; }
   template <int i, class V> INLINE void total(V value) { totals[i] += to<f64>(value); }
 
@@ -82,6 +83,12 @@ class Lanes {
 
   INLINE real* buffer(long level, int i) const { return emitted.data + ((level & 1) * SUMS + i) * span; }
 
+  // A member of the carry after so many steps, if it is kept among what is emitted. Else null.
+  INLINE real* lodged(int index, long steps) const {
+    const auto [sum, age] = LODGINGS[index];
+    return sum < 0 ? nullptr : buffer(steps - age, sum);
+  }
+
   // Element `at` of an operand, for the members of one vector.
   template <class V> INLINE void read(V& value, int operand, long vector, long at) const {
     const char* const* members = operands[operand] + vector * LANES;
@@ -110,10 +117,12 @@ class Lanes {
       shared[vector].each_of_uniforms([&](int i, auto& v) { read(v, FIRST_UNIFORM + i, vector, 0); });
       LaneIo io;
       io.depth = depth;
-      for (int i = 0; i < SUMS; ++i) io.out[i] = buffer(0, i) + vector;
+      for (int i = 0; i < SUMS; ++i) io.in[i] = buffer(-1, i) + vector, io.out[i] = buffer(0, i) + vector;
       for (io.cell = 0; io.cell < call.cells; ++io.cell) {
         Block& block = blocks[io.cell * depth + vector];
         block.each_of_carry([&](int i, auto& v) { read(v, FIRST_CARRY + i, vector, io.cell); });
+        for (int i = 0; i < CARRY; ++i)
+          if (real* values = lodged(i, 0)) read(values[io.cell * depth + vector], FIRST_CARRY + i, vector, io.cell);
         block.each_of_fields([&](int i, auto& v) { read(v, FIRST_FIELD + i, vector, io.cell); });
         open_step(block, shared[vector], io);
       }
@@ -168,7 +177,7 @@ class Lanes {
 
   // Some cells of one member of the carry, after so many steps.
   INLINE void copy(long m, int index, long steps, const int32_t* cells, long number, char* out, long offset) const {
-    const real* values = EMITTED_AS[index] < 0 ? nullptr : buffer(steps, EMITTED_AS[index]);
+    const real* values = lodged(index, steps);
     for (long k = 0; k < number; ++k) {
       const long at = (cells ? cells[k] : k) * depth + m / LANES;
       if (values) numbers(real{}, out)[offset + k] = values[at][m % LANES];

@@ -38,6 +38,7 @@ struct RowIo {
   f64 totals[TOTALS + 1];
 
   template <int i> INLINE real own() const { return load<real>(in[i] + at); }
+  template <int i> INLINE real replaced() const { return load<real>(out[i] + at); }
   template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
 
   template <int i, class V> INLINE void total(V value) {
@@ -261,23 +262,27 @@ class Rows {
   void pack(Worker& worker, long row) {
     const long count = layout.count(row), first = row * layout.width;
     RowIo io;
-    for (int i = 0; i < SUMS; ++i) io.out[i] = buffer(0, i) + row * layout.pitch;
+    for (int i = 0; i < SUMS; ++i) io.in[i] = buffer(-1, i) + row * layout.pitch, io.out[i] = buffer(0, i) + row * layout.pitch;
     Block* block = blocks.data + row * layout.blocks;
     for (io.at = 0; io.at < count; io.at += LANES, ++block) {
       block->each_of_carry([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_CARRY + i]) + first, io.at, count); });
+      for (int i = 0; i < CARRY; ++i)
+        if (scalar* values = lodged_row(i, 0, row))
+          read(*reinterpret_cast<real*>(values + io.at), numbers(real{}, operands[FIRST_CARRY + i]) + first, io.at, count);
       block->each_of_fields([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_FIELD + i]) + first, io.at, count); });
       open_step(*block, worker.shared, io);
     }
   }
 
   // A row of a member of the carry after so many steps, if it is kept among what is emitted. Else null.
-  INLINE const scalar* emitted_row(int index, long steps, long row) const {
-    return EMITTED_AS[index] < 0 ? nullptr : buffer(steps, EMITTED_AS[index]) + row * layout.pitch;
+  INLINE scalar* lodged_row(int index, long steps, long row) const {
+    const auto [sum, age] = LODGINGS[index];
+    return sum < 0 ? nullptr : buffer(steps - age, sum) + row * layout.pitch;
   }
 
   void copy_row(int index, long steps, long row, char* out, long offset) const {
     const long count = layout.count(row), first = offset + row * layout.width;
-    if (const scalar* values = emitted_row(index, steps, row))
+    if (const scalar* values = lodged_row(index, steps, row))
       return void(__builtin_memcpy(numbers(real{}, out) + first, values, count * sizeof(scalar)));
     Block* block = blocks.data + row * layout.blocks;
     for (long at = 0; at < count; at += LANES, ++block)
@@ -299,9 +304,9 @@ class Rows {
     }
     for (; low < tap.count && tap.cells[low] < first + layout.width; ++low) {
       const long at = tap.cells[low] - first;
-      const scalar* values = emitted_row(tap.index, steps, row);
-      blocks[row * layout.blocks + at / LANES].each_of_carry([&](int i, auto& v) {
-        if (i == tap.index) numbers(v, tap.out)[slot * tap.count + low] = values ? Lane<decltype(+v)>(values[at]) : v[at % LANES];
+      if (const scalar* values = lodged_row(tap.index, steps, row)) numbers(real{}, tap.out)[slot * tap.count + low] = values[at];
+      else blocks[row * layout.blocks + at / LANES].each_of_carry([&](int i, auto& v) {
+        if (i == tap.index) numbers(v, tap.out)[slot * tap.count + low] = v[at % LANES];
       });
     }
   }

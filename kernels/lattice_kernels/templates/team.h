@@ -82,20 +82,29 @@ class Team {
   pthread_cond_t woken = PTHREAD_COND_INITIALIZER;
 };
 
+constexpr size_t HUGE_PAGE = 2 << 20;
+
+// Large arrays are new in each call, and small pages would fault so often that it shows.
+inline void prefer_huge_pages(void* start, size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  const size_t skipped = -reinterpret_cast<size_t>(start) % HUGE_PAGE;
+  if (bytes >= skipped + HUGE_PAGE)
+    madvise(static_cast<char*>(start) + skipped, (bytes - skipped) / HUGE_PAGE * HUGE_PAGE, MADV_HUGEPAGE);
+#endif
+}
+
 // An aligned array that frees itself. If there is no memory, `data` is null and `failed` is set.
 template <class T> struct Memory {
   T* data = nullptr;
 
   Memory(long count, bool& failed) {
-    const size_t bytes = larger(count, 1) * sizeof(T), page = 2 << 20;
+    const size_t bytes = larger(count, 1) * sizeof(T);
     void* start;
-    if (posix_memalign(&start, bytes < page ? 128 : page, bytes)) {
+    if (posix_memalign(&start, bytes < HUGE_PAGE ? 128 : HUGE_PAGE, bytes)) {
       failed = true;
       return;
     }
-#ifdef MADV_HUGEPAGE
-    if (bytes >= page) madvise(start, bytes, MADV_HUGEPAGE);  // far fewer page faults in each call
-#endif
+    prefer_huge_pages(start, bytes);
     data = static_cast<T*>(start);
   }
   Memory(const Memory&) = delete;

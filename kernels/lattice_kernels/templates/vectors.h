@@ -82,6 +82,11 @@ struct Exchange {
   int table;
 };
 
+// Where a member of the carry is kept: in the buffer of a sum, as emitted `age` steps ago, or else in the block.
+struct Lodging {
+  int sum, age;  // the sum is -1 for the block
+};
+
 template <int n> struct Constant { constexpr operator int() const { return n; } };
 
 // Calls body(0) to body(n - 1), each with its number as a constant.
