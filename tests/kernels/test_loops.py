@@ -76,3 +76,10 @@ def test_past_values_of_a_coupled_variable(shape, members):
         np.testing.assert_allclose(whole[:, step], a, atol=1e-12)
         np.testing.assert_allclose(some[:, step], a.reshape(members, -1)[:, [0, -1]], atol=1e-12)
     np.testing.assert_allclose([state[name] for name in "xabc"], [x, a, b, c], atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [9, 14])
+def test_float32_sums_stop_at_the_end_of_a_row(width):
+    record = {"sync": lt.Synchrony(), "x": lt.Trace()}
+    end = lt.simulate(lattice((3, width)), steps=20, dtype="float32", record=record, backend="fused")
+    np.testing.assert_allclose(end["sync"].m_t, np.var(end["x"], axis=(1, 2), dtype=float), rtol=1e-5)

@@ -26,6 +26,9 @@ struct Layout {
   long span() const { return (rows + 1) * pitch + 2 * LANES; }  // the extra row stays zero
 };
 
+// One register of them. Beside float32, an f64 takes two, and GCC would keep it in memory.
+typedef double Doubles __attribute__((vector_size(sizeof(real))));
+
 // What generated code sees of the cells around one block.
 struct RowIo {
   const scalar* in[SUMS + 1];  // this row
@@ -35,16 +38,26 @@ struct RowIo {
   const scalar* gathered;
   long at, count, room;
   bool ragged;
-  f64 totals[TOTALS + 1];
+  Doubles totals[TOTALS + 1];
 
   template <int i> INLINE real own() const { return load<real>(in[i] + at); }
   template <int i> INLINE real replaced() const { return load<real>(out[i] + at); }
   template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
 
+  // The lanes from `first` on, with zeros past the end of the row.
+  template <int first> INLINE Doubles part(const f64& all) const {
+#ifdef __AVX2__
+    const Doubles terms{all[first], all[first + 1], all[first + 2], all[first + 3]}, lanes{0, 1, 2, 3};
+#else
+    const Doubles terms{all[first], all[first + 1]}, lanes{0, 1};
+#endif
+    return ragged ? (lanes < double(count - at - first) ? terms : Doubles{}) : terms;
+  }
+
   template <int i, class V> INLINE void total(V value) {
-    if (ragged)
-      for (long lane = count - at; lane < LANES; ++lane) value[lane] = 0;
-    totals[i] += to<f64>(value);
+    const f64 all = to<f64>(value);
+    if constexpr (sizeof all == sizeof(Doubles)) totals[i] += part<0>(all);
+    else totals[i] += part<0>(all) + part<LANES / 2>(all);
   }
 
   template <int phase, int i> INLINE real sum() const {
@@ -194,7 +207,7 @@ class Rows {
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
     io.everyone = worker.everyone, io.gathered = worker.gathered, io.room = layout.pitch, io.count = count;
-    for (f64& total : io.totals) total = f64{};
+    for (Doubles& total : io.totals) total = Doubles{};
     unrolled<SUMS>([&](auto i) {
       scalar* all = buffer(level, i);
       io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;

@@ -45,7 +45,7 @@ template <class V> INLINE V load(const Lane<V>* from) {
 
 template <class V> INLINE Lane<V> add_lanes(V value) {
   Lane<V> sum = value[0];
-  for (int i = 1; i < LANES; ++i) sum += value[i];
+  for (size_t i = 1; i < sizeof value / sizeof sum; ++i) sum += value[i];
   return sum;
 }
 
