@@ -12,7 +12,7 @@ import numpy as np
 import lattice as lt
 from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
 
-SIGMA, G = -0.25, 0.08
+SIGMA, G, ROUNDS = -0.25, 0.08, 11
 JOB = """
 import lattice as lt
 net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((512, 512)), g=0.08, normalize=True))
@@ -63,24 +63,30 @@ def rates(side: int, dtype: str) -> dict[str, list[float]]:
         if wrong > (0 if dtype == "float64" else 1e-3):
             raise SystemExit(f"{name} differs from C in {wrong:.2%} of the cells")
     steps = dict.fromkeys(fast, long) | dict.fromkeys(slow, long // 10)
-    seconds = interleave({name: functools.partial(run, steps[name]) for name, run in (fast | slow).items()})
+    jobs = {name: functools.partial(run, steps[name]) for name, run in (fast | slow).items()}
+    seconds = interleave(jobs, ROUNDS)
     return {name: [side**2 * steps[name] / t / 1e6 for t in times] for name, times in seconds.items()}
 
 
 def main() -> None:
-    print(hardware(), "\nMillion cell updates a second: median (range) of 5 rounds\n")
+    print(hardware(), f"\nMillion cell updates a second: median (range) of {ROUNDS} rounds\n")
     cases = [(512, "float64"), (512, "float32"), (64, "float64"), (2048, "float64")]
     table = {f"{side}x{side} {dtype}": rates(side, dtype) for side, dtype in cases}
     print("| |", " | ".join(table), "|\n|---" + "|---" * len(table) + "|")
     for name in table["512x512 float64"]:
         print(f"| {name} |", " | ".join(spread(column[name]) for column in table.values()), "|")
-    rate = {name: statistics.median(values) for name, values in table["512x512 float64"].items()}
+    rate = table["512x512 float64"]
+
+    def ratio(one: str, other: str) -> float:
+        """Taken within each round, so that a drift of the machine cancels."""
+        return float(np.median(np.divide(rate[one], rate[other])))
+
     print()
     if "fused" in rate:
-        verdict("fused / C", rate["fused"] / rate["C"], least=0.9)
-        verdict("fused / scan", rate["fused"] / rate["scan with roll"], least=8)
-        verdict("cost of Synchrony, %", 100 * (rate["fused"] / rate["fused + Synchrony"] - 1), most=35)
-    verdict("xla / scan", rate["xla"] / rate["scan with roll"], least=1.8)
+        verdict("fused / C", ratio("fused", "C"), least=0.9)
+        verdict("fused / scan", ratio("fused", "scan with roll"), least=8)
+        verdict("cost of Synchrony, %", 100 * (ratio("fused", "fused + Synchrony") - 1), most=35)
+    verdict("xla / scan", ratio("xla", "scan with roll"), least=1.8)
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (fresh_process(JOB.format(100), LATTICE_CACHE=cache)["seconds"] for _ in range(4))
     verdict("first result, cold cache, s", cold, most=6)
