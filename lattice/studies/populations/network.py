@@ -14,6 +14,7 @@ _DEGREES = {"dense": (16, 15, 12, 3), "sparse": (2, 2, 2, 1)}
 _DT, _EVERY = 0.1, 5
 _WINDOWS = [2, 5, 10, 20]  # of the rates, in units of time
 _SHOWN, _SETTLING = 200, 150  # units of time
+_COUNTED = 1000  # some 30 cycles, so that a spike more or less hardly changes a rate
 
 
 def rhythms(study: Study) -> None:
@@ -81,7 +82,7 @@ def hysteresis(study: Study) -> None:
 
     def measure(network: lt.Network, run: lt.Run) -> dict[str, Any]:
         record = {"v": lt.Trace("v", cells="E", every=20), "I": lt.Spikes(cells="I", times=False)}
-        later = lt.simulate(network, duration=_SETTLING, start=run, record=record)
+        later = lt.simulate(network, duration=_COUNTED, start=run, record=record)
         return {"v": later["v"].mean(), "inhibitory_rate": later["I"].rate.mean()}
 
     # Near the threshold the steps are small, since a large one would itself fire the cells.
