@@ -49,7 +49,7 @@ def surrogate_gradient(function: Callable[..., Any], width: float = 0.1) -> Call
         jax.grad(lt.surrogate_gradient(rate, width=1.0))(10.0)
     """
     if not callable(function):
-        raise TypeError(f"surrogate takes a function, got {function!r}")
+        raise TypeError(f"surrogate_gradient takes a function, got {function!r}")
     width = checks.positive("width", checks.single("width", width))
 
     @functools.wraps(function)
