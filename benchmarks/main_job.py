@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
+from benchmarks.compare.workloads import ALL_THREADS
 from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
 
 SIGMA, G, ROUNDS = -0.25, 0.08, 11
@@ -31,7 +32,6 @@ def plain_c(state: dict[str, Any], steps: int) -> np.ndarray:
     return x
 
 
-@functools.partial(jax.jit, static_argnums=1)
 def plain_jax(state: dict[str, Any], steps: int) -> jax.Array:
     def step(state: dict[str, Any], _: None) -> tuple[dict[str, Any], None]:
         x = state["x"]
@@ -55,7 +55,8 @@ def rates(side: int, dtype: str) -> dict[str, list[float]]:
     if jax.default_backend() == "cpu":
         fast |= {"fused": ours("fused"), "fused + Synchrony": ours("fused", sync=lt.Synchrony())}
     slow = {"xla": ours("xla"), "xla + Synchrony": ours("xla", sync=lt.Synchrony())}
-    slow["scan with roll"] = functools.partial(plain_jax, state)
+    for name, options in ("scan", None), ("scan, all threads", ALL_THREADS):
+        slow[name] = functools.partial(jax.jit(plain_jax, static_argnums=1, compiler_options=options), state)
     expected = plain_c(state, 10)
     for name, run in (fast | slow).items():
         # In float32 a rounding error tips a few cells over a threshold.
@@ -84,9 +85,11 @@ def main() -> None:
     print()
     if "fused" in rate:
         verdict("fused / C", ratio("fused", "C"), least=0.9)
-        verdict("fused / scan", ratio("fused", "scan with roll"), least=8)
         verdict("cost of Synchrony, %", 100 * (ratio("fused", "fused + Synchrony") - 1), most=35)
-    verdict("xla / scan", ratio("xla", "scan with roll"), least=1.8)
+    for scan in ("scan", "scan, all threads"):
+        for backend, least in ("fused", 8), ("xla", 1.8):
+            if backend in rate:
+                verdict(f"{backend} / {scan}", ratio(backend, scan), least=least)
     with tempfile.TemporaryDirectory() as cache:
         cold, *warm = (fresh_process(JOB.format(100), LATTICE_CACHE=cache)["seconds"] for _ in range(4))
     verdict("first result, cold cache, s", cold, most=6)

@@ -26,7 +26,7 @@ def rulkov_step(x: Any, x_prev: Any, y: Any, around: Callable[[Any], Any] = roll
 
 
 def rulkov(data: Data) -> Job:
-    @functools.partial(jax.jit, static_argnums=1)
+    @functools.partial(jax.jit, static_argnums=1, compiler_options=w.ALL_THREADS)
     def run(state: Any, steps: int) -> Any:
         return jax.lax.scan(lambda state, _: (rulkov_step(*state), None), state, length=steps)[0][0]
 

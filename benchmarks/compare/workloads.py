@@ -14,6 +14,8 @@ CHAIN_DT, DRIVEN, BACKGROUND, STEEPNESS = 0.1, 1.31, 1.29, 7.5
 NETWORK_I, NETWORK_G, NETWORK_DT = 0.5, 0.002, 0.05
 SPARSE_POINTS = 101  # pynamicalsys takes every so many points of the map
 OURS = "neurolattice"
+# Without this compiler option, JAX 0.12 runs a whole loop on one thread. The chains are faster that way.
+ALL_THREADS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
 
 
 class Workload(NamedTuple):
