@@ -1,7 +1,7 @@
 """The `xla` back end: the body in `lax.scan`. It runs on any device, and is what gets differentiated."""
 
 from collections.abc import Callable
-from math import isqrt
+from math import isqrt, prod
 from typing import Any
 
 import jax
@@ -11,6 +11,8 @@ from lattice.core import platform
 from lattice.core.precision import widest
 from lattice.simulation.loop import Carry, Outcome, Stretch, empty_samples, pick, write_samples
 
+_THREADED = 2**16  # cells, from which on threads gain more than they cost
+
 
 def run_xla(stretch: Stretch, carry: Carry, reversible: bool = False) -> Outcome:
     """Take the steps. If `reversible`, their gradient takes memory like the root of their number."""
@@ -18,13 +20,19 @@ def run_xla(stretch: Stretch, carry: Carry, reversible: bool = False) -> Outcome
     # Unrolling lets the state alternate between two buffers where a rolled loop would copy it. A GPU also
     # wants enough kernels in an iteration to launch them as one graph.
     unroll = 2 if platform.on_cpu() else 8
+    threaded = platform.on_cpu() and prod(stretch.setting.shape) >= _THREADED
 
     def one_step(held: Any) -> tuple[Any, jax.Array]:
         carry, step = held
         carry, summands = body(carry, step)
         # Fusing one step into the next would redo work, and make rounding depend on where a run is cut.
-        carry = jax.lax.optimization_barrier(stretch.setting.by_rows(carry))
-        return (carry, step + 1), _add_up(summands)
+        carry = stretch.setting.by_rows(carry)
+        if not threaded:
+            return (jax.lax.optimization_barrier(carry), step + 1), _add_up(summands)
+        # JAX 0.12 makes even a large loop one kernel on one thread, unless it holds a library call such as
+        # a sort. The compiler option against that cannot be set inside a user's `jit`.
+        following = jnp.sort(jnp.stack([step + 2, step + 1]))[0]
+        return jax.lax.optimization_barrier((carry, following)), _add_up(summands)
 
     def one_segment(outer: Any) -> tuple[Any, Any]:
         held, buffers = outer

@@ -72,3 +72,14 @@ def test_vmap_over_systems_seeds_and_states(backend):
         for name in ("rate", "period", "mean_period"):
             np.testing.assert_allclose(getattr(batch["s"], name)[k], getattr(alone["s"], name))
         np.testing.assert_allclose(np.cos(batch["s"].phases[k]), np.cos(alone["s"].phases), atol=1e-9)
+
+
+def test_a_large_lattice_keeps_its_threads_its_clock_and_its_gradient():
+    def total(g, side):
+        net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((side, side)), g=g), drive=lt.Sine(0.1, 7))
+        state = {name: np.tile(values[:2, :2], (side // 2,) * 2) for name, values in SILENT.items()}
+        return lt.simulate(net, steps=9, state=state, backend="xla").state["x"].mean()
+
+    large, small = (jax.jit(jax.value_and_grad(total), static_argnums=1)(0.02, side) for side in (256, 2))
+    np.testing.assert_allclose(large, small, rtol=1e-9)
+    assert "small_call" not in jax.jit(total, static_argnums=1).lower(0.02, 256).compile().as_text()
