@@ -52,7 +52,9 @@ class _Network(bp.DynamicalSystem):
 
 
 def _job(model: bp.DynamicalSystem, data: Data, result: str) -> Job:
-    run = bm.jit(lambda indices: bm.for_loop(model.step_run, indices, unroll=2), compiler_options=w.ALL_THREADS)
+    run = bm.jit(
+        lambda indices: bm.for_loop(model.step_run, indices, unroll=2), compiler_options=w.ALL_THREADS
+    )
 
     def job(steps: int) -> Any:
         for name, values in data.items():

@@ -27,6 +27,7 @@ _FLAGS = (
     *("-std=c++17", "-O3", "-fno-trapping-math", "-fno-math-errno", "-ffp-contract=fast", "-fwrapv"),
     *("-fno-exceptions", "-fvisibility=hidden", "-fPIC", "-shared", "-pthread", "-w", "-Wno-psabi"),
 )
+_LIBMVEC_LETTERS = {16: "b", 32: "d", 64: "e"}  # by the bytes of a vector
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
@@ -40,7 +41,7 @@ class Compiler:
 
     @property
     def vector_bytes(self) -> int:
-        return 32 if "__AVX2__" in self.macros else 16
+        return 64 if "__AVX512DQ__" in self.macros else 32 if "__AVX2__" in self.macros else 16
 
 
 def find_compiler() -> Compiler:
@@ -106,7 +107,7 @@ def _math_functions(generated: str, real: str, vector_bytes: int) -> list[str]:
         arity = LIBM[function]
         for kind, scalar in (("f64", function), ("f32", function + "f")):
             lanes = vector_bytes * 8 // int(kind[1:])
-            symbol = f"_ZGV{'d' if vector_bytes == 32 else 'b'}N{lanes}{'v' * arity}_{scalar}"
+            symbol = f"_ZGV{_LIBMVEC_LETTERS[vector_bytes]}N{lanes}{'v' * arity}_{scalar}"
             if scalar == "exp":
                 lines.append("INLINE f64 v_exp(f64 x) { return inline_exp(x); }")
             elif kind == real and hasattr(_libmvec(), symbol):

@@ -1,8 +1,10 @@
 import os
+import platform
 import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from lattice_kernels import find_compiler
@@ -83,3 +85,25 @@ def test_float32_sums_stop_at_the_end_of_a_row(width):
     record = {"sync": lt.Synchrony(), "x": lt.Trace()}
     end = lt.simulate(lattice((3, width)), steps=20, dtype="float32", record=record, backend="fused")
     np.testing.assert_allclose(end["sync"].m_t, np.var(end["x"], axis=(1, 2), dtype=float), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are those of x86")
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 1e-5)])
+@pytest.mark.parametrize("flag", ["", "-mno-avx512f", "-mno-avx"])
+def test_each_width_of_vector(flag, dtype, tolerance, monkeypatch):
+    class Wave(lt.Map):  # a new class, so that nothing compiled for another width is at hand
+        variables = ("x",)
+
+        def update(self, s, current):
+            return {"x": jnp.sin(s["x"] + current) + 0.1 * jnp.exp(-s["x"])}
+
+    monkeypatch.setenv("CXX", f"{find_compiler().command[0]} {flag}")
+    net = lt.Network(Wave(), gap=lt.Electrical(lt.grid((5, 37)), g=0.1))
+    state = {"x": np.random.default_rng(0).uniform(0, 2, net.shape)}
+    fused, xla = (
+        lt.simulate(net, steps=5, state=state, dtype=dtype, record={"s": lt.Synchrony()}, backend=backend)
+        for backend in ("fused", "xla")
+    )
+    np.testing.assert_allclose(fused.state["x"], xla.state["x"], rtol=tolerance)
+    np.testing.assert_allclose(fused["s"].mean_field, xla["s"].mean_field, rtol=tolerance)

@@ -42,7 +42,7 @@ class Lanes {
   static constexpr long MOST_DEPTH = 8, MOST = MOST_DEPTH * LANES;
 
   static bool suits(const Call& call) {
-    return call.members >= LANES && call.cells <= (uses(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
+    return call.members >= smaller(LANES, 4) && call.cells <= (uses(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
   }
   static long depth_for(const Call& call, int threads) {
     return larger(1, smaller(MOST_DEPTH / call.cells, call.members / (LANES * threads)));

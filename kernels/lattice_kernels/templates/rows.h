@@ -46,7 +46,11 @@ struct RowIo {
 
   // The lanes from `first` on, with zeros past the end of the row.
   template <int first> INLINE Doubles part(const f64& all) const {
-#ifdef __AVX2__
+#ifdef __AVX512DQ__
+    const Doubles terms{all[first],     all[first + 1], all[first + 2], all[first + 3],
+                        all[first + 4], all[first + 5], all[first + 6], all[first + 7]},
+        lanes{0, 1, 2, 3, 4, 5, 6, 7};
+#elif defined __AVX2__
     const Doubles terms{all[first], all[first + 1], all[first + 2], all[first + 3]}, lanes{0, 1, 2, 3};
 #else
     const Doubles terms{all[first], all[first + 1]}, lanes{0, 1};
