@@ -23,7 +23,12 @@ struct Layout {
   }
   INLINE long count(long row) const { return GRID ? width : smaller(width, cells - row * width); }
   INLINE long place(long cell) const { return GRID ? cell / width * pitch + cell % width : cell; }
-  long span() const { return (rows + 1) * pitch + 2 * LANES; }  // the extra row stays zero
+  // Of a buffer, with an extra row that stays zero. Buffers lie a third of a page out of step, since a load
+  // waits for an earlier store to the same place in another page.
+  INLINE long span() const {
+    constexpr long PAGE = 4096 / sizeof(scalar), SHIFT = 21 * 64 / sizeof(scalar);
+    return ((rows + 1) * pitch + 2 * LANES + PAGE - 1 & -PAGE) + SHIFT;
+  }
 };
 
 // One register of them. Beside float32, an f64 takes two, and GCC would keep it in memory.
