@@ -11,7 +11,16 @@ import numpy as np
 
 import lattice as lt
 from benchmarks.compare.workloads import ALL_THREADS
-from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
+from benchmarks.harness import (
+    c_call,
+    c_library,
+    fresh_process,
+    hardware,
+    interleave,
+    spread,
+    staggered,
+    verdict,
+)
 
 SIGMA, G, ROUNDS = -0.25, 0.08, 11
 JOB = """
@@ -26,7 +35,7 @@ def rulkov_lattice(side: int) -> lt.Network:
 
 
 def plain_c(state: dict[str, Any], steps: int) -> np.ndarray:
-    x, x_prev, y = (np.array(state[name]) for name in ("x", "x_prev", "y"))
+    x, x_prev, y = staggered(state["x"], state["x_prev"], state["y"])
     library = c_library("rulkov", "double" if x.dtype == np.float64 else "float")
     c_call(library.lattice, len(x), steps, x, x_prev, y, SIGMA, G)
     return x

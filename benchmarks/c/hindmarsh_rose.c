@@ -36,7 +36,7 @@ static inline __attribute__((always_inline)) void row(int stage, long n, long i,
 
 void lattice(long n, long steps, double *x, double *y, double *z, double I, double g, double dt) {
   const long size = n * n + 40;  // the odd gap keeps the arrays out of each other's cache sets
-  double *scratch = malloc(7 * size * sizeof(double)), *other = scratch + 6 * size;
+  double *scratch = aligned_alloc(64, 7 * size * sizeof(double)), *other = scratch + 6 * size;
 #pragma omp parallel
   {
     const State now = {x, y, z}, mid = {scratch, scratch + size, scratch + 2 * size};

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from benchmarks.compare.workloads import OURS, WORKLOADS, Workload
-from benchmarks.harness import HERE, c_call, c_library, hardware, interleave, spread
+from benchmarks.harness import HERE, c_call, c_library, hardware, interleave, spread, staggered
 from lattice.plot.style import COLORS
 
 DOCS = HERE.parent / "docs"
@@ -41,14 +41,14 @@ def limits(small: float, large: float) -> str:
     """What the processor allows a Rulkov step, beside our rates at 512x512 and 2048x2048."""
     if jax.default_backend() != "cpu":
         return ""
-    library, count, arrays = c_library("limits"), 2**28, np.ones((3, 2**24))
+    library, count, arrays = c_library("limits"), 2**28, staggered(*np.ones((3, 2**24)))
     seconds = interleave(
         {
             "divide": lambda: c_call(library.divide, count, np.zeros(1)),
-            "stream": lambda: c_call(library.stream, arrays.shape[1], *arrays),
+            "stream": lambda: c_call(library.stream, len(arrays[0]), *arrays),
         }
     )
-    divides, cells = count / min(seconds["divide"]) / 1e6, arrays.shape[1] / min(seconds["stream"]) / 1e6
+    divides, cells = count / min(seconds["divide"]) / 1e6, len(arrays[0]) / min(seconds["stream"]) / 1e6
     return (
         f"A Rulkov step has one division, and all cores together do {divides:.0f} million a second: "
         f"512x512 reaches {small / divides:.0%} of that limit. Memory moves "

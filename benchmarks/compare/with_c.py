@@ -6,12 +6,12 @@ import numpy as np
 
 from benchmarks.compare import workloads as w
 from benchmarks.compare.workloads import Data, Job
-from benchmarks.harness import c_call, c_library
+from benchmarks.harness import c_call, c_library, staggered
 
 
 def _in_place(function: object, data: Data, names: tuple[str, ...], *constants: float) -> Job:
     def job(steps: int) -> tuple[np.ndarray, float]:
-        arrays = [data[name].copy() for name in names]
+        arrays = staggered(*(data[name] for name in names))
         begin = time.perf_counter()
         c_call(function, len(arrays[0]), steps, *arrays, *constants)
         return arrays[0], time.perf_counter() - begin
@@ -34,7 +34,7 @@ def regimes(data: Data) -> Job:
 
     def job(steps: int) -> np.ndarray:
         arrays, result = (
-            [np.tile(data[name], (len(g), 1)) for name in ("x", "x_prev", "y")],
+            staggered(*(np.tile(data[name], (len(g), 1)) for name in ("x", "x_prev", "y"))),
             np.zeros((2, len(g))),
         )
         c_call(function, len(g), len(data["x"]), steps, *arrays, sigma, g, *result)
