@@ -67,17 +67,6 @@ def c_library(name: str, real: str = "double") -> ctypes.CDLL:
         return ctypes.CDLL(str(library))
 
 
-def staggered(*arrays: Any) -> list[np.ndarray]:
-    """Copies for C, which start on cache lines and stay out of each other's cache sets."""
-    copies = []
-    for index, array in enumerate(map(np.asarray, arrays)):
-        room = np.empty(array.nbytes + 4096, np.uint8)
-        first = (21 * 64 * index - room.ctypes.data) % 4096
-        copies.append(room[first : first + array.nbytes].view(array.dtype).reshape(array.shape))
-        copies[-1][...] = array
-    return copies
-
-
 def c_call(function: Any, *arguments: Any) -> None:
     """Call C with ints as long, floats as double, and arrays as pointers."""
     kinds = {int: ctypes.c_long, float: ctypes.c_double, np.ndarray: lambda a: ctypes.c_void_p(a.ctypes.data)}

@@ -10,17 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.compare.workloads import ALL_THREADS
-from benchmarks.harness import (
-    c_call,
-    c_library,
-    fresh_process,
-    hardware,
-    interleave,
-    spread,
-    staggered,
-    verdict,
-)
+from benchmarks.compare.workloads import ALL_THREADS, staggered
+from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
 
 SIGMA, G, ROUNDS = -0.25, 0.08, 11
 JOB = """

@@ -74,7 +74,7 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", help="run the workloads whose title holds this, and write nothing"
     )
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=9)
     args = parser.parse_args()
     peers = args.peers and os.path.abspath(args.peers)
     table = {}

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from benchmarks.compare.workloads import OURS, WORKLOADS, Workload
-from benchmarks.harness import HERE, c_call, c_library, hardware, interleave, spread, staggered
+from benchmarks.compare.workloads import OURS, WORKLOADS, Workload, staggered
+from benchmarks.harness import HERE, c_call, c_library, hardware, interleave, spread
 from lattice.plot.style import COLORS
 
 DOCS = HERE.parent / "docs"

@@ -5,8 +5,8 @@ import time
 import numpy as np
 
 from benchmarks.compare import workloads as w
-from benchmarks.compare.workloads import Data, Job
-from benchmarks.harness import c_call, c_library, staggered
+from benchmarks.compare.workloads import Data, Job, staggered
+from benchmarks.harness import c_call, c_library
 
 
 def _in_place(function: object, data: Data, names: tuple[str, ...], *constants: float) -> Job:

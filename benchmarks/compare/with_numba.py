@@ -3,7 +3,17 @@
 import numpy as np
 from numba import njit, prange
 
-from benchmarks.compare.workloads import BACKGROUND, CHAIN_DT, DRIVEN, SIGMA, STEEPNESS, Data, G, Job
+from benchmarks.compare.workloads import (
+    BACKGROUND,
+    CHAIN_DT,
+    DRIVEN,
+    SIGMA,
+    STEEPNESS,
+    Data,
+    G,
+    Job,
+    staggered,
+)
 
 FAST = {"fastmath": True, "error_model": "numpy"}
 CELLS = 10
@@ -32,7 +42,7 @@ def _lattice_step(all_x, all_next, all_y):
 
 def rulkov(data: Data) -> Job:
     def job(steps: int) -> np.ndarray:
-        x, other, y = (data[name].copy() for name in ("x", "x_prev", "y"))
+        x, other, y = staggered(data["x"], data["x_prev"], data["y"])
         for _ in range(steps):
             _lattice_step(x, other, y)
             x, other = other, x

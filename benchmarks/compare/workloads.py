@@ -1,7 +1,7 @@
 """What is run, by whom and for how long. It needs NumPy alone, so that the peers' environment can read it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,17 @@ class Workload(NamedTuple):
     check_steps: int = 20
     tolerance: float = 1e-9
     compare: Callable[[np.ndarray], float] = np.max
+
+
+def staggered(*arrays: Any) -> list[np.ndarray]:
+    """Copies for the loops in C and Numba: each starts on a cache line, in a cache set of its own."""
+    copies = []
+    for index, array in enumerate(map(np.asarray, arrays)):
+        room = np.empty(array.nbytes + 4096, np.uint8)
+        first = (21 * 64 * index - room.ctypes.data) % 4096
+        copies.append(room[first : first + array.nbytes].view(array.dtype).reshape(array.shape))
+        copies[-1][...] = array
+    return copies
 
 
 def _rulkov(*shape: int) -> Data:
