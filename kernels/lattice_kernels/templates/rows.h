@@ -4,6 +4,8 @@
 // level as soon as the rows beside it have run the level before. On a large grid each thread uses that to
 // take its band of rows through many levels while they are in cache: see `descend`.
 #pragma once
+#include <utility>
+
 #include "call.h"
 
 // A grid of two or three axes keeps its rows, with room for a ghost cell at each end. All else is one
@@ -27,7 +29,7 @@ struct Layout {
   // waits for an earlier store to the same place in another page.
   INLINE long span() const {
     constexpr long PAGE = 4096 / sizeof(scalar), SHIFT = 21 * 64 / sizeof(scalar);
-    return ((rows + 1) * pitch + 2 * LANES + PAGE - 1 & -PAGE) + SHIFT;
+    return divide_up((rows + 1) * pitch + 2 * LANES, PAGE) * PAGE + SHIFT;
   }
 };
 
@@ -50,23 +52,16 @@ struct RowIo {
   template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
 
   // The lanes from `first` on, with zeros past the end of the row.
-  template <int first> INLINE Doubles part(const f64& all) const {
-#ifdef __AVX512DQ__
-    const Doubles terms{all[first],     all[first + 1], all[first + 2], all[first + 3],
-                        all[first + 4], all[first + 5], all[first + 6], all[first + 7]},
-        lanes{0, 1, 2, 3, 4, 5, 6, 7};
-#elif defined __AVX2__
-    const Doubles terms{all[first], all[first + 1], all[first + 2], all[first + 3]}, lanes{0, 1, 2, 3};
-#else
-    const Doubles terms{all[first], all[first + 1]}, lanes{0, 1};
-#endif
+  template <int first, size_t... i> INLINE Doubles part(const f64& all, std::index_sequence<i...>) const {
+    const Doubles terms{all[first + i]...}, lanes{double(i)...};
     return ragged ? (lanes < double(count - at - first) ? terms : Doubles{}) : terms;
   }
 
   template <int i, class V> INLINE void total(V value) {
     const f64 all = to<f64>(value);
-    if constexpr (sizeof all == sizeof(Doubles)) totals[i] += part<0>(all);
-    else totals[i] += part<0>(all) + part<LANES / 2>(all);
+    constexpr std::make_index_sequence<sizeof(Doubles) / sizeof(double)> each;
+    if constexpr (sizeof all == sizeof(Doubles)) totals[i] += part<0>(all, each);
+    else totals[i] += part<0>(all, each) + part<LANES / 2>(all, each);
   }
 
   template <int phase, int i> INLINE real sum() const {
