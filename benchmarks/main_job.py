@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.compare.workloads import ALL_THREADS, staggered
+from benchmarks.compare.workloads import ALL_THREADS, SIGMA, G, staggered
 from benchmarks.harness import c_call, c_library, fresh_process, hardware, interleave, spread, verdict
 
-SIGMA, G, ROUNDS = -0.25, 0.08, 11
+ROUNDS = 11
 JOB = """
 import lattice as lt
 net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((512, 512)), g=0.08, normalize=True))

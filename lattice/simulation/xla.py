@@ -25,8 +25,8 @@ def run_xla(stretch: Stretch, carry: Carry, reversible: bool = False) -> Outcome
     def one_step(held: Any) -> tuple[Any, jax.Array]:
         carry, step = held
         carry, summands = body(carry, step)
-        # Fusing one step into the next would redo work, and make rounding depend on where a run is cut.
         carry = stretch.setting.by_rows(carry)
+        # Fusing one step into the next would redo work, and make rounding depend on where a run is cut.
         if not threaded:
             return (jax.lax.optimization_barrier(carry), step + 1), _add_up(summands)
         # JAX 0.12 makes even a large loop one kernel on one thread, unless it holds a library call such as
