@@ -89,11 +89,10 @@ def decode(node: Any, file: Reader, place: tuple[str, ...], given: Any = None) -
 
 def _class_of(node: Any, place: tuple[str, ...], given: Any) -> type:
     if "own" not in node:
-        name = node.get("part", node.get("result"))
-        known = classes.whitelist(Component if "part" in node else Result)
-        if name not in known:
+        kind = "part" if "part" in node else "result"
+        if (known := classes.class_named(kind, name := node[kind])) is None:
             raise ValueError(f'{_name(place)} is a "{name}", which this version does not have; upgrade it')
-        return known[name]
+        return known
     cls = given if isinstance(given, type) else type(given)
     if not issubclass(cls, Component):
         raise ValueError(_ask_for(f'class "{node["own"]}"', place))

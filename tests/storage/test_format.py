@@ -51,19 +51,9 @@ CALL = {"steps": 64, "dt": 0.1, "integrator": "euler", "seed": 5, "record": RECO
 
 
 def storable():
-    """The classes that a file can name, but for abstract and private ones."""
-    known = classes.whitelist(Component) | classes.whitelist(Result)
-    return {
-        name: cls
-        for name, cls in known.items()
-        if cls is not Input
-        if issubclass(cls, Model | Input | Result) and not (inspect.isabstract(cls) or name.startswith("_"))
-    }
-
-
-def fields_in_files(cls):
-    """Of a class that is stored field by field."""
-    return [] if cls in classes._FORMS else [field.name.lstrip("_") for field in dataclasses.fields(cls)]
+    """The models, inputs and results in the table."""
+    rows = (*classes.PARTS, *classes.RESULTS)
+    return {row.name: row for row in rows if issubclass(row.cls, Model | Input | Result)}
 
 
 def assert_close(run, expected):
@@ -95,7 +85,17 @@ def test_an_old_file_knows_its_equations():
 def test_no_stored_name_is_lost():
     known = storable()
     for name, fields in json.loads((SAMPLES / "classes.json").read_text()).items():
-        assert set(fields) <= set(fields_in_files(known[name])), name
+        assert set(fields) <= set(known[name].fields.split()), name
+
+
+def test_the_table_has_every_public_class_with_all_its_fields():
+    public = [getattr(lt, name) for name in lt.__all__]
+    parts = {cls for cls in public if inspect.isclass(cls) and issubclass(cls, Component)}
+    assert {cls for cls in parts if not inspect.isabstract(cls)} <= {row.cls for row in classes.PARTS}
+    for row in (*classes.PARTS, *classes.RESULTS):
+        if row.build is None:
+            own = {field.name.lstrip("_") for field in dataclasses.fields(row.cls)}
+            assert set(row.fields.split()) == own, row.name
 
 
 def test_every_model_and_input_comes_back(tmp_path):
@@ -118,10 +118,10 @@ def test_every_model_and_input_comes_back(tmp_path):
     systems = [
         lt.Network(lt.Rulkov(), **{f"input{i}": value for i, value in enumerate(inputs)}),
         lt.excitatory_inhibitory(5, 5, 2, 2, 2, 2, P=0.5),
-        *(cls() for cls in storable().values() if issubclass(cls, Model)),
+        *(row.cls() for row in storable().values() if issubclass(row.cls, Model)),
     ]
     used = {type(part) for system in systems for _, part in system._components()} | {lt.Stimulus}
-    assert used >= {cls for cls in storable().values() if issubclass(cls, Component)}
+    assert used >= {row.cls for row in storable().values() if issubclass(row.cls, Component)}
     blank = dataclasses.replace(lt.load(SAMPLES / "run.nc"), records={}, _legends=())
     for system in systems:
         state = dict.fromkeys(system._variables, np.zeros(system.shape))
@@ -146,7 +146,7 @@ def write_samples(folder):
     with mock.patch.object(Recording, "advance", first_chunk_only), contextlib.suppress(SystemExit):
         lt.simulate(NET, **CALL, checkpoint=folder / "checkpoint.nc", stream=folder / "stream.nc")
     rows = [
-        f" {json.dumps(name)}: {json.dumps(fields_in_files(cls))}" for name, cls in sorted(storable().items())
+        f" {json.dumps(name)}: {json.dumps(row.fields.split())}" for name, row in sorted(storable().items())
     ]
     (folder / "classes.json").write_text("{\n" + ",\n".join(rows) + "\n}\n")
 
