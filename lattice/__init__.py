@@ -4,13 +4,17 @@ Importing this package turns on JAX's 64-bit mode, unless `JAX_ENABLE_X64` is se
 """
 
 from lattice import analysis, plot
-from lattice.analysis.exponents import lyapunov
-from lattice.analysis.paths import hysteresis
-from lattice.analysis.sweeps import sweep
+from lattice.analysis.lyapunov.exponents import lyapunov
+from lattice.analysis.sweeps.hysteresis import hysteresis
+from lattice.analysis.sweeps.sweep import sweep
 from lattice.core.model import Flow, Map, ResetFlow
-from lattice.core.version import __version__
 from lattice.fitting.fit import fit
-from lattice.fitting.thresholds import surrogate_gradient
+from lattice.fitting.surrogate_gradient import surrogate_gradient
+from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
+from lattice.inputs.network import Network
+from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
+from lattice.inputs.populations import excitatory_inhibitory
+from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
@@ -22,25 +26,21 @@ from lattice.models.pacemakers import Pacemakers
 from lattice.models.rulkov import Rulkov
 from lattice.models.van_der_pol import VanDerPol
 from lattice.models.wilson_cowan import WilsonCowan
-from lattice.network.complete import all_to_all
-from lattice.network.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
-from lattice.network.graphs import graph
-from lattice.network.grid import chain, grid, ring
-from lattice.network.network import Network
-from lattice.network.noise import HeldNoise, OUNoise, WhiteNoise
-from lattice.network.populations import excitatory_inhibitory
-from lattice.network.random_graphs import random_graph
-from lattice.network.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
+from lattice.recorders.chi import Chi
+from lattice.recorders.events import Bursts, Spikes
+from lattice.recorders.peaks import Peaks
+from lattice.recorders.rates import Rate
+from lattice.recorders.synchrony import Memory, Synchrony
+from lattice.recorders.traces import Activity, Measure, Trace
 from lattice.simulation.divergence import DivergenceError
-from lattice.simulation.recorders.chi import Chi
-from lattice.simulation.recorders.events import Bursts, Spikes
-from lattice.simulation.recorders.peaks import Peaks
-from lattice.simulation.recorders.rates import Rate
-from lattice.simulation.recorders.synchrony import Memory, Synchrony
-from lattice.simulation.recorders.traces import Activity, Measure, Trace
 from lattice.simulation.run import Run
+from lattice.simulation.run_files import load
 from lattice.simulation.simulate import simulate
-from lattice.storage.runs import load
+from lattice.topologies.complete import all_to_all
+from lattice.topologies.graph_sources import graph
+from lattice.topologies.grid import chain, grid, ring
+from lattice.topologies.random_graphs import random_graph
+from lattice.version import __version__
 
 __all__ = [
     "AMPA",

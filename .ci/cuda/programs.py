@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
+from lattice.core.protocol import anatomy
 from lattice.simulation.recording import Recording
 
 SHAPE, STEPS = (512, 512), 4096
@@ -43,7 +44,7 @@ def jitted(system: Any, shape: tuple[int, ...] = SHAPE, **options: Any) -> Job:
         run = lt.simulate(system, steps=STEPS, state=state, **options)
         return run.state, run.records
 
-    state = dict.fromkeys(system._variables, np.zeros(shape))
+    state = dict.fromkeys(anatomy(system).variables, np.zeros(shape))
     return Job(function, (system, state), cells=int(np.prod(shape)))
 
 

@@ -1,23 +1,23 @@
 """Measures and methods of nonlinear dynamics, for any system or series."""
 
-from lattice.analysis.attractors import census
-from lattice.analysis.bifurcations import branches
-from lattice.analysis.correlations import autocorrelation, covariance
-from lattice.analysis.dimension import correlation_dimension
-from lattice.analysis.embedding import delay_embedding
-from lattice.analysis.entrainment import locking
-from lattice.analysis.equilibria import fixed_points
-from lattice.analysis.false_neighbors import false_nearest_neighbors
-from lattice.analysis.information import mutual_information
-from lattice.analysis.orbits import orbit_diagram
-from lattice.analysis.periodicity import period
-from lattice.analysis.phase_plane import nullclines
-from lattice.analysis.phases import kuramoto_order, phase_lag
-from lattice.analysis.regimes import cell_regime
-from lattice.analysis.signal_to_noise import snr, svd_snr
-from lattice.analysis.spectra import power_spectrum
-from lattice.analysis.stability import master_stability, synchrony_error, synchrony_stability
-from lattice.analysis.sweeps import lowest
+from lattice.analysis.dynamics.bifurcations import branches
+from lattice.analysis.dynamics.cell_regime import cell_regime
+from lattice.analysis.dynamics.census import census
+from lattice.analysis.dynamics.fixed_points import fixed_points
+from lattice.analysis.dynamics.locking import locking
+from lattice.analysis.dynamics.nullclines import nullclines
+from lattice.analysis.dynamics.orbit_diagram import orbit_diagram
+from lattice.analysis.lyapunov.master_stability import master_stability, synchrony_error, synchrony_stability
+from lattice.analysis.series.correlation_dimension import correlation_dimension
+from lattice.analysis.series.correlations import autocorrelation, covariance
+from lattice.analysis.series.embedding import delay_embedding
+from lattice.analysis.series.false_neighbors import false_nearest_neighbors
+from lattice.analysis.series.mutual_information import mutual_information
+from lattice.analysis.series.period import period
+from lattice.analysis.series.phases import kuramoto_order, phase_lag
+from lattice.analysis.series.power_spectrum import power_spectrum
+from lattice.analysis.series.signal_to_noise import snr, svd_snr
+from lattice.analysis.sweeps.sweep import lowest
 
 __all__ = [
     "autocorrelation",

@@ -1,23 +1,17 @@
 """The `cells=` argument of stimuli and recorders."""
 
-import hashlib
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import prod
 from typing import Any
 
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Array
+from lattice.tracing.digests import digest
 
-
-def digest(*arrays: np.ndarray) -> str:
-    """A fingerprint, by which arrays that are structure get compared and hashed."""
-    running = hashlib.sha256()
-    for array in arrays:
-        running.update(f"{array.dtype}{array.shape}".encode())
-        running.update(np.ascontiguousarray(array).data)
-    return running.hexdigest()
+CellChoice = int | str | slice | Array | Sequence[int] | Sequence[str] | Sequence[tuple[int, ...]]
 
 
 class Cells:
@@ -44,7 +38,7 @@ class Cells:
         self._key = digest(self.choice)
 
     @classmethod
-    def of(cls, choice: Any) -> "Cells | None":
+    def of(cls, choice: "CellChoice | Cells | None") -> "Cells | None":
         return choice if choice is None or isinstance(choice, cls) else cls(choice)
 
     def __eq__(self, other: object) -> bool:
@@ -56,14 +50,14 @@ class Cells:
     def __repr__(self) -> str:
         return reprlib.repr(self.choice if isinstance(self.choice, slice) else self.choice.tolist())
 
-    def indices(self, shape: tuple[int, ...], labels: Mapping[str, Any]) -> np.ndarray:
+    def indices(self, shape: tuple[int, ...], labels: Mapping[str, int | np.ndarray]) -> np.ndarray:
         """The flat indices, in the order given. One index, or one cell's name, gives an array of no axes."""
         found = self._find(shape, labels)
         if found.size == 0:
             raise ValueError(f"cells={self} chooses none of the {prod(shape)} cells")
         return found
 
-    def _find(self, shape: tuple[int, ...], labels: Mapping[str, Any]) -> np.ndarray:
+    def _find(self, shape: tuple[int, ...], labels: Mapping[str, int | np.ndarray]) -> np.ndarray:
         choice = self.choice
         if isinstance(choice, slice):
             return np.arange(prod(shape))[choice]

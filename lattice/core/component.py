@@ -5,25 +5,28 @@ import functools
 import inspect
 import numbers
 import re
-from collections.abc import Iterator
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
 
-from lattice.core import captures, checks
+from lattice.core import checks
+from lattice.core.arrays import Parameter
+from lattice.tracing import revisions
 
 # Metadata for `dataclasses.field`.
 STATIC = {"role": "static"}  # structure: changing it recompiles
 TABLE = {"role": "table"}  # a parameter whose shape is not that of the cells
 PART = {"role": "part"}  # a component, or a dict of them
 
+_SETTLED = "code is settled"  # an attribute that no field can be named like
 _STRUCTURAL = re.compile(
     r"(typing\.|collections\.abc\.)?((str|bool|int|tuple)\b(?! \| float)|Callable|Literal)"
 )
 
 
-def roles(cls: Any) -> dict[str, str]:
+def roles(cls: type) -> dict[str, str]:
     """The role of each field: "cellwise", "table", "part" or "static"."""
     return _roles(cls)
 
@@ -41,7 +44,8 @@ def _roles(cls: type) -> dict[str, str]:
 class Component:
     """Annotated attributes are parameters, and the leaves of the pytree.
 
-    Those annotated `str`, `bool`, `int` or `Callable` are structure instead.
+    Those annotated `str`, `bool`, `int` or `Callable` are structure instead. Any public attribute here could
+    collide with a user's parameter, so what works on components is a function of this module.
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
@@ -56,56 +60,85 @@ class Component:
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
         if not own_init:
             cls.__init__ = _checked(cls.__init__)  # type: ignore[method-assign]
-        leaves = [name for name, role in roles(cls).items() if role != "static"]
-        static = [name for name in roles(cls) if name not in leaves]
-
-        own = [base for base in cls.__mro__ if base.__module__.partition(".")[0] not in ("lattice", "abc")]
-        methods = [getattr(v, "fget", v) for base in own for k, v in vars(base).items() if k[:2] != "__"]
-        if cls in own and not all(field.init for field in dataclasses.fields(cls)):
+        if _is_users(cls) and not all(field.init for field in dataclasses.fields(cls)):
             raise TypeError(f"{cls.__name__}: a derived value would go stale in replace; make it a @property")
-
-        def flatten(self: Self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in leaves]
-            structure = [getattr(self, name) for name in static]
-            return children, (*structure, captures.key_of(methods + structure))
-
-        def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-            # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
-            self = object.__new__(cls)
-            vars(self).update(zip(leaves + static, (*children, *structure)))
-            return self
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        _register(cls)
 
     def _check(self) -> None:
         """Refuse values outside the domain. Runs after construction and after `replace`."""
 
-    def _set(self, **values: Any) -> None:
+    def _set(self, **values: object) -> None:
         """Set fields of an instance that is still being built."""
         vars(self).update(values)
-
-    def _with(self, **values: Any) -> Self:
-        """A copy with other values in some fields, unchecked."""
-        copy = object.__new__(type(self))
-        copy._set(**(vars(self) | values))
-        return copy
-
-    def _numbers(self, *wanted: str) -> Iterator[tuple[str, Any]]:
-        """The name and value of each parameter that is set."""
-        for name, role in roles(type(self)).items():
-            if role in (wanted or ("cellwise", "table")) and getattr(self, name) is not None:
-                yield name, getattr(self, name)
-
-    def _cast(self, dtype: Any) -> Self:
-        """A copy whose per-cell parameters have the type of the state."""
-        return self._with(**{name: jax.numpy.asarray(v, dtype) for name, v in self._numbers("cellwise")})
 
     def __repr__(self) -> str:
         fields = (f"{name}={brief(getattr(self, name))}" for name in roles(type(self)))
         return f"{type(self).__name__}({', '.join(fields)})"
 
 
-def brief(value: Any) -> str:
+Part = TypeVar("Part", bound=Component)
+
+
+def with_fields(part: Part, /, **values: object) -> Part:
+    """A copy with other values in some fields, unchecked."""
+    copy = object.__new__(type(part))
+    copy._set(**(vars(part) | values))
+    return copy
+
+
+def parameters_of(part: Component, *wanted: str) -> dict[str, Parameter]:
+    """The parameters that are set: those of the `wanted` roles, or else all."""
+    names = (name for name, role in roles(type(part)).items() if role in (wanted or ("cellwise", "table")))
+    return {name: value for name in names if (value := getattr(part, name)) is not None}
+
+
+def cast(part: Part, dtype: np.dtype) -> Part:
+    """A copy whose per-cell parameters have the type of the state."""
+    values = parameters_of(part, "cellwise")
+    return with_fields(part, **{name: jax.numpy.asarray(value, dtype) for name, value in values.items()})
+
+
+def functions_of(part: Component) -> tuple[object, ...]:
+    """The functions that a component holds in its fields."""
+    values = (getattr(part, name) for name, role in roles(type(part)).items() if role == "static")
+    return tuple(filter(callable, values))
+
+
+def has_own_code(part: Component) -> bool:
+    """Whether a component is of a user's class, holds a user's function, or wraps a component that does."""
+    inner = (getattr(part, name) for name, role in roles(type(part)).items() if role == "part")
+    wrapped = (value for value in inner if isinstance(value, Component))
+    return _is_users(type(part)) or bool(functions_of(part)) or any(map(has_own_code, wrapped))
+
+
+def _is_users(cls: type) -> bool:
+    return cls.__module__.partition(".")[0] != "lattice"
+
+
+def _register(cls: type[Component]) -> None:
+    """Make a class a pytree. Its structure ends in the revision of its code: see tracing/revisions.py."""
+    leaves = [name for name, role in roles(cls).items() if role != "static"]
+    static = [name for name in roles(cls) if name not in leaves]
+
+    def flatten(part: Component) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+        revision, functions = 0, functions_of(part)
+        if functions or _is_users(cls):
+            revision = revisions.SETTLED if _SETTLED in vars(part) else revisions.current(cls, functions)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in leaves]
+        return children, (*(getattr(part, name) for name in static), revision)  # type: ignore[return-value]
+
+    def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Component:
+        # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
+        part = object.__new__(cls)
+        vars(part).update(zip(leaves + static, (*children, *structure)))
+        if structure[-1] == revisions.SETTLED:
+            vars(part)[_SETTLED] = True
+        return part
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def brief(value: object) -> str:
     """A repr that gives an array's shape in place of its contents."""
     if not isinstance(value, np.ndarray | np.generic | jax.Array):
         return repr(value)
@@ -114,9 +147,9 @@ def brief(value: Any) -> str:
     return f"{value.item():.6g}" if value.dtype.kind == "f" else repr(value.item())
 
 
-def _checked(init: Any) -> Any:
+def _checked(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
-    def checked(self: Component, *args: Any, **given: Any) -> None:
+    def checked(self: Component, *args: object, **given: object) -> None:
         known = roles(type(self))
         for name in given:
             if name not in known:

@@ -1,11 +1,10 @@
 """Explicit Runge-Kutta schemes in which each stage starts from the slope of the stage before."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 
-State = dict[str, jax.Array]
+from lattice.core.arrays import State
 
 # The fraction of the step at which each stage is taken, and its relative weight.
 SCHEMES = {
@@ -15,7 +14,7 @@ SCHEMES = {
 }
 
 
-def integrate(derivative: Callable[[State, float], State], state: State, dt: Any, scheme: Any) -> State:
+def integrate(derivative: Callable[[State, float], State], state: State, dt: jax.Array, scheme: str) -> State:
     """One step of `derivative(state, fraction of the step)`."""
     stages = SCHEMES[scheme]
     slope = total = derivative(state, 0.0)

@@ -2,15 +2,27 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar, Self
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from lattice.core import checks
-from lattice.core.component import Component
+from lattice.core.arrays import Parameter, State
+from lattice.core.component import Component, with_fields
 from lattice.core.integrators import integrate
-from lattice.core.system import Drive, Parameter, Setting, State, Surroundings, System, Uniform
+from lattice.core.protocol import (
+    Anatomy,
+    Changes,
+    Drive,
+    Felt,
+    Setting,
+    Step,
+    Summation,
+    Surroundings,
+    Uniform,
+)
+from lattice.core.system import System
 
 
 class Model(System):
@@ -18,8 +30,9 @@ class Model(System):
 
     variables: ClassVar[tuple[str, ...]]
     continuous: ClassVar[bool]
+    _resets: ClassVar[bool] = False  # whether it is a flow that jumps
 
-    def initial(self, uniform: Uniform) -> Mapping[str, Any]:
+    def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
         """A random start. `uniform(low, high)` draws a fresh number for each cell."""
         return {name: uniform(0.0, 0.1) for name in self.variables}
 
@@ -37,7 +50,7 @@ class Model(System):
         return None
 
     @abstractmethod
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         """One step of the cell's and the inputs' variables, and which cells were reset."""
 
     @abstractmethod
@@ -46,7 +59,7 @@ class Model(System):
 
     def _rule(self, state: State, drive: Drive, fraction: float = 0.0) -> State:
         """As `_equations`, for the whole system."""
-        current, own = drive(state, fraction)
+        current, own = drive.at(state, fraction)
         try:
             return self._equations(state, current) | own
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
@@ -54,6 +67,10 @@ class Model(System):
                 f"the equations of {type(self).__name__} must use jax.numpy in place of NumPy or math, and "
                 "jnp.where in place of `if`"
             ) from error
+
+    def _jumps(self, state: State) -> State:
+        """What the user's code says of jumps, if the model has any. Only its trace is used."""
+        return {}
 
     def _check(self) -> None:
         names = getattr(self, "variables", None)
@@ -63,12 +80,12 @@ class Model(System):
                 f'{type(self).__name__}.variables must be a tuple of distinct names, such as ("x",), '
                 f"got {names!r}"
             )
-        self._shape_with({})
+        self._anatomy().shape_with({})
 
     def _own(self, state: State) -> State:
         return {name: state[name] for name in self.variables}
 
-    def _complete(self, method: str, result: Any) -> State:
+    def _complete(self, method: str, result: object) -> State:
         """Check that a user's method returned a value for each variable."""
         where = f"{type(self).__name__}.{method}"
         if not isinstance(result, Mapping):
@@ -83,22 +100,37 @@ class Model(System):
                 raise ValueError(f'{where} returned no value for variable "{name}"')
         return self._own(dict(result))
 
+    def _anatomy(self) -> Anatomy:
+        return _LoneCell(self)
+
+
+class _LoneCell(Anatomy):
+    def __init__(self, cell: Model) -> None:
+        self.cell = cell
+
     @property
-    def _cell(self) -> Self:
+    def parts(self) -> list[tuple[str, Component]]:
+        return [("", self.cell)]
+
+    def assemble(self, changes: Changes) -> Model:
+        return with_fields(self.cell, **changes.get("", {}))
+
+    def surroundings(self, setting: Setting, summation: Summation) -> Surroundings:
+        return _NoInputs(setting)
+
+
+class _NoInputs(Surroundings, Drive):
+    def __init__(self, setting: Setting) -> None:
+        self.dtype = setting.dtype
+
+    def during(self, state: State, count: jax.Array) -> Drive:
         return self
 
-    @property
-    def _variables(self) -> tuple[str, ...]:
-        return tuple(self.variables)
+    def at(self, state: State, fraction: float) -> Felt:
+        return Felt(jnp.zeros((), self.dtype), {})
 
-    def _components(self) -> list[tuple[str, Component]]:
-        return [("", self)]
-
-    def _assemble(self, changes: Mapping[str, Mapping[str, Any]]) -> Self:
-        return self._with(**changes.get("", {}))
-
-    def _surroundings(self, setting: Setting) -> Surroundings:
-        return lambda state, step: (lambda state, fraction: (jnp.zeros((), setting.dtype), {}), {})
+    def held(self) -> State:
+        return {}
 
 
 class Map(Model):
@@ -120,14 +152,14 @@ class Map(Model):
     continuous = False
 
     @abstractmethod
-    def update(self, state: State, current: jax.Array) -> Mapping[str, Any]:
+    def update(self, state: State, current: jax.Array) -> Mapping[str, Parameter]:
         """The next state, elementwise in `jax.numpy`."""
 
     def _equations(self, state: State, current: jax.Array) -> State:
         return self._complete("update", self.update(self._own(state), current))
 
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
-        return self._rule(state, drive), None
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
+        return Step(self._rule(state, drive), None)
 
 
 class Flow(Model):
@@ -136,17 +168,18 @@ class Flow(Model):
     continuous = True
 
     @abstractmethod
-    def derivative(self, state: State, current: jax.Array) -> Mapping[str, Any]:
+    def derivative(self, state: State, current: jax.Array) -> Mapping[str, Parameter]:
         """The rate of change of each variable, elementwise in `jax.numpy`."""
 
     def _equations(self, state: State, current: jax.Array) -> State:
         return self._complete("derivative", self.derivative(self._own(state), current))
 
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array | None]:
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         dt = jnp.asarray(setting.dt, setting.dtype)
-        return integrate(
-            lambda s, fraction: self._rule(s, drive, fraction), state, dt, setting.integrator
-        ), None
+        moved = integrate(
+            lambda s, fraction: self._rule(s, drive, fraction), state, dt, str(setting.integrator)
+        )
+        return Step(moved, None)
 
 
 class ResetFlow(Flow):
@@ -157,18 +190,17 @@ class ResetFlow(Flow):
     per step.
     """
 
+    _resets = True
+
     @abstractmethod
-    def reset(self, state: State) -> Mapping[str, Any]:
+    def reset(self, state: State) -> Mapping[str, Parameter]:
         """The new values of the variables that jump, given the state at the threshold."""
 
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array]:
-        currents = []
+    def _jumps(self, state: State) -> State:
+        return {"": jnp.asarray(self.spike_level()), **self.reset(self._own(state))}
 
-        def watched(stage: State, fraction: float) -> tuple[jax.Array, State]:
-            current, own = drive(stage, fraction)
-            currents.append(current)
-            return current, own
-
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
+        watched = _Watched(drive)
         moved, _ = super()._advance(state, watched, setting)
         before, after = (s[self.variables[0]] - self.spike_level() for s in (state, moved))
         fired = (after >= 0) | (before >= 0)
@@ -177,5 +209,21 @@ class ResetFlow(Flow):
         at_threshold = {name: state[name] + share * (moved[name] - state[name]) for name in self.variables}
         restart = self._complete("reset", at_threshold | dict(self.reset(at_threshold)))
         rest = (1 - share) * jnp.asarray(setting.dt, setting.dtype)
-        landed = integrate(lambda s, _: self._equations(s, currents[0]), restart, rest, "heun")
-        return moved | {name: jnp.where(fired, landed[name], moved[name]) for name in landed}, fired
+        landed = integrate(lambda s, _: self._equations(s, watched.currents[0]), restart, rest, "heun")
+        return Step(moved | {name: jnp.where(fired, landed[name], moved[name]) for name in landed}, fired)
+
+
+class _Watched(Drive):
+    """A drive that keeps the current of each stage."""
+
+    def __init__(self, drive: Drive) -> None:
+        self.drive = drive
+        self.currents: list[jax.Array] = []
+
+    def at(self, state: State, fraction: float) -> Felt:
+        felt = self.drive.at(state, fraction)
+        self.currents.append(felt.current)
+        return felt
+
+    def held(self) -> State:
+        return self.drive.held()

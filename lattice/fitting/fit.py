@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.fitting.methods import LevenbergMarquardt, Optax
 from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
@@ -17,11 +18,11 @@ from lattice.fitting.stages import minimise
 from lattice.fitting.summaries import StatisticOptions, Summaries
 from lattice.fitting.traces import TraceOptions, pose_traces
 from lattice.fitting.windows import check_traces
-from lattice.network.network import Network
-from lattice.simulation.checkpoint import Checkpoint
-from lattice.simulation.recorders.base import Recorder
+from lattice.inputs.network import Network
+from lattice.recorders.base import Recorder
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_start
+from lattice.storage.checkpoint import Checkpoint
 
 
 def fit(
@@ -197,9 +198,9 @@ def _stimulated(system: Any, inputs: Any) -> System:
 def _check_alike(begun: Sequence[Start], unknowns: list[Unknown]) -> None:
     """Refuse recordings whose systems differ in their cells or in what is fitted."""
     for start in begun:
-        if (start.setting.shape, start.system._variables) != (
+        if (start.setting.shape, anatomy(start.system).variables) != (
             begun[0].setting.shape,
-            begun[0].system._variables,
+            anatomy(begun[0].system).variables,
         ):
             raise ValueError("stimuli and state must give all recordings the same cells and variables")
         for slot, guess, *_ in unknowns:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.fitting.normal import Normal
+from lattice.fitting.normal_equations import Normal
 from lattice.fitting.problem import Problem
 
 _TOLERANCE = 1e-4  # a fall of the loss by less than this share is no progress

@@ -21,11 +21,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.core.system import State
-from lattice.fitting import thresholds
+from lattice.backends.xla_sums import stepper_of
+from lattice.core.arrays import State, library_of
+from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.windows import Windows
-from lattice.simulation.recorders.base import library_of
 
 _BLOWN_UP = 1e8
 _STATIC = {"static": True}
@@ -92,9 +92,9 @@ class Misfit:
 
     def _shoot(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
         """The packed end of a window, its samples in the units of the data, and its states."""
-        step: Any = self.parameters.apply(recording.system, vector)._stepper(recording.setting)
+        step: Any = stepper_of(self.parameters.apply(recording.system, vector), recording.setting).step
         if self.surrogate is not None:
-            step = thresholds.surrogate_gradient(step, self.surrogate)
+            step = surrogate_gradient.surrogate_gradient(step, self.surrogate)
         units, targets = self.calibration(vector), {}
         for name, (values, seen) in self._data(recording, index).items():
             gains = jnp.where(seen, gain, 0)

@@ -11,6 +11,7 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.component import roles
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 
 _SCATTER = 0.3  # of further starts about the first, in units of a parameter's size
@@ -27,7 +28,7 @@ class Slot(NamedTuple):
 
     def prefix_in(self, system: System) -> str:
         """A lone model's parameters gain a prefix when a stimulus makes a network of it."""
-        return self.prefix or ("" if system._cell is system else "model.")
+        return self.prefix or ("" if anatomy(system).cell is system else "model.")
 
 
 class Unknown(NamedTuple):
@@ -77,7 +78,7 @@ class Parameters:
         for slot in self.slots:
             if slot.prefix is not None:
                 changes.setdefault(slot.prefix_in(system), {})[slot.attribute] = values[slot.name]
-        return system._assemble(changes)
+        return anatomy(system).assemble(changes)
 
     def checked(self, system: System, vector: np.ndarray) -> System:
         """As `apply`, with a ValueError for values that the system refuses."""
@@ -137,15 +138,15 @@ def find_unknowns(system: System, params: Any, bounds: Any) -> list[Unknown]:
         raise TypeError(f'bounds must be a dict such as {{"r": (0, None)}}, got {reprlib.repr(bounds)}')
     found: dict[tuple[str, str], Unknown] = {}
     for name in names:
-        prefix, attribute = place = system._locate(name)
+        prefix, attribute = place = anatomy(system).locate(name)
         if place in found:
             raise ValueError(f'params names "{prefix}{attribute}" twice')
-        part = next(p for pre, p in system._components() if pre == prefix and attribute in roles(type(p)))
+        part = next(p for pre, p in anatomy(system).parts if pre == prefix and attribute in roles(type(p)))
         guess = np.asarray(getattr(part, attribute), float)
         per_cell = roles(type(part))[attribute] == "cellwise" and guess.shape == system.shape != ()
         found[place] = Unknown(Slot(name, prefix, attribute, guess.shape, per_cell), guess)
     for name, pair in (bounds or {}).items():
-        if (place := system._locate(name)) not in found:
+        if (place := anatomy(system).locate(name)) not in found:
             raise ValueError(f'bounds has "{name}", which is not fitted; add it to params')
         found[place] = _bounded(found[place], name, pair)
     return list(found.values())

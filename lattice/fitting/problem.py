@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lattice.core.system import System
-from lattice.fitting.normal import Normal
+from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 
 MOST_TANGENTS = 160  # the forward derivatives that Gauss-Newton may take at once

@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from lattice.core.arrays import library_of
 from lattice.core.system import System
 from lattice.fitting.misfit import Misfit
-from lattice.fitting.normal import Normal
+from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
 from lattice.fitting.windows import Windows
-from lattice.simulation.recorders.base import library_of
 
 RATES = (8, 2, 1 / 2, 1 / 8, 0)  # of nudging, per time scale of the data
 _GENTLE_RATES = (1 / 8, 1 / 32, 0)

@@ -7,7 +7,7 @@ import numpy as np
 from lattice.fitting.methods import LevenbergMarquardt, Optax, Search, Status
 from lattice.fitting.problem import Problem, Reached
 from lattice.simulation import pace
-from lattice.simulation.checkpoint import Checkpoint
+from lattice.storage.checkpoint import Checkpoint
 
 Method = LevenbergMarquardt | Optax
 

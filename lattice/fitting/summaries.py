@@ -10,12 +10,12 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.system import System
-from lattice.fitting import thresholds
-from lattice.fitting.normal import Normal
+from lattice.fitting import surrogate_gradient
+from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
-from lattice.simulation.recorders.events import Spikes
-from lattice.simulation.recorders.synchrony import Synchrony
+from lattice.recorders.events import Spikes
+from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, resolve_length
@@ -82,7 +82,7 @@ class Experiment:
         """The statistics for each pair of a vector and a seed."""
         statistics: Any = self._statistics
         if self.surrogate is not None:
-            statistics = thresholds.surrogate_gradient(statistics, self.surrogate)
+            statistics = surrogate_gradient.surrogate_gradient(statistics, self.surrogate)
         return jax.vmap(lambda v, seed: statistics(parameters.apply(self.system, v), seed))(vectors, seeds)
 
 

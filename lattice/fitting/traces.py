@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.layout import Kind
+from lattice.core.protocol import anatomy
 from lattice.fitting.misfit import Misfit, Observed
 from lattice.fitting.parameters import Parameters, Slot, Unknown, round_size
 from lattice.fitting.problem import MOST_TANGENTS
@@ -58,7 +60,7 @@ def pose_traces(
         for start, traces, given in zip(begun, data, known)
     ]
 
-    cells, variables = prod(begun[0].setting.shape), begun[0].system._variables
+    cells, variables = prod(begun[0].setting.shape), anatomy(begun[0].system).variables
     states, seed = cells * len(variables), int(begun[0].setting.seed)
     exact = states <= _MOST_STATES and states + len(Parameters.of(unknowns + calibrated)) <= MOST_TANGENTS
     count = sum(np.isfinite(np.asarray(x)[: r.fitted]).sum() for r in recordings for x in r.data.values())
@@ -100,7 +102,7 @@ def pose_traces(
     for recording, run, given in zip(recordings, runs, known):
         firsts.append(run[0][:, : recording.fitted] / packed(sizes))
         held = np.zeros(firsts[-1].shape[1:], bool)
-        held[:] = packed({name: name in recording.system._held for name in variables})
+        held[:] = packed({name: kind is Kind.HELD for name, kind in anatomy(recording.system).kinds.items()})
         held[0] |= packed({name: name in given for name in variables}) > 0
         fixed.append(np.where(held, firsts[-1][0], np.nan).ravel())
     vectors = misfit.parameters.starts(starts, seed)

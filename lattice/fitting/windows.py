@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.backends.xla import repeat
 from lattice.core import checks
+from lattice.core.arrays import State
 from lattice.core.precision import widest
-from lattice.core.system import Setting, State, System
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
 from lattice.simulation.start import Start
-from lattice.simulation.xla import repeat
 
 
 @jax.tree_util.register_dataclass
@@ -126,9 +128,9 @@ def check_traces(label: str, data: Mapping[str, Any], start: Start) -> dict[str,
     """A user's recording as arrays (time, *cells), with NaN for what is masked."""
     traces, cells = {}, start.setting.shape
     for name, given in data.items():
-        if name in ("rate", "m", "q") and name not in start.system._variables:
+        if name in ("rate", "m", "q") and name not in anatomy(start.system).variables:
             raise ValueError(f'to fit the statistic "{name}", give the length of a run: steps= or duration=')
-        checks.one_of("variable", name, start.system._variables)
+        checks.one_of("variable", name, anatomy(start.system).variables)
         where = f'{label}["{name}"]'
         values = given if np.ma.isMaskedArray(given) else _as_array(given)
         if values.dtype.kind not in "biuf":

@@ -10,7 +10,7 @@ from lattice.core import checks
 from lattice.io.headers import MISSING, NUMBER, key, may_be_number
 from lattice.io.rows import SAMPLE
 from lattice.io.table import Table
-from lattice.network.sparse import MOST_CELLS
+from lattice.topologies.graph import MOST_CELLS
 
 ROLES = {
     "source": {"source", "src", "from", "pre", "presynaptic", "origin", "sender"},

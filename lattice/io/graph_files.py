@@ -11,8 +11,8 @@ from lattice.io import edge_lists
 from lattice.io.headers import NUMBER, key
 from lattice.io.rows import SAMPLE, Unreadable
 from lattice.io.table import Form, Table, open_table
-from lattice.network.graphs import distinct_names, graph
-from lattice.network.sparse import Graph
+from lattice.topologies.graph import Graph
+from lattice.topologies.graph_sources import distinct_names, graph
 
 
 def read_graph(

@@ -2,8 +2,9 @@
 
 import jax
 
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class FitzHughNagumo(Flow):

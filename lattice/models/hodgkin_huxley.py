@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class HodgkinHuxley(Flow):

@@ -3,8 +3,9 @@
 import jax
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import ResetFlow
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class IntegrateAndFire(ResetFlow):

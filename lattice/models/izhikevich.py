@@ -4,8 +4,9 @@ import jax
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import ResetFlow
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class Izhikevich(ResetFlow):

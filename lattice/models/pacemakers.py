@@ -1,14 +1,13 @@
 """Two pulse-coupled Poincaré oscillators."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, State, Values
 from lattice.core.model import Map
-from lattice.core.system import Drive, Parameter, Setting, State, Uniform
+from lattice.core.protocol import Drive, Setting, Step, Uniform
 
 
 class Pacemakers(Map):
@@ -34,7 +33,7 @@ class Pacemakers(Map):
     s2: Parameter = 0.4
 
     @staticmethod
-    def phase_transition(phi: Any, s: Any) -> jax.Array:
+    def phase_transition(phi: Values, s: Values) -> jax.Array:
         """The phase just after a kick `s` at phase `phi`: atan2(sin 2 pi phi, cos 2 pi phi + s) / 2 pi."""
         phi, s = jnp.asarray(phi), jnp.asarray(s)
         phi = jnp.where(phi == 1, phi, phi - jnp.floor(phi))
@@ -43,7 +42,7 @@ class Pacemakers(Map):
         return jnp.where(phi > 0.5, 1 - turn, turn)
 
     @staticmethod
-    def phase_resetting(phi: Any, s: Any) -> jax.Array:
+    def phase_resetting(phi: Values, s: Values) -> jax.Array:
         """The advance of a phase in [0, 1] by a kick: `phase_transition(phi, s) - phi`."""
         return Pacemakers.phase_transition(phi, s) - jnp.asarray(phi)
 
@@ -61,9 +60,9 @@ class Pacemakers(Map):
         p = self.phase_transition(state["phi"] + current, self.s2)
         return p, (1 - p) / self.tau
 
-    def _advance(self, state: State, drive: Drive, setting: Setting) -> tuple[State, jax.Array]:
-        current, own = drive(state, 0.0)
-        return self._equations(state, current) | own, self._kicked(state, current)[1] <= 1
+    def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
+        current, own = drive.at(state, 0.0)
+        return Step(self._equations(state, current) | own, self._kicked(state, current)[1] <= 1)
 
     def _check(self) -> None:
         super()._check()

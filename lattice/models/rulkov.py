@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import Map
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class Rulkov(Map):

@@ -4,8 +4,9 @@ import jax
 from jax.nn import sigmoid
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
-from lattice.core.system import Parameter, State, Uniform
+from lattice.core.protocol import Uniform
 
 
 class WilsonCowan(Flow):

@@ -4,7 +4,6 @@ Matplotlib is imported when the first one is drawn.
 """
 
 from lattice.plot.bifurcations import branches, orbit_diagram
-from lattice.plot.courses import phase_plane, raster, traces
 from lattice.plot.exponents import lyapunov_convergence, lyapunov_spectrum
 from lattice.plot.fits import fit
 from lattice.plot.frames import animation, frame
@@ -18,6 +17,7 @@ from lattice.plot.series import (
 )
 from lattice.plot.sweeps import hysteresis, parameter_map
 from lattice.plot.synchrony import phase_distribution, spatial_variance
+from lattice.plot.time_courses import phase_plane, raster, traces
 
 __all__ = [
     "animation",

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lattice.analysis.bifurcations import Branches
-from lattice.analysis.orbits import OrbitDiagram
+from lattice.analysis.dynamics.bifurcations import Branches
+from lattice.analysis.dynamics.orbit_diagram import OrbitDiagram
 from lattice.core import checks
 from lattice.plot import style
 

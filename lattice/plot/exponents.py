@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lattice.analysis.exponents import LyapunovResult
+from lattice.analysis.lyapunov.exponents import LyapunovResult
 from lattice.plot.style import labelled_axes
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.cells import Cells
+from lattice.core.protocol import anatomy
 from lattice.fitting.result import Fit
 from lattice.plot import style
 
@@ -47,7 +48,7 @@ def fit(
         index = int(np.argmax(np.isfinite(measured).any(axis=0)))
         if cell is not None:
             chosen = Cells([cell] if isinstance(cell, tuple) else cell)
-            index, *others = chosen.indices(traces[name].shape[1:], result.system._labels()).flat
+            index, *others = chosen.indices(traces[name].shape[1:], anatomy(result.system).labels).flat
             if others:
                 raise ValueError(f"cell must be one cell, got {cell!r}")
         ax = style.labelled_axes(ax, "time", name + f" of cell {index}" * (measured.shape[1] > 1))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lattice.analysis.phase_plane import Nullclines
+from lattice.analysis.dynamics.nullclines import Nullclines
 from lattice.core import checks
 from lattice.plot import style
 

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lattice.analysis.correlations import Autocorrelation
-from lattice.analysis.dimension import CorrelationDimension
-from lattice.analysis.false_neighbors import FalseNeighbors
-from lattice.analysis.information import MutualInformation
-from lattice.analysis.spectra import PowerSpectrum
+from lattice.analysis.series.correlation_dimension import CorrelationDimension
+from lattice.analysis.series.correlations import Autocorrelation
+from lattice.analysis.series.false_neighbors import FalseNeighbors
+from lattice.analysis.series.mutual_information import MutualInformation
+from lattice.analysis.series.power_spectrum import PowerSpectrum
 from lattice.plot import style
 
 if TYPE_CHECKING:

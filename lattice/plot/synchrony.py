@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattice.plot import style
-from lattice.simulation.recorders.events import Events
-from lattice.simulation.recorders.synchrony import SynchronyResult
+from lattice.recorders.events import Events
+from lattice.recorders.synchrony import SynchronyResult
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""The time loop, its recorders, and the choice of back end."""
+"""`simulate`, its `Run` and files, and the driver of long work."""

@@ -7,17 +7,18 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from lattice.backends import devices
+from lattice.core.arrays import State
 from lattice.core.precision import widest
-from lattice.core.system import State
-from lattice.simulation import devices, divergence, pace
-from lattice.simulation.checkpoint import Checkpoint
-from lattice.simulation.recorders.base import Notes
+from lattice.recorders.base import Notes
+from lattice.simulation import divergence, pace
+from lattice.simulation.device_split import distribute
 from lattice.simulation.recording import Chunk, Recording
-from lattice.simulation.split import distribute
-from lattice.simulation.store import Store, sample_bytes, store_for
+from lattice.simulation.sample_buffers import Store, sample_bytes, store_for
+from lattice.storage.checkpoint import Checkpoint
 
 if TYPE_CHECKING:
-    from lattice.storage.stream import Stream
+    from lattice.simulation.stream import Stream
 
 _CHUNK_BYTES = 2**26  # of samples, on the device
 

@@ -2,17 +2,18 @@
 
 import contextlib
 import contextvars
-import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
+from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.system import Setting, State, System
+from lattice.core.arrays import State, is_finite
+from lattice.core.protocol import Setting
+from lattice.core.system import System
 
 
 @dataclass
@@ -29,11 +30,6 @@ _listener: contextvars.ContextVar[Heard | None] = contextvars.ContextVar("runs",
 
 class DivergenceError(FloatingPointError):
     """A state became infinite or NaN."""
-
-
-def is_finite(tree: Any) -> jax.Array:
-    """Whether all values are."""
-    return functools.reduce(jnp.logical_and, [jnp.isfinite(x).all() for x in jax.tree.leaves(tree)])
 
 
 @contextlib.contextmanager
@@ -73,7 +69,7 @@ def explain(system: System, setting: Setting, state: State, first: Any, steps: i
 def _until_divergence(
     system: System, setting: Setting, state: State, first: Any, last: Any
 ) -> tuple[State, jax.Array]:
-    stepper = system._stepper(setting)
+    stepper = stepper_of(system, setting).step
     return jax.lax.while_loop(
         lambda held: is_finite(held[0]) & (held[1] < last),
         lambda held: (stepper(*held)[0], held[1] + 1),

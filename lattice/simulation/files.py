@@ -9,17 +9,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from lattice.core.system import State
-from lattice.simulation import devices
-from lattice.simulation.checkpoint import Checkpoint
-from lattice.simulation.recorders.base import Notes, View
-from lattice.simulation.recorders.traces import Measure
+from lattice.backends import devices
+from lattice.core.arrays import State
+from lattice.core.protocol import anatomy
+from lattice.recorders.base import Notes, View
+from lattice.recorders.traces import Measure
 from lattice.simulation.recording import Recording
 from lattice.simulation.run import Run
-from lattice.simulation.store import can_stream
+from lattice.simulation.run_files import Contents
+from lattice.simulation.sample_buffers import can_stream
+from lattice.simulation.stream import Stream
 from lattice.storage import atomic
-from lattice.storage.runs import Contents
-from lattice.storage.stream import Stream
+from lattice.storage.checkpoint import Checkpoint
 
 
 def open_checkpoint(
@@ -50,7 +51,7 @@ def open_checkpoint(
 
 def _traced(measure: Measure, view: View) -> Any:
     blank = jax.ShapeDtypeStruct(view.setting.shape, view.setting.dtype)
-    state = dict.fromkeys(view.system._variables, blank)
+    state = dict.fromkeys(anatomy(view.system).variables, blank)
     return jax.make_jaxpr(lambda state: measure._measure(view, Notes({}, {}), view.pick(state)))(state)
 
 

@@ -7,31 +7,12 @@ import contextlib
 import importlib.util
 import sys
 from collections.abc import Callable, Iterator
-from math import gcd, prod
+from math import gcd
 from typing import Any
-
-from jax.extend.core import jaxprs_in_params
 
 from lattice.core import platform
 
 _CHUNK_SECONDS = 0.5
-_COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos"], 30)
-_COSTLY |= dict.fromkeys(["pow", "atan2", "rem", "erf", "tan", "sinh", "cosh", "fft", "scatter-add"], 100)
-_COSTLY |= {"gather": 15, "take": 15, "sort": 1000, "div": 3, "sqrt": 5}
-
-
-def work_of(jaxpr: Any) -> float:
-    """A rough count of the simple operations in a jaxpr. None counts for fewer than 50 elements."""
-    work = 0.0
-    for eqn in jaxpr.eqns:
-        if inner := list(jaxprs_in_params(eqn.params)):
-            work += sum(map(work_of, inner)) * eqn.params.get("length", 1)
-        elif "operations" in (stated := dict(eqn.params.get("attributes", ()))):
-            work += float(stated["operations"]) * prod(eqn.outvars[0].aval.shape)  # a fused loop, per cell
-        else:
-            size = max((prod(var.aval.shape) for var in (*eqn.outvars, *eqn.invars)), default=1)
-            work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
-    return work
 
 
 def seconds_for(work: float, backend: str) -> float:

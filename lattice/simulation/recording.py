@@ -8,13 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.backends import choice
+from lattice.backends.loop_spec import Body, Carry, LoopSpec, Sampler, empty_samples
+from lattice.backends.xla_sums import xla_sum
+from lattice.core.arrays import State, is_finite, pick
 from lattice.core.precision import widest
-from lattice.core.system import Setting, State, System
-from lattice.simulation import backends, pace
-from lattice.simulation.divergence import is_finite
-from lattice.simulation.loop import Body, Carry, Sampler, Stretch, empty_samples, pick
-from lattice.simulation.recorders.base import Notes, Recorder, View
-from lattice.simulation.run import Legend
+from lattice.core.protocol import Setting, Stepper, Summation, anatomy
+from lattice.core.system import System
+from lattice.recorders.base import Legend, Notes, Recorder, View
+from lattice.tracing.compile_cache import learn
+from lattice.tracing.cost import work_of
+from lattice.tracing.digests import Code
 
 
 class Chunk(NamedTuple):
@@ -34,22 +38,27 @@ class Recording(NamedTuple):
     setting: Setting
     recorders: Mapping[str, Recorder]
     origin: Any
+    code: Code = Code()  # what the user's code in the recorders traces to
 
     def views(self) -> dict[str, View]:
         return {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
+
+    def call_user_code(self, state: State) -> list[object]:
+        """See `Recorder._call_user_code`."""
+        return [self.recorders[name]._call_user_code(view, state) for name, view in self.views().items()]
 
     def legends(self) -> dict[str, Legend]:
         """What each record is of."""
         legends = {}
         for name, recorder in self.recorders.items():
             variable = getattr(recorder, "variable", "")
-            variable = self.system._variables[0] if variable is None else variable or None
+            variable = anatomy(self.system).variables[0] if variable is None else variable or None
             legends[name] = Legend(type(recorder).__name__, variable, recorder.cells, recorder._spacing)
         return legends
 
     def before(self, steps: int) -> "Recording":
         """The transient of so many steps that leads up to this."""
-        return self._replace(recorders={}, origin=self.origin - steps)
+        return self._replace(recorders={}, origin=self.origin - steps, code=Code())
 
     @jax.jit
     def begin(self, state: State) -> dict[str, Notes]:
@@ -68,9 +77,9 @@ class Recording(NamedTuple):
         backend: str,
         traced: bool,
     ) -> Chunk:
-        """Take a chunk of steps. The arguments are as in `Stretch` and `backends.advance`."""
-        stretch, carry = self._stretch(state, notes, done, steps, alignment)
-        (carry, totals, samples), fused = backends.advance(stretch, carry, backend, traced)
+        """Take a chunk of steps. The arguments are as in `LoopSpec` and `choice.advance`."""
+        spec, carry = self._loop_spec(state, notes, done, steps, alignment)
+        (carry, totals, samples), fused = choice.advance(spec, carry, backend, traced)
         for name, view in self.views().items():
             if self._sums_each_step(name):
                 count = len(
@@ -82,27 +91,24 @@ class Recording(NamedTuple):
 
     def survey(self, state: State) -> tuple[float, dict[str, Any]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
-        return backends.learn(Recording._survey, self, state)
+        return learn(Recording._survey, self, state)
 
     def obstacle(self, state: State) -> str | None:
         """Why the fused back end cannot run this, if it cannot."""
-        return backends.learn(Recording._obstacle, self, state)
+        return learn(Recording._obstacle, self, state)
 
     def _survey(self, state: State) -> tuple[float, dict[str, Any]]:
-        stretch, carry = self._stretch(state, self.begin(state), 0, 1, 0)
-        work = pace.work_of(jax.make_jaxpr(stretch.body(self.setting))(carry, self.origin).jaxpr)
+        spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0)
+        work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, self.origin).jaxpr)
         samplers = self._samplers(self.begin(state))
-        for sampler in stretch.samplers.values():
-            work += (
-                pace.work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr)
-                / sampler.every
-            )
+        for sampler in spec.samplers.values():
+            work += work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr) / sampler.every
         return work, jax.eval_shape(
             lambda: {name: empty_samples(s, carry, 0) for name, s in samplers.items()}
         )
 
     def _obstacle(self, state: State) -> str | None:
-        return backends.why_not_fused(*self._stretch(state, self.begin(state), 0, 1, 0))
+        return choice.why_not_fused(*self._loop_spec(state, self.begin(state), 0, 1, 0))
 
     def _sums_each_step(self, name: str) -> bool:
         return self.recorders[name]._summed and self.recorders[name]._every == 1
@@ -119,16 +125,16 @@ class Recording(NamedTuple):
             if (every := self.recorders[name]._every)
         }
 
-    def _stretch(
+    def _loop_spec(
         self, state: State, notes: dict[str, Notes], done: Any, steps: int, alignment: int
-    ) -> tuple[Stretch, Carry]:
+    ) -> tuple[LoopSpec, Carry]:
         views = self.views()
 
-        def body_for(setting: Setting) -> Body:
-            stepper = self.system._stepper(setting)
+        def body_for(summation: Summation) -> Body:
+            stepper = Stepper(self.system, self.setting, summation)
 
             def body(carry: Carry, step: jax.Array) -> tuple[Carry, list[jax.Array]]:
-                state, fired = stepper(carry[0], step)
+                state, fired = stepper.step(carry[0], step)
                 cells, summands = {}, []
                 for name, view in views.items():
                     recorder, own = self.recorders[name], Notes(carry[1][name], notes[name].fixed)
@@ -141,8 +147,8 @@ class Recording(NamedTuple):
             return body
 
         samplers = {name: s for name, s in self._samplers(notes).items() if not self._sums_each_step(name)}
-        stretch = Stretch(body_for, self.setting, self.origin + done, steps, samplers, done, alignment)
-        return stretch, (state, {name: own.cells for name, own in notes.items()})
+        spec = LoopSpec(body_for, self.setting, self.origin + done, steps, samplers, done, alignment)
+        return spec, (state, {name: own.cells for name, own in notes.items()})
 
 
 def _chosen(term: jax.Array, view: View) -> jax.Array:

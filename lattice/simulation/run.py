@@ -2,27 +2,20 @@
 
 import os
 from dataclasses import field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.cells import Cells
+from lattice.core.arrays import State
 from lattice.core.component import brief
+from lattice.core.protocol import Setting
 from lattice.core.result import Result
-from lattice.core.system import Setting, State, System
+from lattice.core.system import System
+from lattice.recorders.base import Legend
 
 if TYPE_CHECKING:
     import xarray
-
-
-class Legend(NamedTuple):
-    """What a record is of."""
-
-    recorder: str
-    variable: str | None
-    cells: Cells | None
-    every: int | None  # the steps between its entries, if it is a series
 
 
 class Run(Result):
@@ -87,18 +80,18 @@ class Run(Result):
 
         A record keeps its name, and its parts are named as in "sync.m". The state is "state.x".
         """
-        from lattice.storage import runs
+        from lattice.simulation import run_files
 
-        return runs.to_xarray(self)
+        return run_files.to_xarray(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a netCDF4 file that `lt.load` and `xarray.open_dataset` open.
 
         A file that is there already is replaced, but only once the new one is whole.
         """
-        from lattice.storage import runs
+        from lattice.simulation import run_files
 
-        runs.save(self, path)
+        run_files.save(self, path)
 
     def __repr__(self) -> str:
         shape = self._setting.shape

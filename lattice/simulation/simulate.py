@@ -8,18 +8,22 @@ from typing import Any
 
 import jax
 
-from lattice.core import checks
-from lattice.core.system import State, System
-from lattice.simulation import backends, divergence, pace
+from lattice.backends import choice
+from lattice.backends.devices import resolve_devices
+from lattice.core import checks, user_code
+from lattice.core.arrays import Array, State
+from lattice.core.protocol import anatomy
+from lattice.core.system import System
+from lattice.recorders.base import Recorder
+from lattice.simulation import divergence, pace
 from lattice.simulation.chunks import Chunked
-from lattice.simulation.devices import resolve_devices
+from lattice.simulation.device_split import distribute
 from lattice.simulation.files import close_stream, open_checkpoint, open_stream
-from lattice.simulation.recorders.base import Recorder
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
-from lattice.simulation.split import distribute
-from lattice.simulation.start import as_arrays, resolve_length, resolve_start
-from lattice.simulation.store import check_size
+from lattice.simulation.sample_buffers import check_size
+from lattice.simulation.start import resolve_length, resolve_start
+from lattice.tracing.digests import Code
 
 
 def simulate(
@@ -85,9 +89,10 @@ def simulate(
         )
         skipped, steps = resolve_length(begun, steps, duration, transient)
         recorders = _recorders(record)
-        placed = as_arrays(distribute(recorders, begun.setting))
+        placed = distribute(user_code.settle(recorders), begun.setting)
         recording = Recording(begun.system, begun.setting, placed, begun.step + skipped)
-        arguments = _checked(recording, begun.state, steps)
+        recording, captured = _checked(recording, begun.state, steps)
+        arguments = (recording, begun.state, begun.captured, captured)
         traced = checks.is_transformed(arguments)
         check_size(recorders, recording.survey(begun.state)[1], steps, traced, stream is not None)
         if traced and (checkpoint is not None or stream is not None):
@@ -102,7 +107,7 @@ def simulate(
         if mesh is not None and checks.one_of("backend", backend, ("auto", "xla", "fused")) == "fused":
             raise ValueError('backend="fused" runs on one device; leave out either backend or devices')
         backend = backend if mesh is None else "xla"
-        backend = backends.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
+        backend = choice.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
         if traced:
             after = _at_once(recording.before(skipped), begun.state, skipped, backend) if skipped else begun
             end = _at_once(recording, after.state, steps, backend)
@@ -127,12 +132,14 @@ def _recorders(record: Any) -> dict[str, Recorder]:
     return dict(sorted((record or {}).items()))
 
 
-def _checked(recording: Recording, state: State, steps: int) -> Any:
-    """Check the recorders, and return all the arrays that the run depends on."""
-    views, recorders = recording.views(), recording.recorders
-    for recorder in recorders.values():
+def _checked(recording: Recording, state: State, steps: int) -> tuple[Recording, tuple[Array, ...]]:
+    """Check the recorders. Returns the recording with their code, and the arrays that this code captures."""
+    recording.views()
+    for recorder in recording.recorders.values():
         recorder._check_length(steps)
-    return recording, state, [recorder._captured(views[name], state) for name, recorder in recorders.items()]
+    owners = [anatomy(recording.system).cell, *recording.recorders.values()] if recording.recorders else []
+    code, captured = user_code.identify(owners, Recording.call_user_code, recording, state)
+    return recording._replace(code=code), captured
 
 
 def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Chunk:
@@ -144,7 +151,7 @@ def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Ch
 
 
 def _result(system: System, recording: Recording, end: Chunk, steps: int) -> Run:
-    setting = dataclasses.replace(recording.setting, mesh=None)
+    setting = dataclasses.replace(recording.setting, mesh=None, code=Code())
     records = {}
     for name, view in recording.views().items():
         notes = end.notes[name]._replace(cells=view.pick(end.notes[name].cells))

@@ -1,5 +1,6 @@
 """From the arguments that `simulate` and the analyses share, to where a run starts and how long it is."""
 
+import dataclasses
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -9,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from lattice.core import checks, random
+from lattice.core import checks, random, user_code
+from lattice.core.arrays import Array, Parameter, State
 from lattice.core.integrators import SCHEMES
 from lattice.core.precision import resolve_dtype, widest
-from lattice.core.system import Setting, State, System, fill
-from lattice.network.inputs import Source
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
+from lattice.inputs.base import Source
+from lattice.simulation.device_split import check_split, distribute
 from lattice.simulation.run import Run
-from lattice.simulation.split import check_split, distribute
+from lattice.tracing.digests import Code
 
 
 class Start(NamedTuple):
@@ -25,6 +29,7 @@ class Start(NamedTuple):
     setting: Setting
     state: State
     step: Any
+    captured: tuple[Array, ...]  # what the user's equations read from outside, which JAX may be transforming
 
 
 def resolve_start(
@@ -48,7 +53,7 @@ def resolve_start(
         given = _given_state(system, state)
     else:
         given, step, before = _carried_state(system, start, state), start.step, start._setting
-        if system._cell.continuous and before.integrator:
+        if anatomy(system).continuous and before.integrator:
             if dt is not None and not checks.is_traced((dt, before.dt)) and dt != before.dt:
                 raise ValueError(
                     f"dt must stay {before.dt} to carry on the clock of `start`, got {dt}; "
@@ -57,18 +62,24 @@ def resolve_start(
             dt, integrator = before.dt if dt is None else dt, integrator or before.integrator
         seed, dtype = before.seed if seed is None else seed, before.dtype if dtype is None else dtype
     dt, integrator = _scheme(system, dt, integrator)
-    system._check_step(dt)
-    shape = system._shape_with(given)
+    anatomy(system).check_step(dt)
+    shape = anatomy(system).shape_with(given)
     if 0 in shape:
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
     check_split(system, setting)
-    system, given = as_arrays(distribute(system, setting)), distribute(given, setting)
-    if set(given) == set(system._variables) and all(
-        isinstance(x, jax.Array) and x.shape == shape and x.dtype == setting.dtype for x in given.values()
-    ):
-        return Start(system, setting, given, step)
-    return Start(system, setting, _draw(system, setting, given), step)
+    system, given = distribute(user_code.settle(system), setting), distribute(given, setting)
+    code, captured = user_code.identify_equations(system, setting)
+    if not _is_whole(given, system, setting):
+        given = _draw(system, setting, given, user_code.identify_start(system, setting).code)
+    return Start(system, dataclasses.replace(setting, code=code), given, step, captured)
+
+
+def _is_whole(state: Mapping[str, Parameter], system: System, setting: Setting) -> bool:
+    """Whether a state can be run as it is."""
+    layout = anatomy(system).layout(setting.shape)
+    arrays = {name: (x.shape, x.dtype) for name, x in state.items() if isinstance(x, jax.Array)}
+    return arrays == {variable.name: (variable.shape, setting.dtype) for variable in layout}
 
 
 def as_system(system: Any) -> System:
@@ -77,17 +88,6 @@ def as_system(system: Any) -> System:
         hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
         raise TypeError(f"the system must be a model or a Network, got {system!r}{hint}")
     return system
-
-
-def as_arrays(tree: Any) -> Any:
-    """Turn Python's numbers into arrays, and move NumPy's arrays to the device once."""
-
-    def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.Array):
-            return leaf
-        return jnp.asarray(leaf) if np.ndim(leaf) else np.asarray(leaf, widest())
-
-    return jax.tree.map(convert, tree)
 
 
 def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> tuple[int, int]:
@@ -104,7 +104,7 @@ def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> t
     end = sum(lengths) + (0 if checks.is_traced(start.step) else int(start.step))
     if end > np.iinfo(widest(int)).max:
         raise ValueError(f"{end} steps are more than the clock ({widest(int)}) can count")
-    driven = any(isinstance(part, Source) for _, part in start.system._components())
+    driven = any(isinstance(part, Source) for _, part in anatomy(start.system).parts)
     if driven and end > 2 ** (np.finfo(widest()).nmant - 1):
         raise ValueError(
             f"in {widest()}, time cannot tell steps apart up to step {end}, so stimuli would miss theirs; "
@@ -127,8 +127,8 @@ def steps_in(name: str, time: Any, setting: Setting) -> int:
 
 
 def _scheme(system: System, dt: Any, integrator: str | None) -> tuple[Any, str | None]:
-    name = type(system._cell).__name__
-    if not system._cell.continuous:
+    name = type(anatomy(system).cell).__name__
+    if not anatomy(system).continuous:
         if integrator is not None or (dt is not None and (checks.is_traced(dt) or dt != 1)):
             raise ValueError(f"{name} is a map, which moves in steps of 1; leave out dt and integrator")
         return 1.0, None
@@ -154,7 +154,7 @@ def _given_state(system: System, state: Mapping[str, Any] | None) -> dict[str, A
         hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
         raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
     return {
-        checks.one_of("variable", name, system._variables): checks.finite(f'state "{name}"', value)
+        checks.one_of("variable", name, anatomy(system).variables): checks.finite(f'state "{name}"', value)
         for name, value in (state or {}).items()
     }
 
@@ -165,18 +165,25 @@ def _carried_state(system: System, start: Run, changes: Mapping[str, Any] | None
             f"start must be the result of simulate, got {type(start).__name__}; pass values as state=, "
             "or open a file with lt.load"
         )
-    own, theirs = system._cell._variables, start.system._cell._variables
+    own, theirs = tuple(anatomy(system).cell.variables), tuple(anatomy(start.system).cell.variables)
     if set(own) != set(theirs):
-        raise ValueError(f"start has the variables {theirs}, but {type(system._cell).__name__} has {own}")
-    return {k: v for k, v in start.state.items() if k in system._variables} | _given_state(system, changes)
+        raise ValueError(
+            f"start has the variables {theirs}, but {type(anatomy(system).cell).__name__} has {own}"
+        )
+    return {k: v for k, v in start.state.items() if k in anatomy(system).variables} | _given_state(
+        system, changes
+    )
 
 
 @jax.jit
-def _draw(system: System, setting: Setting, given: dict[str, Any]) -> State:
+def _draw(system: System, setting: Setting, given: dict[str, Any], code: Code) -> State:
+    """A whole state. `code` is that of the model's `initial`, so that a new one compiles anew."""
     draws = itertools.count()
 
     def uniform(low: Any, high: Any) -> jax.Array:
         # No input can be named like this stream. Drawing wide gives float32 runs the same start.
         return low + (high - low) * random.uniform(setting.seed, ".", next(draws), setting.shape, widest())
 
-    return {name: fill(name, value, setting) for name, value in (system._initial(uniform) | given).items()}
+    return {
+        name: setting.fill(name, value) for name, value in (anatomy(system).initial(uniform) | given).items()
+    }

@@ -1,1 +1,1 @@
-"""Files that the package writes and reads back: runs, streams and checkpoints."""
+"""netCDF, atomic writes, checkpoints, and the table of stored classes."""

@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lattice.core.cells import Cells, digest
-from lattice.core.component import Component
+from lattice.backends.xla_sums import stepper_of
+from lattice.core.cells import Cells
+from lattice.core.component import Component, has_own_code
 from lattice.core.precision import widest
-from lattice.core.system import Setting, System
-from lattice.storage import classes, fingerprints
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
+from lattice.storage import fingerprints, stored_classes
+from lattice.tracing.digests import digest, is_jaxpr
 
 Place = tuple[str, ...]
 _UNSAID = ("system", "setting", "inputs")  # parts of a place that users do not write
@@ -32,11 +35,7 @@ def facts_of(identity: Mapping[str, Any], traced: bool = True) -> list[Fact]:
     facts = list(_facts((), identity))
     setting = next((value for value in identity.values() if isinstance(value, Setting)), None)
     for name, system in identity.items():
-        if (
-            traced
-            and isinstance(system, System)
-            and any(classes.has_own_code(p) for _, p in system._components())
-        ):
+        if traced and isinstance(system, System) and any(has_own_code(p) for _, p in anatomy(system).parts):
             facts.append(Fact((name, "the equations"), fingerprints.of_jaxpr(traced_step(system, setting))))
             facts.append(
                 Fact((name, "the start or the levels"), fingerprints.of_jaxpr(_traced_rest(system, setting)))
@@ -62,7 +61,7 @@ def differences(stored: Any, facts: list[Fact]) -> list[str]:
 
 def _facts(place: Place, value: Any) -> Iterator[Fact]:
     if isinstance(value, System):
-        yield from _facts_of_parts((*place, "model") if value._cell is value else place, value)
+        yield from _facts_of_parts((*place, "model") if anatomy(value).cell is value else place, value)
     elif isinstance(value, Setting):
         for name in ("dt", "seed", "shape", "dtype", "integrator"):
             yield from _facts((*place, name), getattr(value, name))
@@ -84,9 +83,9 @@ def _facts(place: Place, value: Any) -> Iterator[Fact]:
 
 
 def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
-    yield Fact(place, classes.name_of(type(value)))
+    yield Fact(place, stored_classes.name_of(type(value)))
     defaults = {field.name.lstrip("_"): field.default for field in dataclasses.fields(value)}
-    for name, item in classes.fields_of(value).items():
+    for name, item in stored_classes.fields_of(value).items():
         here = (*place, name)
         if isinstance(item, Component):
             yield from _facts_of_parts(here, item)
@@ -94,7 +93,7 @@ def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
             yield Fact(here, text, name in defaults and text == _text(defaults[name]))
         elif isinstance(item, Mapping) and all(isinstance(part, Component) for part in item.values()):
             yield from _facts(here, item)
-        elif isinstance(value, Component) and (callable(item) or not classes.is_builtin(type(value))):
+        elif isinstance(value, Component) and (callable(item) or not stored_classes.is_builtin(type(value))):
             yield Fact(here, "your own")  # tracing tells what it does
         else:
             yield from _facts(here, item)
@@ -102,7 +101,7 @@ def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
 
 def _text(value: Any) -> str | None:
     """A plain value as text, alike for Python's, NumPy's and JAX's numbers. None for any other."""
-    if fingerprints.is_jaxpr(value):
+    if is_jaxpr(value):
         return fingerprints.of_jaxpr(value)
     if isinstance(value, Cells):
         return _text(value.choice)
@@ -131,13 +130,13 @@ def traced_step(system: System, setting: Setting | None) -> Any:
     """The jaxpr of one step on one device, for any values of the parameters."""
     if setting is None:
         setting = Setting(1.0, np.uint32(0), system.shape, widest(), "euler")
-        system = system if setting.shape else system._cell  # its inputs may need cells that it lacks
+        system = system if setting.shape else anatomy(system).cell  # its inputs may need cells that it lacks
     shape, dtype, scheme = setting.shape, setting.dtype, setting.integrator and "euler"
 
     def step(system: System, dt: Any, seed: Any, state: Any, count: Any) -> Any:
-        return system._stepper(Setting(dt, seed, shape, dtype, scheme))(state, count)
+        return stepper_of(system, Setting(dt, seed, shape, dtype, scheme)).step(state, count)
 
-    state = dict.fromkeys(system._variables, _blank(shape, dtype))
+    state = dict.fromkeys(anatomy(system).variables, _blank(shape, dtype))
     return jax.make_jaxpr(step)(_blanks(system), _blank(()), _blank((), np.uint32), state, _blank((), int))
 
 
@@ -146,7 +145,7 @@ def _traced_rest(system: System, setting: Setting | None) -> Any:
         start = dict(cell.initial(lambda low, high: low + (high - low) * draw))
         return start, cell.spike_level(), cell.burst_levels()
 
-    return jax.make_jaxpr(rest)(_blanks(system._cell), _blank((setting or system).shape))
+    return jax.make_jaxpr(rest)(_blanks(anatomy(system).cell), _blank((setting or system).shape))
 
 
 def _blank(shape: tuple[int, ...], dtype: Any = float) -> Any:

@@ -13,8 +13,8 @@ import jax
 import jaxlib
 import numpy as np
 
-from lattice.core.version import __version__
 from lattice.storage import atomic
+from lattice.version import __version__
 
 FORMAT = 1
 _BLOCK_BYTES = 2**25

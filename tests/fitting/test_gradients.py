@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from lattice.core.protocol import anatomy
 
 WIRING = lt.graph([(0, 1), (1, 2), (2, 0), (0, 2)], weights=[1.0, 0.5, 2.0, 0.7])
 SYSTEMS = {
@@ -20,8 +21,8 @@ SYSTEMS = {
 @pytest.mark.parametrize("name", SYSTEMS)
 def test_gradient_matches_differences(name):
     system = SYSTEMS[name]
-    state = dict.fromkeys(system._variables, 0.3)
-    state[system._variables[0]] = np.linspace(0.2, 1.2, 3) if system.shape else 0.2
+    state = dict.fromkeys(anatomy(system).variables, 0.3)
+    state[anatomy(system).variables[0]] = np.linspace(0.2, 1.2, 3) if system.shape else 0.2
 
     @jax.jit
     @jax.value_and_grad

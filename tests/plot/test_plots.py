@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 import lattice as lt
-from lattice.simulation.recorders.events import Events
-from lattice.simulation.recorders.synchrony import SynchronyResult
+from lattice.recorders.events import Events
+from lattice.recorders.synchrony import SynchronyResult
 
 
 @pytest.fixture

@@ -4,7 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lattice as lt
-from lattice.simulation.recorders.events import Events
+from lattice.recorders.events import Events
 
 SINE = np.sin(0.1 * np.arange(1000))
 PAIR = np.stack([SINE, np.random.default_rng(0).normal(size=1000)], axis=1)

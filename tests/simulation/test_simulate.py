@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
-from lattice.simulation.store import Store
+from lattice.simulation.sample_buffers import Store
 
 NET = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((5, 7)), g=0.08, normalize=True))
 

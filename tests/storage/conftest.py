@@ -3,8 +3,9 @@ import functools
 import pytest
 
 import lattice as lt
-from lattice.simulation import checkpoint, pace
+from lattice.simulation import pace
 from lattice.simulation.recording import Recording
+from lattice.storage import checkpoint
 from tests.storage.cases import JOB, NOISY
 
 

@@ -12,9 +12,9 @@ import pytest
 import xarray as xr
 
 import lattice as lt
-from lattice.simulation import checkpoint, pace
-from lattice.simulation.checkpoint import Checkpoint
-from lattice.storage import netcdf
+from lattice.simulation import pace
+from lattice.storage import checkpoint, netcdf
+from lattice.storage.checkpoint import Checkpoint
 from tests.storage.cases import JOB, NOISY, RECORD, assert_same, henon
 
 

@@ -7,7 +7,7 @@ import sys
 import jax
 import pytest
 
-from lattice.simulation.devices import resolve_devices
+from lattice.backends.devices import resolve_devices
 
 
 @contextlib.contextmanager

@@ -19,11 +19,12 @@ import pytest
 import lattice as lt
 from lattice.core.component import Component
 from lattice.core.model import Model
+from lattice.core.protocol import anatomy
 from lattice.core.result import Result
-from lattice.network.inputs import Input
+from lattice.inputs.base import Input
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
-from lattice.storage import classes
+from lattice.storage import stored_classes
 from lattice.storage.identity import facts_of
 from tests.storage.cases import arrays_of, henon
 
@@ -52,7 +53,7 @@ CALL = {"steps": 64, "dt": 0.1, "integrator": "euler", "seed": 5, "record": RECO
 
 def storable():
     """The models, inputs and results in the table."""
-    rows = (*classes.PARTS, *classes.RESULTS)
+    rows = (*stored_classes.PARTS, *stored_classes.RESULTS)
     return {row.name: row for row in rows if issubclass(row.cls, Model | Input | Result)}
 
 
@@ -91,8 +92,8 @@ def test_no_stored_name_is_lost():
 def test_the_table_has_every_public_class_with_all_its_fields():
     public = [getattr(lt, name) for name in lt.__all__]
     parts = {cls for cls in public if inspect.isclass(cls) and issubclass(cls, Component)}
-    assert {cls for cls in parts if not inspect.isabstract(cls)} <= {row.cls for row in classes.PARTS}
-    for row in (*classes.PARTS, *classes.RESULTS):
+    assert {cls for cls in parts if not inspect.isabstract(cls)} <= {row.cls for row in stored_classes.PARTS}
+    for row in (*stored_classes.PARTS, *stored_classes.RESULTS):
         if row.build is None:
             own = {field.name.lstrip("_") for field in dataclasses.fields(row.cls)}
             assert set(row.fields.split()) == own, row.name
@@ -120,11 +121,11 @@ def test_every_model_and_input_comes_back(tmp_path):
         lt.excitatory_inhibitory(5, 5, 2, 2, 2, 2, P=0.5),
         *(row.cls() for row in storable().values() if issubclass(row.cls, Model)),
     ]
-    used = {type(part) for system in systems for _, part in system._components()} | {lt.Stimulus}
+    used = {type(part) for system in systems for _, part in anatomy(system).parts} | {lt.Stimulus}
     assert used >= {row.cls for row in storable().values() if issubclass(row.cls, Component)}
     blank = dataclasses.replace(lt.load(SAMPLES / "run.nc"), records={}, _legends=())
     for system in systems:
-        state = dict.fromkeys(system._variables, np.zeros(system.shape))
+        state = dict.fromkeys(anatomy(system).variables, np.zeros(system.shape))
         setting = dataclasses.replace(blank._setting, shape=system.shape)
         dataclasses.replace(blank, system=system, state=state, _setting=setting).save(tmp_path / "run.nc")
         loaded = lt.load(tmp_path / "run.nc").system

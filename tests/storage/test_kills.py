@@ -18,7 +18,8 @@ pytestmark = pytest.mark.slow
 SERVER = """
 import os, signal, sys, time
 import h5netcdf
-from lattice.simulation import checkpoint, pace
+from lattice.storage import checkpoint
+from lattice.simulation import pace
 from lattice.storage import netcdf
 from tests.storage.cases import long_job
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import lattice as lt
-from lattice.simulation import store
+from lattice.simulation import sample_buffers
 from lattice.storage import atomic, netcdf
 from tests.storage.cases import JOB, NOISY, assert_same
 
@@ -94,7 +94,7 @@ def test_too_little_disk_is_refused_at_once(monkeypatch, chunks):
 def test_a_record_larger_than_memory(monkeypatch, chunks_of):
     cells = lt.Rulkov(sigma=np.linspace(-1, 1, 4000))
     call = {"steps": 1000, "record": {"x": lt.Trace("x")}, "backend": "xla"}
-    monkeypatch.setattr(store, "memory_budget", lambda: 8_000_000)
+    monkeypatch.setattr(sample_buffers, "memory_budget", lambda: 8_000_000)
     chunks_of(20)
     with pytest.raises(ValueError, match=r"would take 32.00 MB.*or pass stream="):
         lt.simulate(cells, **call)

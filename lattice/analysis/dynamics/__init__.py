@@ -1,0 +1,1 @@
+"""Fixed points, bifurcations, attractors and orbits."""

@@ -1,0 +1,154 @@
+"""Which attractors a system has, and how many starts lead to each."""
+
+from collections.abc import Callable, Mapping
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.analysis.sweeps.batches import Batches
+from lattice.core import checks
+from lattice.core.model import Model
+from lattice.core.protocol import anatomy
+from lattice.core.result import Result
+from lattice.core.system import System
+from lattice.recorders.base import Recorder
+from lattice.recorders.synchrony import Synchrony
+from lattice.simulation.run import Run
+from lattice.simulation.simulate import simulate
+from lattice.simulation.start import as_system
+
+_FEW_CELLS = 10  # up to which each cell has features of its own
+
+
+class Census(Result):
+    """Attractors, numbered from the one that most starts reach.
+
+    Attributes:
+        labels: The attractor of each start, or -1 if its run diverged.
+        shares: The share of all starts that reach each attractor.
+        features: The mean features of each attractor.
+        states: A state on each attractor, to pass as `state=`.
+    """
+
+    labels: Any
+    shares: Any
+    features: Any
+    states: Any
+
+    def __len__(self) -> int:
+        return len(self.shares)
+
+    def __repr__(self) -> str:
+        return f"Census({len(self)} attractors from {len(self.labels)} starts, shares={self.shares.round(3)})"
+
+
+def census(
+    system: System,
+    starts: int | Mapping[str, Any] = 100,
+    *,
+    region: Mapping[str, tuple[float, float]] | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    dt: float | None = None,
+    features: Callable[[System, Run], Any] | None = None,
+    tolerance: float = 0.05,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Census:
+    """Run from many starts, and group the runs by their features.
+
+    Runs whose features all lie within `tolerance` of each other, directly or through others, count as one
+    attractor. Attractors with the same features are not told apart, and a transient that is too short makes
+    one look like several. The length, `transient` and `dt` mean what they do in `simulate`.
+
+    Args:
+        system: A model or a `Network`.
+        starts: A number of random starts, or values by variable with a leading axis of starts.
+        region: The (low, high) of random starts by variable, in place of the model's `initial`.
+        features: `features(system, run)` returns numbers, given the run at its end; it is traced as in
+            `sweep`. By default they are the mean and the standard deviation over time of each variable's
+            mean field, and its spread over cells, in units of that variable's range; up to 10 cells, also
+            the same for each cell's potential.
+        tolerance: In the units of the features.
+        seed: Of the first start. The others count on from it.
+        progress: Whether to show a bar.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    made_of = anatomy(as_system(system))
+    tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
+    points = _points(starts)
+    points[""] += checks.whole("seed", seed)
+    generator, count = np.random.default_rng(seed), len(points[""])
+    for name, span in (region or {}).items():
+        if np.shape(span := checks.finite(f'region "{name}"', span)) != (2,) or name in points:
+            raise ValueError(f'region "{name}" must be (low, high), for a variable that starts does not give')
+        points[name] = generator.uniform(span[0], span[1], (count, *system.shape))
+    if len(points) == 1 and type(made_of.cell).initial is Model.initial:
+        raise ValueError(
+            f"{type(made_of.cell).__name__} has no `initial`, so all starts would lie between 0 and 0.1; "
+            f'pass region={{"{made_of.variables[0]}": (low, high), ...}}'
+        )
+    cells = prod(made_of.shape_with({name: values[0] for name, values in points.items() if name}))
+    free = made_of.layout(system.shape).dynamic.names
+    record: dict[str, Recorder] = {name: Synchrony(name) for name in free}
+    if 1 < cells <= _FEW_CELLS:
+        record |= {f".{cell}": Synchrony(cells=[cell]) for cell in range(cells)}
+
+    def follow(system: System, point: dict[str, Any]) -> Any:
+        state = {name: value for name, value in point.items() if name}
+        run = simulate(
+            system,
+            steps=steps,
+            duration=duration,
+            transient=transient,
+            dt=dt,
+            state=state,
+            seed=point[""],
+            record=None if features else record,
+        )
+        if features:
+            return jnp.hstack([jnp.ravel(x) for x in jax.tree.leaves(features(system, run))]), run.state
+        moments = [(r.mean_field.mean(), r.q**0.5, r.m_t.mean() ** 0.5) for r in map(run.__getitem__, record)]
+        return jnp.array(moments), run.state
+
+    (found, states), diverged = Batches(follow, system, points).run(points, progress=progress)
+    kept, labels = np.flatnonzero(~diverged), np.full(len(found), -1)
+    if not np.isfinite(found[kept]).all():
+        raise ValueError("the features must be finite where the run is; replace NaN, as by jnp.nan_to_num")
+    scaled = found[kept]
+    if features is None and len(kept):
+        means, spreads = scaled[..., 0], np.hypot(scaled[..., 1], scaled[..., 2])
+        # The floor keeps what is left of a decay to one point from being magnified.
+        floor = 1e-3 * np.maximum(np.abs(means).max(axis=0), 1)
+        scaled = scaled / np.max([np.ptp(means, axis=0), spreads.max(axis=0), floor], axis=0)[:, None]
+    scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
+    # Linkage takes memory like the square of its points, so those that nearly coincide become one.
+    distinct, groups = np.unique(np.round(10 * scaled / tolerance) + 0.0, axis=0, return_inverse=True)
+    groups = groups.ravel()
+    if len(distinct) > 1:
+        groups = fcluster(linkage(distinct, "single", "chebyshev"), 10, "distance")[groups] - 1
+    labels[kept] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
+    members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
+    return Census(
+        labels,
+        np.array([len(chosen) / len(labels) for chosen in members]),
+        np.array([found[chosen].mean(axis=0).ravel() for chosen in members]),
+        [{name: values[chosen[0]] for name, values in states.items()} for chosen in members],
+    )
+
+
+def _points(starts: Any) -> dict[str, np.ndarray]:
+    """The given values by variable, and under the empty name a seed for each start."""
+    if not isinstance(starts, Mapping):
+        return {"": np.arange(checks.whole("starts", starts, 1))}
+    given = {name: np.asarray(checks.finite(f'starts "{name}"', values)) for name, values in starts.items()}
+    lengths = {values.shape[:1] for values in given.values()}
+    if len(lengths) != 1 or lengths & {(), (0,)}:
+        shapes = {name: values.shape for name, values in given.items()}
+        raise ValueError(f"all arrays of starts must have a first axis of one length, got shapes {shapes}")
+    return given | {"": np.arange(*lengths.pop())}

@@ -1,0 +1,138 @@
+"""Orbit diagrams: where a system goes in the long run, against a parameter."""
+
+from collections.abc import Mapping
+from dataclasses import field
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice.analysis.dynamics.residuals import vary
+from lattice.core import checks
+from lattice.core.protocol import anatomy
+from lattice.core.result import Result
+from lattice.core.system import System
+from lattice.recorders.traces import Trace
+from lattice.simulation import pace
+from lattice.simulation.simulate import simulate
+from lattice.simulation.start import as_system, resolve_length, resolve_start
+
+_BATCH_NUMBERS = 2**23  # in the traces and states of the runs that go side by side
+
+
+class OrbitDiagram(Result):
+    """What `orbit_diagram` returns.
+
+    Attributes:
+        parameter: The name of what was varied.
+        variable: The name of what was watched.
+        values: Those of the parameter.
+        points: One row for each value, in order of time: a map's iterates, or a flow's maxima. Rows are
+            padded with NaN.
+        diverged: Whether the run at each value did. Its row is then all NaN.
+    """
+
+    parameter: str = field(metadata={"static": True})
+    variable: str = field(metadata={"static": True})
+    values: np.ndarray
+    points: np.ndarray
+    diverged: np.ndarray
+    _continuous: bool = field(metadata={"static": True})
+
+
+def orbit_diagram(
+    system: System,
+    parameter: str,
+    values: Any,
+    *,
+    variable: str | None = None,
+    cell: Any = 0,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float | None = None,
+    dt: float | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Any] | None = None,
+    seed: int | None = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> OrbitDiagram:
+    """The iterates of a map, or the local maxima of a flow, at each value of a parameter.
+
+    Every run begins afresh, from `state` and `seed`. A flow's maxima are interpolated between steps, and one
+    that has come to rest gives its resting value. The other arguments are those of `simulate`.
+
+    Args:
+        system: A model or a network.
+        parameter: Its name. It takes the same value in every cell. Naming a variable varies its start.
+        values: Those of the parameter.
+        variable: The one to watch: by default the first.
+        cell: The one to watch in a network, by flat index or name.
+        steps: The length to watch. For a map, 300 unless given.
+        duration: The same in units of time.
+        transient: What to run first, in the unit of the length. By default as much again, and for a map at
+            least 2000 steps.
+
+    Example:
+        lt.plot.orbit_diagram(lt.analysis.orbit_diagram(lt.Pacemakers(), "s2", np.linspace(0, 2, 800)))
+    """
+    flow, values = anatomy(as_system(system)).continuous, checks.finite("values", values)
+    if checks.is_transformed((system, values, state, seed, dt)):
+        raise TypeError("orbit_diagram is a sweep of its own, so it cannot run under jit, vmap or sweep")
+    if np.ndim(values) != 1 or not len(values):
+        raise ValueError(f"values must be a list of at least one number, got shape {np.shape(values)}")
+    values = np.array(values, float)
+    for end in (values.min(), values.max()):
+        vary(system, parameter, end)  # refuses values outside the parameter's domain
+    start = resolve_start(system, dt=dt, integrator=integrator, state=state, seed=seed)
+    if steps is None and duration is None and not flow:
+        steps = 300
+    skipped, steps = resolve_length(start, steps, duration, transient or 0)
+    checks.whole("the number of steps", steps, 3 if flow else 1)
+    if transient is None:
+        skipped = steps if flow else max(steps, 2000)
+    trace = Trace(variable, cells=cell if start.setting.shape or cell != 0 else None)
+    view = trace._view(system, start.setting)
+    if view.count != 1:
+        raise ValueError(f"cell must choose one cell, got {view.count}")
+
+    def run(value: jax.Array) -> tuple[jax.Array, jax.Array]:
+        varied, begun = vary(system, parameter, value)
+        result = simulate(
+            varied,
+            steps=steps,
+            transient=skipped,
+            dt=dt,
+            integrator=integrator,
+            state=dict(state or {}) | begun,
+            seed=seed,
+            record={"trace": trace},
+            backend=backend,
+        )
+        return result["trace"].ravel(), result.diverged
+
+    smooth = not anatomy(system).resets
+    size = steps + prod(start.setting.shape) * len(anatomy(system).variables)
+    batches = -(-len(values) // max(1, _BATCH_NUMBERS // size))
+    rows, diverged = [], []
+    with pace.progress_bar(batches * (skipped + steps), progress) as count:
+        for batch in np.resize(values, (batches, -(-len(values) // batches))):
+            for series, lost in zip(*map(np.asarray, jax.vmap(run)(batch))):
+                rows.append(np.empty(0) if lost else _maxima(series, smooth) if flow else series)
+                diverged.append(lost)
+            count(skipped + steps)
+    points = np.full((len(values), max(map(len, rows))), np.nan)
+    for padded, row in zip(points, rows):
+        padded[: len(row)] = row
+    return OrbitDiagram(parameter, view.variable, values, points, np.array(diverged[: len(values)]), flow)
+
+
+def _maxima(series: np.ndarray, smooth: bool) -> np.ndarray:
+    """The tops of parabolas through three samples, or the samples themselves if a reset may lie between."""
+    if np.ptp(series) <= 1e-6 * np.abs(series).max() + 1e-12:
+        return series[-1:].copy()
+    rise, fall = series[1:-1] - series[:-2], series[1:-1] - series[2:]
+    top = (rise > 0) & (fall >= 0)
+    rise, fall = rise[top], fall[top]
+    return series[1:-1][top] + smooth * (rise - fall) ** 2 / (8 * (rise + fall))

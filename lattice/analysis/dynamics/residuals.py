@@ -1,0 +1,169 @@
+"""A system's equations as a function of one vector, whose zeros are the fixed points."""
+
+import dataclasses
+from collections.abc import Mapping
+from math import prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.backends.xla_sums import stepper_of
+from lattice.core import checks
+from lattice.core.arrays import State
+from lattice.core.layout import Kind, Layout
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
+from lattice.simulation.start import as_system, resolve_start
+from lattice.tracing.dependencies import arguments_read
+
+MOST_UNKNOWNS = 1000  # eigenvalues of a dense Jacobian of this size take about a second
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Equations:
+    """The unknowns are the `free` variables one after the other, each with its cells in C order.
+
+    Every function also takes the value of `varied`, a parameter or a frozen variable, if there is one.
+    """
+
+    system: System
+    setting: Setting
+    frozen: State
+    free: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+    varied: str | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def continuous(self) -> bool:
+        return anatomy(self.system).continuous
+
+    @property
+    def cells(self) -> int:
+        return prod(self.setting.shape)
+
+    @property
+    def unknowns(self) -> Layout:
+        layout = anatomy(self.system).layout(self.setting.shape)
+        return layout.without(set(layout.names) - set(self.free))
+
+    def residual(self, x: jax.Array, value: Any, step: Any = 0) -> jax.Array:
+        """The derivative of a flow, or the change in one step of a map. NaN beyond a flow's reset."""
+        system, given = vary(self.system, self.varied, value) if self.varied else (self.system, {})
+        given = self.frozen | given | self.unknowns.unflatten(x)
+        state, step = {name: self.setting.fill(name, v) for name, v in given.items()}, jnp.asarray(step)
+        stepper = stepper_of(system, self.setting)
+        result = jnp.asarray(self.unknowns.flatten(stepper.rule(state, step)))
+        if not self.continuous:
+            return result - x
+        fired = stepper.step(state, step).fired
+        return result if fired is None else jnp.where(fired.any(), jnp.nan, result)
+
+    @jax.jit
+    def residuals(self, points: Any, value: Any) -> jax.Array:
+        """The residual at each of many points."""
+        return jax.vmap(lambda x: self.residual(x, value))(points)
+
+    @jax.jit
+    def linearized(self, points: Any, value: Any) -> tuple[jax.Array, jax.Array]:
+        """The residual and its Jacobian at each of many points."""
+        return jax.vmap(lambda x: (self.residual(x, value), jax.jacfwd(self.residual)(x, value)))(points)
+
+    @jax.jit
+    def extended(self, point: Any) -> jax.Array:
+        """For the unknowns followed by the value, the columns of the Jacobian and then the residual."""
+        x, value = point[:-1], point[-1]
+        return jnp.column_stack([*jax.jacfwd(self.residual, (0, 1))(x, value), self.residual(x, value)])
+
+    def spectrum(self, jacobian: np.ndarray) -> np.ndarray:
+        """The eigenvalues of the flow or the map, least stable first, from the Jacobian of the residual."""
+        eigenvalues = np.linalg.eigvals(jacobian).astype(complex) + (not self.continuous)
+        return eigenvalues[np.lexsort((-eigenvalues.imag, -self.growth(eigenvalues)))]
+
+    def growth(self, eigenvalues: np.ndarray) -> np.ndarray:
+        """How far eigenvalues lie on the unstable side of the imaginary axis, or of the unit circle."""
+        return eigenvalues.real if self.continuous else np.abs(eigenvalues) - 1
+
+    def state(self, x: np.ndarray, value: Any = None) -> dict[str, Any]:
+        """All variables, the frozen ones too, from unknowns that may have leading axes."""
+        lead, shape = x.shape[:-1], self.setting.shape
+        known = self.unknowns.unflatten(x) | self.frozen
+        state = {}
+        for name in anatomy(self.system).variables:
+            values = known[name] if name in known else np.reshape(value, lead + (1,) * len(shape))
+            state[name] = np.broadcast_to(values, lead + shape).copy() if lead + shape else float(values)
+        return state
+
+    def bounds(self, region: Mapping[str, Any] | None) -> np.ndarray:
+        """The lowest and the highest value of each unknown, infinite where `region` names none."""
+        if region is not None and not isinstance(region, Mapping):
+            raise TypeError(f'region must be a dict such as {{"{self.free[0]}": (-2, 2)}}, got {region!r}')
+        limits = dict.fromkeys(self.free, (-np.inf, np.inf))
+        for name, pair in (region or {}).items():
+            if checks.one_of("variable", name, anatomy(self.system).variables) not in self.free:
+                raise ValueError(f'variable "{name}" is frozen or varied; leave it out of region')
+            limits[name] = interval(f'region "{name}"', pair)
+        return np.repeat(list(limits.values()), self.cells, axis=0).T
+
+
+def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str | None = None) -> Equations:
+    """Check that fixed points have a meaning for a system, and that they can be found."""
+    if checks.is_transformed((as_system(system), frozen)):
+        raise TypeError(
+            "the number of fixed points varies, so they cannot be sought under jit, vmap or sweep; "
+            "use lt.analysis.branches, or a Python loop"
+        )
+    if frozen is not None and not isinstance(frozen, Mapping):
+        raise TypeError(f"frozen must be a dict from variables to values, got {frozen!r}")
+    # A flow takes one step, so short that only a cell beyond its threshold is reset in it.
+    scheme: dict[str, Any] = {"dt": 1e-30, "integrator": "euler"} if anatomy(system).continuous else {}
+    start = resolve_start(system, state=frozen, dtype=np.float64, **scheme)
+    held = {name: start.state[name] for name in frozen or {}}
+    if varied in held:
+        raise ValueError(f'variable "{varied}" is varied; leave it out of frozen')
+    moving = vary(system, varied, None)[1] if varied else {}
+    free = tuple(name for name in anatomy(system).variables if name not in held | moving)
+    equations = Equations(start.system, start.setting, held, free, varied)
+    if not free:
+        raise ValueError("every variable is frozen or varied; leave at least one free")
+    if (size := equations.unknowns.size) > MOST_UNKNOWNS:
+        raise ValueError(
+            f"the system has {size:,} unknowns, and a dense Jacobian is built for at most {MOST_UNKNOWNS:,}; "
+            "study one cell or a smaller network"
+        )
+    if Kind.HELD in anatomy(system).kinds.values() or _reads_the_clock(equations, size):
+        raise ValueError(
+            "the system has noise or an input that changes with time, so it has no fixed points; "
+            "leave that input out, or put lt.Constant in its place"
+        )
+    return equations
+
+
+def vary(system: System, name: str, value: Any) -> tuple[System, dict[str, Any]]:
+    """The system and part of a state, with a parameter or else a variable at `value` in every cell.
+
+    With None for the value, the name alone is checked.
+    """
+    parameters = {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}
+    if name in anatomy(system).variables and name not in parameters:
+        return system, {name: value}
+    prefix, bare = anatomy(system).locate(name)
+    if value is None:
+        return system, {}
+    shape = np.shape(system.parameters[prefix + bare])
+    return system.replace({name: jnp.broadcast_to(value, shape) if shape else value}), {}
+
+
+def interval(name: str, pair: Any) -> tuple[float, float]:
+    """A user's (low, high)."""
+    limits = checks.finite(name, pair)
+    if np.shape(limits) != (2,) or not limits[0] < limits[1]:
+        raise ValueError(f"{name} must be a pair (low, high) with low below high, got {pair!r}")
+    return float(limits[0]), float(limits[1])
+
+
+def _reads_the_clock(equations: Equations, size: int) -> bool:
+    """Whether the residual is computed from the step count, as every stimulus in time and all noise are."""
+    jaxpr = jax.make_jaxpr(equations.residual)(np.zeros(size), 0.0, 0).jaxpr
+    return len(jaxpr.invars) - 1 in arguments_read(jaxpr)

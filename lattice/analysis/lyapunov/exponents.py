@@ -1,0 +1,312 @@
+"""Lyapunov exponents."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import field
+from math import gcd, prod
+from os import PathLike
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.analysis.lyapunov.benettin import Benettin, Growth
+from lattice.backends import choice
+from lattice.core import checks
+from lattice.core.arrays import is_finite, library_of
+from lattice.core.cells import Cells, as_mask
+from lattice.core.memory import memory_budget, readable
+from lattice.core.precision import widest
+from lattice.core.protocol import anatomy
+from lattice.core.result import Result
+from lattice.core.system import System
+from lattice.inputs.base import Coupling
+from lattice.simulation import divergence, pace
+from lattice.simulation.run import Run
+from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
+from lattice.storage.checkpoint import Checkpoint
+from lattice.tracing.compile_cache import learn
+
+_BATCHES = 20  # whose scatter gives the standard errors
+
+
+class LyapunovResult(Result):
+    """Exponents per step of a map, or per unit of time of a flow, in natural logarithms.
+
+    Attributes:
+        exponents: In falling order. Those of directions that a singular step wipes out are -inf.
+        standard_errors: From the scatter between 20 parts of the run.
+        running: The estimates as the run went on, with shape (times, k).
+        times: When they were taken, counted from the end of the transient.
+    """
+
+    exponents: Any
+    standard_errors: Any
+    running: Any
+    times: Any
+    _fused: bool = field(metadata={"static": True})
+    _complete: bool = field(metadata={"static": True})  # k is the dimension of the system
+
+    @property
+    def backend(self) -> str:
+        """The back end that ran, unless JAX differentiated the call afterwards."""
+        return "fused" if self._fused else "xla"
+
+    @property
+    def dimension(self) -> Any:
+        """The Kaplan-Yorke dimension, or NaN if k is too small for the sum to turn negative."""
+        xp, k = library_of(self), self.exponents.shape[-1]
+        inside = xp.cumsum(self.exponents, axis=-1) >= 0
+        j, total = inside.sum(axis=-1), xp.where(inside, self.exponents, 0).sum(axis=-1)
+        following = xp.where(inside, -np.inf, self.exponents).max(axis=-1)
+        return xp.where(j < k, j - total / following, k if self._complete else np.nan)[()]
+
+    @property
+    def entropy(self) -> Any:
+        """The sum of the positive exponents, which bounds the entropy; NaN if there may be more than k."""
+        xp = library_of(self)
+        known = (self.exponents[..., -1] <= 0) | self._complete
+        return xp.where(known, xp.maximum(self.exponents, 0).sum(axis=-1), np.nan)[()]
+
+    def to_xarray(self) -> Any:
+        """One result as a labelled `Dataset`."""
+        import xarray as xr
+
+        variables = {"exponents": ("rank", self.exponents), "standard_errors": ("rank", self.standard_errors)}
+        coordinates = {"rank": np.arange(1, len(self.exponents) + 1), "time": self.times}
+        return xr.Dataset({**variables, "running": (("time", "rank"), self.running)}, coordinates)
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self) or self.exponents.ndim > 1:
+            return super().__repr__()
+        terms = [f"{value:.5g} ± {error:.1g}" for value, error in zip(self.exponents, self.standard_errors)]
+        return f"LyapunovResult({', '.join(terms if len(terms) < 9 else [*terms[:6], '...', terms[-1]])})"
+
+
+def lyapunov(
+    system: System,
+    *,
+    k: int | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    dt: float | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Any] | None = None,
+    start: Run | None = None,
+    seed: int | None = None,
+    method: str = "tangent",
+    interval: float | None = None,
+    delta: float | None = None,
+    response: Any = None,
+    dtype: Any = None,
+    backend: str = "auto",
+    checkpoint: str | PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> LyapunovResult:
+    """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
+
+    No Jacobian is formed. A flow's derivative must be continuous in the state: the effect of a jump in it is
+    missed. The clock and the noise are the same for all displaced orbits. It works under
+    `jax.jit` and `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not
+    listed here mean what they do in `simulate`.
+
+    Args:
+        system: A model or a `Network`.
+        k: How many exponents. By default all.
+        method: "tangent" follows displacements by `jax.jvp`. "cloned" runs k displaced copies (Santos,
+            Fazanaro, Soriano and Attux), and so needs no derivative.
+        interval: The time between orthonormalisations, in the unit of the length. By default 1 to 40 steps.
+            If it is so long that an exponent is lost in rounding errors, a warning says so.
+        delta: The distance of clones, relative to the largest variable: 1e-7, or 1e-3 in float32.
+        response: For conditional exponents, the cells to displace. They must not feed the others.
+
+    Example:
+        lt.lyapunov(lt.HindmarshRose(I=3.25), duration=20_000, transient=1000, dt=0.05).exponents
+    """
+    begun = resolve_start(
+        system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
+    )
+    skipped, length = resolve_length(begun, steps, duration, transient)
+    if not length:
+        raise ValueError("the exponents need a run of at least one step")
+    if interval is not None and steps is None:
+        interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
+    job, size = _prepare(begun, k, method, interval, delta, response)
+    traced = checks.is_transformed((job, begun.state, begun.captured))
+    backend = choice.choose_backend(
+        backend, (job, begun.state, begun.captured), lambda: learn(Benettin.obstacle, job, begun.state)
+    )
+    stride = _stride(job, learn(Benettin.work, job, begun.state), skipped, length)
+    if traced:
+        if checkpoint is not None:
+            raise ValueError("checkpoint= cannot work under jit, vmap or sweep; give it to the sweep instead")
+        growth, finite = _at_once(job, begun, skipped, length, stride, backend)
+        growth = growth._replace(
+            logs=jnp.where(divergence.report(~finite, begun.setting.dt), jnp.nan, growth.logs)
+        )
+    else:
+        identity = {"system": system, "setting": begun.setting, "state": begun.state, "step": begun.step}
+        identity |= {"steps": length, "transient": skipped, "k": job.k, "interval": job.interval}
+        identity |= {
+            "method": method,
+            "delta": job.delta,
+            "response": job.mask,
+            "backend": backend,
+            "stride": stride,
+        }
+        with Checkpoint(checkpoint, "lyapunov", identity) as saved:
+            growth = _in_pieces(job, begun, skipped, length, stride, backend, saved, progress)
+    times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
+    logs = _trusted(job, growth, length, traced)
+    return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size)
+
+
+def _prepare(
+    begun: Start, k: Any, method: str, interval: Any, delta: Any, response: Any
+) -> tuple[Benettin, int]:
+    """The checked job, and the number of exponents that there are."""
+    system, setting = begun.system, begun.setting
+    couplings = [part for _, part in anatomy(system).parts if isinstance(part, Coupling)]
+    resets = anatomy(system).resets
+    if resets and couplings:
+        raise ValueError(
+            "the exponents of coupled cells with a reset are not supported: a shift of one cell's spike "
+            "within a step does not reach the others. Use a smooth model, such as FitzHughNagumo"
+        )
+    mask = None if response is None else _response(begun, couplings, response)
+    cells = prod(setting.shape) if mask is None else int(mask.sum())
+    size = cells * len(anatomy(system).layout(setting.shape).dynamic.names)
+    k = size if k is None else checks.whole("k", k, 1)
+    if k > size:
+        raise ValueError(f"k must be at most {size}, the number of variables, got {k}")
+    if (need := 8 * k * sum(values.nbytes for values in begun.state.values())) > memory_budget():
+        raise ValueError(f"{k} exponents would take {readable(need)}; ask for the leading ones, as in k=8")
+    single = setting.dtype == np.float32
+    if checks.one_of("method", method, ("tangent", "cloned")) == "cloned":
+        delta = (1e-3 if single else 1e-7) if delta is None else checks.single("delta", delta)
+        delta = checks.positive("delta", delta)
+    elif delta is not None:
+        raise ValueError('delta is the distance of clones; it needs method="cloned"')
+    if interval is not None:
+        interval = checks.whole("interval", interval, 1)
+    elif prod(setting.shape) == 1 and k <= 8 and delta is None:
+        interval = 0
+    elif (k > max(1, cells // 2) and (resets or not setting.integrator)) or (single and delta is not None):
+        interval = 1  # a map or a reset can wipe out a direction in one step
+    else:
+        # A stable step of RK4 shrinks no direction by more than a factor of 4, and a few leading
+        # directions of a large system grow at much the same rate.
+        interval = 4 if single else 40 if 100 * k <= cells and delta is None else 10
+    return Benettin(system, setting, mask, delta, k, interval), size
+
+
+def _response(begun: Start, couplings: list[Coupling], response: Any) -> np.ndarray:
+    shape = begun.setting.shape
+    mask = as_mask(Cells(response).indices(shape, anatomy(begun.system).labels), shape)
+    for coupling in couplings:
+        edges = coupling.topology.edges
+        if len(back := edges[mask.ravel()[edges[:, 0]] & ~mask.ravel()[edges[:, 1]]]):
+            raise ValueError(
+                f"the response must not feed its driver, but cell {back[0, 0]} feeds cell {back[0, 1]}; "
+                "for mutual coupling, use lt.analysis.synchrony_stability"
+            )
+    return mask
+
+
+def _stride(job: Benettin, work: float, skipped: int, steps: int) -> int:
+    """The steps between two running estimates. One that divides both lengths saves compilations."""
+    unit = job.interval or 1
+    longest = min(steps // int(np.clip(steps // 500, _BATCHES, 200)), pace.steps_per_chunk(work, "xla"))
+    most = max(1, longest // unit)
+    options = [unit * n for n in range(most, max(most // 2, most - 10_000), -1)]
+    return next((n for total in (gcd(skipped, steps), steps) for n in options if total % n == 0), unit * most)
+
+
+def _at_once(
+    job: Benettin, begun: Start, skipped: int, steps: int, stride: int, backend: str
+) -> tuple[Growth, jax.Array]:
+    bundle, first = job.refill(begun.state), begun.step + skipped
+    parts: list[Growth] = []
+    if skipped:
+        bundle, growth = job.advance(bundle, begun.step, 1, skipped, backend, True)
+        bundle = job.refill(*bundle, ~jnp.isfinite(growth.logs[0]))
+    for pieces, length in [(steps // stride, stride), (1, steps % stride)]:
+        if pieces * length:
+            bundle, growth = job.advance(bundle, first, pieces, length, backend, True)
+            first, parts = first + pieces * length, [*parts, growth]
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), is_finite(bundle.state)
+
+
+def _in_pieces(
+    job: Benettin,
+    begun: Start,
+    skipped: int,
+    steps: int,
+    stride: int,
+    backend: str,
+    saved: Checkpoint,
+    progress: bool | None,
+) -> Growth:
+    def cuts(first: int, count: int) -> Iterator[tuple[int, int]]:
+        return ((first + done, min(stride, count - done)) for done in range(0, count, stride))
+
+    warm_up = list(cuts(0, skipped))
+    pieces = warm_up + list(cuts(skipped, steps))
+    kept = saved.resume({"bundle": job.refill(begun.state), "growth": np.zeros((0, 3, job.k))})
+    bundle, done = kept["bundle"], len(kept["growth"])
+    table = np.concatenate([kept["growth"], np.zeros((len(pieces) - done, 3, job.k))])
+    with pace.progress_bar(skipped + steps, progress) as count:
+        count(sum(length for _, length in pieces[:done]))
+        for index, (offset, length) in enumerate(pieces[done:], done):
+            first = np.asarray(begun.step + offset, widest(int))
+            after, growth = job.advance(bundle, first, 1, length, backend, False)
+            if not all(np.isfinite(values).all() for values in after.state.values()):
+                raise divergence.explain(job.system, job.setting, bundle.state, first, length)
+            bundle, table[index] = after, np.concatenate(growth)
+            if index + 1 == len(warm_up):
+                bundle = job.refill(*bundle, ~np.isfinite(table[: index + 1, 0]).all(axis=0))
+            saved.update({"bundle": bundle, "growth": table[: index + 1]})
+            count(length)
+    return Growth(*table[len(warm_up) :].swapaxes(0, 1))
+
+
+def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Any:
+    """The logarithms, after a warning about those that cannot be trusted or, if traced, with NaN for them."""
+    # A clone may straddle a discontinuity now and then, at no harm to the mean.
+    saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
+    # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
+    coarse = (growth.logs == -np.inf).any(axis=0) & (np.arange(job.k) > 0) & (job.setting.dtype == np.float32)
+    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse
+    if traced:
+        return jnp.where(doubtful, jnp.nan, growth.logs)
+    if doubtful.any() or np.isnan(growth.logs).any():
+        which = 1 + np.argmax(doubtful | np.isnan(growth.logs).any(axis=0))
+        cause = "clones left the linear range" if saturated.any() else "it was lost in rounding or overflow"
+        advice = f"the interval of {job.interval} steps is too long; pass a shorter interval="
+        if job.interval <= 1:
+            cause, advice = "the step has no finite derivative on this orbit", 'try method="cloned"'
+            if job.delta is not None:
+                cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
+        if coarse.any():
+            cause, advice = "a step was singular within the precision of float32", "use float64"
+        warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=3)
+    return growth.logs
+
+
+def _estimates(logs: Any, times: Any) -> tuple[Any, Any, Any]:
+    """The exponents, their errors by batch means, and the running estimates."""
+    xp, totals = library_of((logs, times)), logs.cumsum(axis=0)
+    running = totals / times[:, None]
+    ends = np.unique(np.linspace(0, len(logs), _BATCHES + 1).round().astype(int))[1:] - 1
+    spans = xp.diff(times[ends], prepend=0)[:, None]
+    sums = xp.where(xp.isfinite(totals[-1]), totals[ends], 0)
+    scatter = (spans * (xp.diff(sums, axis=0, prepend=0) / spans - sums[-1] / times[-1]) ** 2).sum(axis=0)
+    errors = xp.sqrt(scatter / ((len(ends) - 1) * times[-1])) if len(ends) > 1 else scatter + np.inf
+    errors = xp.where(xp.isnan(running[-1]), np.nan, errors)
+    if logs.shape[1] == 1:
+        return running[-1], errors, running
+    # Unknown exponents keep their places.
+    order = xp.where(xp.isnan(running[-1]).any(), np.arange(logs.shape[1]), xp.argsort(-running[-1]))
+    return running[-1][order], errors[order], running[:, order]

@@ -1,0 +1,1 @@
+"""Analyses of time series and of event times."""

@@ -1,0 +1,36 @@
+"""Delay coordinates."""
+
+from typing import Any
+
+from lattice.analysis.series.samples import as_scalar_series
+from lattice.core import checks
+from lattice.core.arrays import library_of
+
+
+def delay_embedding(series: Any, *, dimension: int, delay: int) -> Any:
+    """The points (x(t), x(t + delay), x(t + 2 delay), ...), as an array (time, dimension). It is traceable.
+
+    Args:
+        series: Evenly spaced samples of one variable.
+        dimension: The number of coordinates, as from `false_nearest_neighbors`.
+        delay: In samples, as from `mutual_information`.
+    """
+    values = as_scalar_series("series", series)
+    dimension, delay = checks.whole("dimension", dimension, 1), checked_delay(delay)
+    count = len(values) - (dimension - 1) * delay
+    if count < 1:
+        raise ValueError(
+            f"{dimension} coordinates with delay={delay} span {len(values) - count + 1} samples, but the "
+            f"series has {len(values)}; lower the dimension or the delay"
+        )
+    return library_of(values).stack([values[k * delay :][:count] for k in range(dimension)], axis=1)
+
+
+def checked_delay(delay: Any) -> int:
+    """A delay in samples. It is None where the mutual information had no minimum."""
+    if delay is None:
+        raise ValueError(
+            "delay must be a number of samples, got None; take the first minimum of the mutual information "
+            "or, if it has none, 1 for a map and the lag at which the autocorrelation falls to 1/e for a flow"
+        )
+    return checks.whole("delay", delay, 1)

@@ -1,0 +1,150 @@
+"""Synchrony of phases that rise evenly by 2 pi from each onset of a cell to its next."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.arrays import library_of
+from lattice.core.precision import widest
+from lattice.core.result import Result
+from lattice.recorders.events import WORD, Events
+
+_SAMPLES = 200  # times at which phases are compared, unless the user chooses them
+_BLOCK = 2**20  # phases that are held at once
+
+
+class KuramotoOrder(Result):
+    """How alike the phases are: 1 if all are equal, and about 1 / sqrt(N) if N cells are independent.
+
+    Attributes:
+        mean: The mean of `values` where they are defined, or NaN.
+        values: R(t), the modulus of the mean of exp(i phase) over the active cells. It is NaN before all of
+            them have had their first onset and after one has had its last, and if fewer than two are active.
+        times: Those of `values`.
+        active: How many cells had at least two onsets. The others have no phase, and are left out.
+    """
+
+    mean: Any
+    values: Any
+    times: Any
+    active: Any
+
+
+def kuramoto_order(onsets: Events | Sequence[Any], *, times: Any = None) -> KuramotoOrder:
+    """The Kuramoto order parameter of the phases of bursts or spikes. It is traceable.
+
+    Args:
+        onsets: What `Bursts` or `Spikes` recorded, or a list with an array of onset times for each cell.
+        times: When to compare the phases: by default at 200 times spread evenly over the recording.
+    """
+    onsets, counts, times = _checked(onsets, times)
+    traced, active = isinstance(onsets, Events), counts > 1
+    xp, count = jnp if traced else np, active.sum()
+    blocks = np.array_split(np.arange(len(counts)), 1 if traced else 1 + len(counts) * len(times) // _BLOCK)
+    total = sum(xp.where(active[cells], _phasors(onsets, cells, times), 0).sum(1) for cells in blocks)
+    values = xp.where(count > 1, abs(total) / xp.maximum(count, 1), np.nan)
+    return KuramotoOrder(_mean_where_defined(values), values, times, count)
+
+
+def phase_lag(onsets: Events | Sequence[Any], pair: tuple[int, int] = (0, 1), *, times: Any = None) -> Any:
+    """The circular mean over time of the phase difference of two cells, folded into [0, pi]. It is traceable.
+
+    It is NaN if the two never have a phase at once, and means little unless they share a period.
+
+    Args:
+        onsets: As in `kuramoto_order`.
+        pair: The two cells, as flat indices into those recorded.
+        times: As in `kuramoto_order`.
+    """
+    if np.shape(pair) != (2,):
+        raise ValueError(f"pair must be the indices of two cells, such as (0, 1), got {pair!r}")
+    onsets, counts, times = _checked(onsets, times)
+    cells = np.array([checks.whole("pair", cell) for cell in pair])
+    if cells.max() >= len(counts):
+        raise ValueError(f"pair must hold indices below {len(counts)}, the number of cells, got {pair}")
+    phasors = _phasors(onsets, cells, times)
+    return abs(library_of(phasors).angle(_mean_where_defined(phasors[:, 0] * phasors[:, 1].conj())))
+
+
+def _mean_where_defined(values: Any) -> Any:
+    xp = library_of(values)
+    count = (~xp.isnan(values)).sum()
+    return xp.where(count > 0, xp.nansum(values) / xp.maximum(count, 1), np.nan)[()]
+
+
+def _checked(onsets: Any, times: Any) -> tuple[Any, Any, Any]:
+    """The onsets as a list of arrays unless they are traced, their number for each cell, and the times."""
+    if isinstance(onsets, Events):
+        if np.ndim(onsets.duration):
+            raise TypeError("onsets must be of one run; call this inside the function given to vmap")
+        start, end, counts = 0, onsets.duration, onsets.count.reshape(-1)
+        if not (checks.is_traced(onsets) and onsets._packed):
+            onsets, end, counts = onsets._trains(), np.asarray(end), np.asarray(counts)
+    else:
+        onsets = _measured(onsets)
+        joined, counts = np.concatenate(onsets), np.array([len(train) for train in onsets])
+        start, end = (joined.min(), joined.max()) if joined.size else (0, 0)
+    if len(counts) < 2:
+        raise ValueError("onsets must hold at least two cells, got one")
+    if times is None:
+        times = start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    elif np.ndim(times := checks.finite("times", times)) != 1:
+        raise ValueError(f"times must be an array with one axis, got shape {np.shape(times)}")
+    return onsets, counts, times
+
+
+def _phasors(onsets: Any, cells: np.ndarray, times: Any) -> Any:
+    """exp(i phase) as an array (time, cell), with NaN where a cell has no phase."""
+    if isinstance(onsets, Events):
+        before, after = (steps * onsets._dt for steps in _around_in_words(onsets, cells, times))
+    else:
+        times = np.asarray(times)
+        before, after = np.empty((2, len(times), len(cells)))
+        for column, cell in enumerate(cells):
+            padded = np.concatenate([[np.nan], onsets[cell], [np.nan]])
+            index = onsets[cell].searchsorted(times, side="right")
+            before[:, column], after[:, column] = padded[index], padded[index + 1]
+    phases = 2 * np.pi * (times[:, None] - before) / (after - before)
+    return library_of(phases).exp(1j * phases)
+
+
+def _measured(onsets: Any) -> list[np.ndarray]:
+    listed = isinstance(onsets, list | tuple) and len(onsets)
+    trains = [np.asarray(checks.finite("onsets", train)) for train in onsets] if listed else []
+    if not trains or any(train.ndim != 1 for train in trains):
+        raise TypeError(
+            "onsets must be what lt.Bursts or lt.Spikes recorded, or a list with an array of times for "
+            f"each cell, got {type(onsets).__name__}"
+        )
+    for cell, train in enumerate(trains):
+        if np.any(np.diff(train) <= 0):
+            raise ValueError(f"the onset times of cell {cell} must rise; sort them and drop repeats")
+    return trains
+
+
+def _around_in_words(events: Events, cells: np.ndarray, times: Any) -> tuple[jax.Array, jax.Array]:
+    """The steps of the last onset up to each time and of the first after it, from a traced run's bits."""
+    words = events._log.reshape(len(events._log), events.count.size)[:, cells]
+    words = jnp.pad(words, ((1, 2), (0, 0)))
+    offsets = WORD * (jnp.arange(len(words), dtype=widest())[:, None] - 1)
+
+    def earliest(words: jax.Array, offsets: jax.Array) -> jax.Array:
+        return jnp.where(words > 0, offsets + jax.lax.clz(words) + 1, jnp.inf)
+
+    def latest(words: jax.Array, offsets: jax.Array) -> jax.Array:
+        return jnp.where(words > 0, offsets + jax.lax.clz(words & -words) + 1, -jnp.inf)
+
+    steps = jnp.clip(times / events._dt, 0, WORD * (len(words) - 3)).astype(widest(int))
+    row, ahead = steps // WORD + 1, ~np.uint32(0) >> (steps % WORD).astype(np.uint32)[:, None]
+    before = jnp.maximum(
+        latest(words[row] & ~ahead, offsets[row]), jax.lax.cummax(latest(words, offsets))[row - 1]
+    )
+    after = jnp.minimum(
+        earliest(words[row] & ahead, offsets[row]),
+        jax.lax.cummin(earliest(words, offsets), reverse=True)[row + 1],
+    )
+    return jnp.where(jnp.isfinite(after - before), before, jnp.nan), after

@@ -1,0 +1,1 @@
+"""Any function of a system over a grid of parameters, or along a path."""

@@ -1,0 +1,132 @@
+"""The axes of a sweep, and its outputs as labelled xarray."""
+
+import dataclasses
+import inspect
+import itertools
+import numbers
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice.analysis.sweeps.batches import Batches
+from lattice.core import checks
+from lattice.core.protocol import anatomy
+from lattice.core.result import Result
+from lattice.core.system import System
+from lattice.simulation.run import Run
+from lattice.simulation.start import as_system
+
+
+class Axes:
+    """Checked values by name. A name is a further argument of the function, or else a parameter."""
+
+    def __init__(self, function: Callable[..., Any], system: System, values: Any, kind: str) -> None:
+        if not callable(function):
+            raise TypeError(f"the first argument must be a function of a system, got {function!r}")
+        as_system(system)
+        if not isinstance(values, Mapping) or not values:
+            raise TypeError(f'{kind} must be a dict such as {{"sigma": [-0.3, -0.2]}}, got {values!r}')
+        if checks.is_transformed(system):
+            raise TypeError("a sweep returns xarray, so it cannot run under jit or vmap; add axes to it")
+        accepted = list(inspect.signature(function).parameters)[1:]
+        self.function, self.arguments = function, [name for name in values if name in accepted]
+        self.values = {name: _axis(name, entries) for name, entries in values.items()}
+        for name, entries in self.values.items():
+            if name == "seed" and name not in accepted:
+                raise ValueError('to sweep "seed", the function must take it: lambda system, seed: ...')
+            if name == "seed" and not (
+                entries.dtype.kind in "iu" and 0 <= entries.min() <= entries.max() < 2**32
+            ):
+                raise ValueError(f"seeds must be whole numbers from 0 to 2**32 - 1, got {entries}")
+            if name not in accepted:
+                self.values[name] = entries.astype(float)
+            elif name in {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}:
+                raise ValueError(
+                    f'"{name}" is both a parameter of the system and an argument of the function; drop the '
+                    "argument to vary the parameter, or give it another name"
+                )
+
+    def batches(self, system: System, points: Any, size: int | None = None, devices: Any = None) -> Batches:
+        """The function, ready for the grid. Traced values pass unseen, so its corners are checked here."""
+        ranges = {
+            n: (v.min(axis=0), v.max(axis=0)) for n, v in self.values.items() if n not in self.arguments
+        }
+        corners = [system.replace(dict(zip(ranges, at))) for at in itertools.product(*ranges.values())]
+        batches = Batches(self.call, system, points, size, devices)
+        for corner, dt in itertools.product(corners, batches.dts):
+            anatomy(corner).check_step(dt)
+        for name in batches.unused(points):
+            message = f'the result does not depend on "{name}"; does the function use its own arguments?'
+            warnings.warn(message, stacklevel=3)
+        return batches
+
+    def system_at(self, system: System, point: Mapping[str, Any]) -> System:
+        return system.replace({name: value for name, value in point.items() if name not in self.arguments})
+
+    def call(self, system: System, point: Mapping[str, Any], *more: Any) -> Any:
+        """The function's output at a point, as a pytree of arrays."""
+        given = {name: point[name] for name in self.arguments}
+        output = self.function(self.system_at(system, point), *more, **given)
+        output = (output.records or output.state) if isinstance(output, Run) else output
+        leaves = jax.tree.leaves(output)
+        if not leaves or (checks.is_traced(point) and any(isinstance(leaf, str) for leaf in leaves)):
+            raise TypeError(f"the function must return numbers, arrays or results of them, got {output!r}")
+        return output
+
+    def grid(self) -> dict[str, np.ndarray]:
+        """All combinations, in C order."""
+        indices = np.indices([len(entries) for entries in self.values.values()])
+        return {name: entries[at.ravel()] for (name, entries), at in zip(self.values.items(), indices)}
+
+    def coordinates(self) -> dict[str, np.ndarray]:
+        """The labels along each axis. Whole arrays of values are numbered."""
+        return {name: v if v.ndim == 1 else np.arange(len(v)) for name, v in self.values.items()}
+
+
+def _axis(name: str, entries: Any) -> np.ndarray:
+    checks.finite(f'the values of "{name}"', entries)
+    if not np.ndim(entries) or not len(entries):
+        raise ValueError(f'the values of "{name}" must be a list of at least one, got {entries!r}')
+    return np.array(entries)
+
+
+def labelled(outputs: Any, diverged: np.ndarray, axes: Mapping[str, Any]) -> Any:
+    """A DataArray for one array of outputs, or else a Dataset. The outputs have a leading axis of points."""
+    import xarray as xr
+
+    shape, variables = tuple(map(len, axes.values())), {}
+    for name, values in named(outputs, ""):
+        if name in axes or name == "diverged":
+            raise ValueError(f'an output must not be named "{name}", as a coordinate is')
+        if diverged.any():
+            mark = diverged.reshape(-1, *(1,) * (values.ndim - 1))
+            values = np.where(mark, "diverged" if values.dtype.kind == "U" else np.nan, values)
+        extra = [f"{name}_{axis}" if name else f"dim_{axis}" for axis in range(values.ndim - 1)]
+        variables[name] = ([*axes, *extra], values.reshape(shape + values.shape[1:]))
+    if diverged.any():
+        message = (
+            f"{diverged.sum()} of {diverged.size} points diverged; they are NaN, and marked in .diverged"
+        )
+        warnings.warn(message, stacklevel=3)
+    coordinates = dict(axes) | {"diverged": (list(axes), diverged.reshape(shape))}
+    if list(variables) == [""]:
+        return xr.DataArray(variables[""][1], coordinates, variables[""][0])
+    return xr.Dataset(variables, coordinates)
+
+
+def named(output: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """The arrays in an output, each under its path."""
+    if isinstance(output, Result):
+        fields = [f.name for f in dataclasses.fields(output) if not f.metadata.get("static")]
+        fields += [key for key in ("label", "regime") if hasattr(type(output), key)]
+        output = {key: getattr(output, key) for key in fields if key[0] != "_"}
+    if isinstance(output, tuple | list):
+        output = dict(zip(getattr(output, "_fields", range(len(output))), output))
+    if isinstance(output, Mapping):
+        for key, part in output.items():
+            yield from named(part, f"{name}.{key}" if name else str(key))
+    elif isinstance(output, str | numbers.Number) or hasattr(output, "__array__"):
+        yield name, np.asarray(output)

@@ -1,0 +1,1 @@
+"""What a back end is asked to run, the two back ends, and the choice between them."""

@@ -1,0 +1,69 @@
+"""What a back end is asked to run."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from math import gcd
+from typing import Any
+
+import jax
+import numpy as np
+
+from lattice.core.arrays import pick
+from lattice.core.protocol import Setting, Summation
+
+# A pytree of arrays with one value per cell. Its first leaf has the type of the state.
+Carry = Any
+# (carry, step count) -> (carry, per-cell values to add up over the cells at this step)
+Body = Callable[[Carry, jax.Array], tuple[Carry, Sequence[jax.Array]]]
+# (carry, sums with shape (steps, summands), samples by name). Sample buffers may end in unused entries.
+Outcome = tuple[Carry, jax.Array, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Apply `measure` to the chosen cells of the carry after every `every` steps."""
+
+    every: int
+    cells: np.ndarray | None
+    measure: Callable[[Carry], Any]
+
+
+@dataclass(frozen=True)
+class LoopSpec:
+    """The step function, step count and samplers that a back end runs.
+
+    Attributes:
+        body: Makes the step function, given the back end's way to sum over neighbours.
+        setting: The setting of the run.
+        first: The count of the first step.
+        steps: How many to take.
+        samplers: By name.
+        done: The steps taken since sampling began.
+        alignment: A number known to divide `done`, or 0 if `done` is 0.
+    """
+
+    body: Callable[[Summation], Body]
+    setting: Setting
+    first: Any
+    steps: int
+    samplers: Mapping[str, Sampler] = field(default_factory=dict)
+    done: Any = 0
+    alignment: int = 0
+
+    @property
+    def segment(self) -> int:
+        """The longest run of steps within which no sample can fall due, or 0 if there are no samples."""
+        return gcd(self.alignment, *(s.every for s in self.samplers.values())) if self.samplers else 0
+
+
+def empty_samples(sampler: Sampler, carry: Carry, count: int) -> Any:
+    """Room for `count` samples."""
+    shapes = jax.eval_shape(lambda carry: sampler.measure(pick(carry, sampler.cells)), carry)
+    return jax.tree.map(lambda leaf: jax.numpy.zeros((count, *leaf.shape), leaf.dtype), shapes)
+
+
+def write_samples(buffer: Any, samples: Any, slot: jax.Array) -> Any:
+    """Put a run of samples into a buffer, from `slot` on."""
+    return jax.tree.map(
+        lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, slot, 0), buffer, samples
+    )

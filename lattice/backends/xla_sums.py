@@ -1,0 +1,138 @@
+"""How the `xla` back end applies each kind of operator."""
+
+import functools
+from collections.abc import Iterator
+from math import prod
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import PartitionSpec
+
+from lattice.backends.graph_tables import tables_of
+from lattice.core import platform
+from lattice.core.arrays import Array, Parameter
+from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
+from lattice.core.protocol import Setting, Stepper
+from lattice.core.system import System
+
+
+def xla_sum(operator: Operator, setting: Setting) -> Sum:
+    """The `Summation` in plain JAX, which any transformation and any device can run."""
+    match operator:
+        case Offsets():
+            return _Shifts(operator, setting)
+        case Everyone():
+            return _Total(operator)
+        case Edges():
+            return _Gathers(operator, setting)
+    raise NotImplementedError(f"the xla back end cannot apply {type(operator).__name__}")
+
+
+def stepper_of(system: System, setting: Setting) -> Stepper:
+    """The step of a system in plain JAX, for whatever has a time loop of its own or needs none."""
+    return Stepper(system, setting, xla_sum)
+
+
+def strength_of(operator: Operator, setting: Setting) -> Parameter:
+    """The sum of the weights of each cell's inputs."""
+    if isinstance(operator, Edges) and operator.weights is not None:
+        return tables_of(operator.wiring).inputs.total(jnp.asarray(operator.weights, setting.dtype))
+    return operator.in_degree
+
+
+class _Total(Sum):
+    def __init__(self, operator: Everyone) -> None:
+        self.operator = operator
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return emitted.sum() - emitted
+
+    @property
+    def strength(self) -> Parameter:
+        return self.operator.in_degree
+
+
+class _Gathers(Sum):
+    def __init__(self, operator: Edges, setting: Setting) -> None:
+        self.operator, self.setting = operator, setting
+        self.empty = not len(operator.wiring.edges)
+        if self.empty:
+            return
+        tables = tables_of(operator.wiring)
+        self.add, self.takers = tables.inputs.adder(), [lookup.taker() for lookup in tables.sources]
+        if operator.weights is not None:
+            weights = jnp.asarray(operator.weights, setting.dtype)
+            self.weights = [lookup.taker()(weights) for lookup in tables.inputs.entries]
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        if self.empty:
+            return jnp.zeros_like(emitted)
+        if self.operator.weights is None:
+            return self.add([take(emitted.ravel()) for take in self.takers]).reshape(emitted.shape)
+        # A gradient then keeps a value per cell for each step, not one per edge.
+        return jax.checkpoint(self._weighted, prevent_cse=False)(emitted)
+
+    def _weighted(self, emitted: jax.Array) -> jax.Array:
+        terms = [weights * take(emitted.ravel()) for weights, take in zip(self.weights, self.takers)]
+        return self.add(terms).reshape(emitted.shape)
+
+    @property
+    def strength(self) -> Parameter:
+        return strength_of(self.operator, self.setting)
+
+
+class _Shifts(Sum):
+    def __init__(self, operator: Offsets, setting: Setting) -> None:
+        self.operator, self.mesh = operator, setting.mesh
+        self.neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        if self.mesh is None:
+            return self._total(emitted)
+        rows = PartitionSpec(*self.mesh.axis_names)
+        return jax.shard_map(self._total, mesh=self.mesh, in_specs=rows, out_specs=rows)(emitted)
+
+    @property
+    def strength(self) -> Parameter:
+        return self.operator.in_degree
+
+    def _total(self, values: jax.Array) -> jax.Array:
+        return functools.reduce(jax.lax.add, self.neighbours(values))
+
+    def _with_halo(self, values: jax.Array) -> jax.Array:
+        """A row more at each end. With a mesh, these come from the devices above and below this one."""
+        mesh, periodic = self.mesh, self.operator.periodic
+        if mesh is None:
+            ends = (values[-1:], values[:1]) if periodic else (jnp.zeros_like(values[:1]),) * 2
+        else:
+            down = [(i, (i + 1) % mesh.size) for i in range(mesh.size - (not periodic))]
+            ends = (  # a device that is sent nothing gets zeros
+                jax.lax.ppermute(values[-1:], mesh.axis_names, down),
+                jax.lax.ppermute(values[:1], mesh.axis_names, [(b, a) for a, b in down]),
+            )
+        return jnp.concatenate([ends[0], values, ends[1]])
+
+    def _padded_neighbours(self, values: jax.Array) -> Iterator[Array]:
+        mode = "wrap" if self.operator.periodic else "constant"
+        if self.mesh is None:
+            return self.operator.neighbours_in(jnp.pad(values, 1, mode))
+        widths = [(0, 0)] + [(1, 1)] * (values.ndim - 1)
+        return self.operator.neighbours_in(jnp.pad(self._with_halo(values), widths, mode))
+
+    def _flat_neighbours(self, values: jax.Array) -> Iterator[Array]:
+        """The same for the CPU, where XLA vectorises only plain shifts of one contiguous copy."""
+        line = jax.lax.optimization_barrier(self._with_halo(values)).ravel()
+        sides, first = values.shape, values.size // len(values)
+
+        def shifted(cells: int) -> jax.Array:
+            return line[first + cells : first + cells + values.size].reshape(sides)
+
+        for axis, offset in self.operator.shifts():
+            side, stride = sides[axis], prod(sides[axis + 1 :])
+            neighbour = shifted(offset * stride)
+            if axis:
+                at_edge = jax.lax.broadcasted_iota(np.int32, sides, axis) == (side - 1) * (offset > 0)
+                beyond = shifted(-offset * stride * (side - 1)) if self.operator.periodic else 0
+                neighbour = jnp.where(at_edge, beyond, neighbour)
+            yield neighbour

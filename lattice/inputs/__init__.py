@@ -1,0 +1,1 @@
+"""What feeds cells: couplings, stimuli and noise, and the `Network` that names them."""

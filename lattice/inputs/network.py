@@ -1,0 +1,145 @@
+"""A model with named inputs."""
+
+from collections.abc import Mapping
+from dataclasses import field
+from math import prod
+
+import numpy as np
+
+from lattice.core.arrays import Parameter, Shape
+from lattice.core.cells import CellChoice, Cells
+from lattice.core.component import PART, STATIC, Component, Part, with_fields
+from lattice.core.layout import Kind
+from lattice.core.model import Model
+from lattice.core.protocol import Anatomy, Changes, Labels, Setting, Summation, Surroundings, Uniform
+from lattice.core.system import System
+from lattice.inputs.base import Coupling, Input, Source
+from lattice.inputs.surroundings import NetworkSurroundings
+from lattice.topologies.grid import Grid
+
+
+class Network(System):
+    """Cells of one model, and the couplings, stimuli and noise that feed current into them.
+
+    Args:
+        model: The equations of a cell.
+        populations: Names for groups of cells, which any `cells=` argument may then use.
+        **inputs: Each under a name of your choice. The name is the prefix of its parameters ("gap.g") and
+            of its variables ("ampa.r"). The model's parameters have the prefix "model".
+
+    Example:
+        lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((512, 512)), g=0.08, normalize=True))
+    """
+
+    model: Model = field(metadata=PART)
+    inputs: Mapping[str, Input] = field(metadata=PART)
+    _populations: tuple[tuple[str, Cells], ...] = field(metadata=STATIC)
+
+    def __init__(
+        self, model: Model, *, populations: Mapping[str, CellChoice] | None = None, **inputs: Input
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"a Network takes a cell model first, such as lt.Rulkov(), got {model!r}")
+        for name, value in inputs.items():
+            if not isinstance(value, Input):
+                raise TypeError(
+                    f'input "{name}" must be a coupling, a stimulus or noise, such as '
+                    f"lt.Electrical(topology, g=0.1), got {value!r}"
+                )
+            if "." in name or not name:
+                raise ValueError(f'the name of an input must not be empty or hold a dot, got "{name}"')
+        groups = tuple((str(name), Cells(cells)) for name, cells in (populations or {}).items())
+        self._set(model=model, inputs=dict(sorted(inputs.items())), _populations=groups)
+        made_of = self._anatomy()
+        if shape := self.shape:
+            labels = made_of.labels
+            for source in made_of.sources.values():
+                if source.cells is not None:
+                    source.cells.indices(shape, labels)
+
+    @property
+    def populations(self) -> dict[str, np.ndarray]:
+        """The flat indices of the cells in each population."""
+        names = self._anatomy().cell_names
+        return {name: cells.indices(self.shape, names) for name, cells in self._populations}
+
+    def with_inputs(self, **inputs: Input) -> "Network":
+        """A copy with more inputs. One that has the name of an existing input takes its place."""
+        populations = {name: cells.choice for name, cells in self._populations}
+        return Network(self.model, populations=populations, **(dict(self.inputs) | inputs))
+
+    def _anatomy(self) -> "_NetworkAnatomy":
+        return _NetworkAnatomy(self)
+
+    def __repr__(self) -> str:
+        return f"Network({', '.join([repr(self.model), *(f'{k}={v!r}' for k, v in self.inputs.items())])})"
+
+
+class _NetworkAnatomy(Anatomy):
+    def __init__(self, network: Network) -> None:
+        self.network, self.cell, self.inputs = network, network.model, network.inputs
+        self.couplings = {name: part for name, part in self.inputs.items() if isinstance(part, Coupling)}
+        self.sources = {name: part for name, part in self.inputs.items() if isinstance(part, Source)}
+
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return super().kinds | {
+            f"{name}.{variable}": Kind.HELD if name in self.sources else Kind.DYNAMIC
+            for name, part in self.inputs.items()
+            for variable in part.variables
+        }
+
+    @property
+    def parts(self) -> list[tuple[str, Component]]:
+        # A topology shares the prefix of its coupling: "gap.weights".
+        topologies = [(name, coupling.topology) for name, coupling in self.couplings.items()]
+        named = [("model", self.cell), *self.inputs.items(), *topologies]
+        return [(f"{name}.", part) for name, part in named]
+
+    @property
+    def cell_names(self) -> dict[str, int]:
+        """The flat index of each cell, if the topologies name them."""
+        named = {name: c.topology.names for name, c in self.couplings.items() if c.topology.names}
+        if len(set(named.values())) > 1:
+            raise ValueError(f"the topologies of {' and '.join(named)} name or order their cells differently")
+        return {name: index for index, name in enumerate(next(iter(named.values()), ()))}
+
+    @property
+    def labels(self) -> Labels:
+        return {**self.cell_names, **self.network.populations}
+
+    @property
+    def wired_shape(self) -> Shape | None:
+        shapes = {name: coupling.topology.shape for name, coupling in self.couplings.items()}
+        shapes |= {name: shape for name, source in self.sources.items() if (shape := source._shape())}
+        widest = max(shapes.values(), key=len, default=None)
+        for name, shape in shapes.items():
+            # A graph numbers the cells of a grid in C order, so the two can share a network.
+            flexible = name in self.couplings and not isinstance(self.couplings[name].topology, Grid)
+            if widest and shape != widest and not (flexible and shape[0] == prod(widest)):
+                listed = ", ".join(f'"{name}" has {shape}' for name, shape in shapes.items())
+                raise ValueError(f"the inputs of a network must agree on the shape of the cells: {listed}")
+        return widest
+
+    def assemble(self, changes: Changes) -> Network:
+        def changed(name: str, part: Part) -> Part:
+            values = changes.get(f"{name}.", {})
+            return with_fields(part, **{key: value for key, value in values.items() if key in vars(part)})
+
+        inputs = {name: changed(name, part) for name, part in self.inputs.items()}
+        for name, coupling in self.couplings.items():
+            inputs[name] = with_fields(inputs[name], topology=changed(name, coupling.topology))
+        return with_fields(self.network, model=changed("model", self.cell), inputs=inputs)
+
+    def surroundings(self, setting: Setting, summation: Summation) -> Surroundings:
+        return NetworkSurroundings(self, self.couplings, self.sources, setting, summation)
+
+    def check_step(self, dt: Parameter) -> None:
+        for name, part in self.inputs.items():
+            part._check_step(name, dt)
+
+    def initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        start = super().initial(uniform)
+        for name, part in self.inputs.items():
+            start |= {f"{name}.{variable}": value for variable, value in part._initial(uniform).items()}
+        return start

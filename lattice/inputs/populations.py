@@ -1,0 +1,81 @@
+"""The random network of excitatory and inhibitory cells."""
+
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.arrays import Parameter
+from lattice.core.model import Model
+from lattice.core.operators import Wiring
+from lattice.core.protocol import Setting
+from lattice.inputs.base import Signal, Source, Steady
+from lattice.inputs.couplings import AMPA, GABA_A
+from lattice.inputs.network import Network
+from lattice.models.fitzhugh_nagumo import FitzHughNagumo
+from lattice.topologies.graph import Graph
+from lattice.topologies.random_graphs import random_edges
+
+
+class SteadyDrive(Source):
+    """A constant current under the study's own symbol, so that `replace(P=...)` finds it."""
+
+    P: Parameter
+
+    def _signal(self, name: str, setting: Setting) -> Signal:
+        return Steady(self.P)
+
+
+def excitatory_inhibitory(
+    n_E: int,
+    n_I: int,
+    K_EE: float,
+    K_EI: float,
+    K_IE: float,
+    K_II: float,
+    *,
+    P: Parameter = 0.0,
+    g_E: Parameter = 0.02,
+    g_I: Parameter = 0.02,
+    model: Model | None = None,
+    seed: int = 0,
+) -> Network:
+    """Two populations, "E" and "I", joined by four directed Erdős-Rényi graphs (Durán Roa, 2006).
+
+    The names of the mean in-degrees give the source first. The synapses' values are this package's own
+    choice for FitzHugh-Nagumo cells, not the study's.
+
+    Args:
+        n_E: The number of excitatory cells. They come first.
+        n_I: The number of inhibitory cells.
+        K_EE: The mean number of excitatory inputs of an excitatory cell.
+        K_EI: The mean number of excitatory inputs of an inhibitory cell.
+        K_IE: The mean number of inhibitory inputs of an excitatory cell.
+        K_II: The mean number of inhibitory inputs of an inhibitory cell.
+        P: The constant current into the excitatory cells: the parameter "P".
+        g_E: The strength of an AMPA synapse: the parameter "ampa.g".
+        g_I: The strength of a GABA_A synapse: the parameter "gaba.g".
+        model: The cell, by default `FitzHughNagumo()`.
+        seed: For the wiring. Each of the four graphs has its own stream.
+
+    Example:
+        net = lt.excitatory_inhibitory(250, 250, K_EE=16, K_EI=15, K_IE=12, K_II=3, P=0.5)
+        lt.simulate(net, duration=500, dt=0.1, record={"E": lt.Spikes(cells="E")})
+    """
+    n_E, n_I = checks.whole("n_E", n_E, 1), checks.whole("n_I", n_I, 1)
+    groups = {"E": range(n_E), "I": range(n_E, n_E + n_I)}
+    degrees = {"EE": K_EE, "EI": K_EI, "IE": K_IE, "II": K_II}
+    streams = dict(zip(degrees, np.random.default_rng(checks.whole("seed", seed)).spawn(4)))
+
+    def synapses_from(source: str) -> Graph:
+        parts = [
+            random_edges(streams[pair], groups[source], groups[pair[1]], f"K_{pair}", degrees[pair])
+            for pair in (source + "E", source + "I")
+        ]
+        return Graph(Wiring(n_E + n_I, np.concatenate(parts)))
+
+    return Network(
+        FitzHughNagumo() if model is None else model,
+        populations={name: slice(cells.start, cells.stop) for name, cells in groups.items()},
+        ampa=AMPA(synapses_from("E"), g_E),
+        gaba=GABA_A(synapses_from("I"), g_I),
+        drive=SteadyDrive(P, cells="E"),
+    )

@@ -1,1 +1,0 @@
-"""Topologies, couplings, stimuli and noise, and the network that joins them to a model."""

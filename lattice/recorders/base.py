@@ -1,0 +1,121 @@
+"""What the loop asks of a recorder."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from math import prod
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.arrays import State, pick
+from lattice.core.cells import Cells
+from lattice.core.component import STATIC, Component, cast, parameters_of, roles
+from lattice.core.model import Model
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
+
+
+class Notes(NamedTuple):
+    """What a recorder holds during a run."""
+
+    cells: dict[str, jax.Array]  # one value per cell, updated at each step
+    fixed: dict[str, jax.Array]  # single numbers, set when recording begins
+
+
+@dataclass(frozen=True)
+class View:
+    """A recorder's view of the run."""
+
+    system: System
+    setting: Setting
+    variable: str  # the one that it watches
+    cells: np.ndarray | None  # flat indices, or None for all
+
+    @property
+    def model(self) -> Model:
+        return cast(anatomy(self.system).cell, self.setting.dtype)
+
+    @property
+    def count(self) -> int:
+        """The number of chosen cells."""
+        return prod(self.setting.shape) if self.cells is None else self.cells.size
+
+    def pick(self, tree: Any) -> Any:
+        return pick(tree, self.cells)
+
+
+class Legend(NamedTuple):
+    """What a record is of."""
+
+    recorder: str
+    variable: str | None
+    cells: Cells | None
+    every: int | None  # the steps between its entries, if it is a series
+
+
+class Recorder(Component, ABC):
+    """It may keep notes on each cell at every step, and may take a sample every so many steps."""
+
+    cells: Any = field(default=None, kw_only=True, metadata=STATIC)
+
+    _summed: ClassVar[bool] = False  # `_measure` gives a tuple of per-cell terms, and a sample is their sums
+    _ragged: ClassVar[bool] = False  # `_condense` gives samples of another number
+
+    def _check(self) -> None:
+        self._set(cells=Cells.of(self.cells))
+        for name in ("every", "window"):
+            if roles(type(self)).get(name) == "static":
+                self._set(**{name: checks.whole(name, getattr(self, name), 1)})
+
+    def _view(self, system: System, setting: Setting) -> View:
+        """Check the recorder against a system."""
+        variable = getattr(self, "variable", None)
+        variable = anatomy(system).variables[0] if variable is None else variable
+        for name, value in parameters_of(self, "cellwise").items():
+            checks.per_cell(name, value, setting.shape)
+        cells = None if self.cells is None else self.cells.indices(setting.shape, anatomy(system).labels)
+        return View(system, setting, checks.one_of("variable", variable, anatomy(system).variables), cells)
+
+    def _check_length(self, steps: int) -> None:
+        """Refuse a run that is too short for a result, before it begins."""
+
+    def _call_user_code(self, view: View, state: State) -> object:
+        """The results of all the user's code that it relies on, the model's too. Only their trace is used."""
+        return ()
+
+    @property
+    def _every(self) -> int | None:
+        """The steps between samples, or None if it takes none."""
+        return getattr(self, "every", None)
+
+    @property
+    def _spacing(self) -> int | None:
+        """The steps between the entries of the result, or None if it is no series."""
+        return getattr(self, "every", None)
+
+    def _begin(self, view: View, state: State) -> Notes:
+        """The notes at the end of the transient."""
+        return Notes({}, {})
+
+    def _track(
+        self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
+    ) -> State:
+        """The per-cell notes after `taken` steps, elementwise. `fired` marks the resets of a reset model."""
+        return notes.cells
+
+    def _measure(self, view: View, notes: Notes, state: State) -> Any:
+        """A sample. The notes and the state hold the chosen cells only."""
+        return ()
+
+    def _condense(self, samples: Any, first: int) -> Any:
+        """Shrink a run of samples, from number `first` on, after they have reached the host."""
+        return samples
+
+    @abstractmethod
+    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
+        """The record, from the last notes on the chosen cells and all samples.
+
+        Under a JAX transformation the samples have not been through `_condense`.
+        """

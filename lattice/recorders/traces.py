@@ -1,0 +1,100 @@
+"""Recorders whose result is their samples."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lattice.core.arrays import Parameter, State
+from lattice.core.component import cast
+from lattice.core.protocol import anatomy
+from lattice.recorders.base import Notes, Recorder, View
+
+
+class _Samples(Recorder):
+    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
+        return samples
+
+
+class Trace(_Samples):
+    """A variable over time, as an array (time, *cells).
+
+    Sample k is the state (k + 1) * `every` steps after the transient.
+
+    Args:
+        variable: By default the first, the membrane potential.
+        every: The steps between samples.
+        cells: Which cells to keep. The result is then (time, chosen), or (time,) for a single index.
+    """
+
+    variable: str | None = None
+    _: KW_ONLY
+    every: int = 1
+
+    def _measure(self, view: View, notes: Notes, state: State) -> jax.Array:
+        return state[view.variable]
+
+
+class Measure(_Samples):
+    """Any function of the state over time, such as `Measure(lambda state: state["x"].max())`.
+
+    Args:
+        function: Written in `jax.numpy`. It takes the state, a dict of arrays, and returns an array or a
+            pytree of arrays, each of which gets a leading axis of time.
+        every: The steps between samples.
+        cells: Which cells the function sees.
+    """
+
+    function: Callable[[State], Any]
+    _: KW_ONLY
+    every: int = 1
+
+    def _check(self) -> None:
+        super()._check()
+        if not callable(self.function):
+            raise TypeError(f"Measure takes a function of the state, got {self.function!r}")
+
+    def _call_user_code(self, view: View, state: State) -> object:
+        return self._measure(view, Notes({}, {}), view.pick(state))
+
+    def _measure(self, view: View, notes: Notes, state: State) -> Any:
+        return jax.tree.map(jnp.asarray, self.function(dict(state)))
+
+
+class Activity(_Samples):
+    """Boolean frames (time, *cells) of the cells that were above a level within the last `window` steps.
+
+    Args:
+        variable: By default the first.
+        every: The steps between frames.
+        window: The steps that a frame covers.
+        level: By default the model's `spike_level()`; a reset also counts then.
+        cells: Which cells to keep.
+    """
+
+    variable: str | None = None
+    _: KW_ONLY
+    every: int = 10
+    window: int = 10
+    level: Parameter = None
+
+    def _call_user_code(self, view: View, state: State) -> object:
+        return view.model.spike_level() if self.level is None else ()
+
+    def _begin(self, view: View, state: State) -> Notes:
+        if self.level is None and view.variable != anatomy(view.system).variables[0]:
+            raise ValueError(f'Activity needs level= to watch the variable "{view.variable}"')
+        return Notes({"left": jnp.zeros(view.setting.shape, np.int32)}, {})
+
+    def _track(
+        self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
+    ) -> State:
+        level = view.model.spike_level() if self.level is None else cast(self, view.setting.dtype).level
+        active = fired if fired is not None and self.level is None else state[view.variable] > level
+        return {"left": jnp.where(active, np.int32(self.window), jnp.maximum(notes.cells["left"] - 1, 0))}
+
+    def _measure(self, view: View, notes: Notes, state: State) -> jax.Array:
+        return notes.cells["left"] > 0

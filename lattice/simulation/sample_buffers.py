@@ -1,0 +1,154 @@
+"""Where samples gather on the host during a run."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from math import ceil, prod
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from lattice.backends.devices import to_host
+from lattice.core.memory import memory_budget, readable
+from lattice.recorders.base import Recorder
+from lattice.recorders.traces import Activity, Measure, Trace
+
+if TYPE_CHECKING:
+    from lattice.simulation.stream import Stream
+
+
+def can_stream(recorder: Recorder) -> bool:
+    """Whether a record is just its samples, which can then go straight to disk."""
+    return isinstance(recorder, Trace | Measure | Activity)
+
+
+def sample_bytes(empty: Any) -> int:
+    """The size of one sample, from the shapes of none."""
+    return sum(prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in jax.tree.leaves(empty))
+
+
+def check_size(
+    recorders: Mapping[str, Recorder], empties: Mapping[str, Any], steps: int, traced: bool, streamed: bool
+) -> None:
+    """Refuse records that cannot fit in memory, before the run begins."""
+    each = {
+        name: 8 if streamed and can_stream(recorders[name]) else sample_bytes(empty)  # its time stays
+        for name, empty in empties.items()
+        if traced or not recorders[name]._ragged
+    }
+    sizes = {name: size * (steps // (recorders[name]._every or 1)) for name, size in each.items()}
+    budget = memory_budget()
+    if sum(sizes.values()) > budget:
+        name = max(sizes, key=sizes.__getitem__)
+        recorder, room = recorders[name], max(budget - sum(sizes.values()) + sizes[name], budget / len(sizes))
+        fitting = ceil(steps / max(1, room // each[name]))
+        advice = (
+            f"every={fitting} or more would fit"
+            if recorder._spacing == recorder._every
+            else "take fewer steps"
+        )
+        if can_stream(recorder) and not (traced or streamed):
+            advice += ', or pass stream="run.nc" to write it to disk'
+        raise _too_big(name, sizes[name], budget, "use times=False" if recorder._ragged else advice)
+
+
+def _too_big(name: str, size: float, budget: int, advice: str) -> ValueError:
+    return ValueError(
+        f'the record "{name}" would take {readable(size)}, and all records together may take '
+        f"{readable(budget)}, half of the memory; {advice}, or choose fewer cells"
+    )
+
+
+def store_for(name: str, recorder: Recorder, empty: Any, steps: int, stream: "Stream | None") -> "Store":
+    """The place for the samples of one recorder in a run of `steps` steps."""
+    if stream is not None and can_stream(recorder):
+        return _OnDisk(name, recorder, steps, stream)
+    return (_Condensed if recorder._ragged else _InMemory)(name, recorder, steps, empty)
+
+
+class Store(ABC):
+    """The samples of one recorder. Those that it has are never changed, so a checkpoint needs no copy."""
+
+    def __init__(self, name: str, recorder: Recorder, steps: int) -> None:
+        self.name, self.recorder, self.every = name, recorder, recorder._every or 1
+        self.total, self.count = steps // self.every, 0
+
+    def add(self, buffer: Any, done: int) -> None:
+        """Keep the samples of a chunk that ended `done` steps after the transient."""
+        first, self.count = self.count, done // self.every
+        if self.count > first:
+            self._keep(jax.tree.map(lambda leaf: leaf[: self.count - first], to_host(buffer)), first)
+
+    def restore(self, value: Any, done: int) -> None:
+        """Go back to the `value` that it had `done` steps after the transient."""
+        self.count = done // self.every
+        self._restore(value)
+
+    @abstractmethod
+    def value(self) -> Any:
+        """The samples so far, if they are in memory."""
+
+    @abstractmethod
+    def _keep(self, samples: Any, first: int) -> None: ...
+
+    @abstractmethod
+    def _restore(self, value: Any) -> None: ...
+
+
+class _InMemory(Store):
+    def __init__(self, name: str, recorder: Recorder, steps: int, empty: Any) -> None:
+        super().__init__(name, recorder, steps)
+        self.samples = jax.tree.map(lambda leaf: np.empty((self.total, *leaf.shape[1:]), leaf.dtype), empty)
+
+    def value(self) -> Any:
+        return jax.tree.map(lambda leaf: leaf[: self.count], self.samples)
+
+    def _keep(self, samples: Any, first: int) -> None:
+        for old, leaf in zip(jax.tree.leaves(self.samples), jax.tree.leaves(samples)):
+            old[first : self.count] = leaf
+
+    def _restore(self, value: Any) -> None:
+        self._keep(value, 0)
+
+
+class _Condensed(Store):
+    """Rows whose number shows only as they come."""
+
+    rows: np.ndarray
+    used: int
+
+    def __init__(self, name: str, recorder: Recorder, steps: int, empty: Any) -> None:
+        super().__init__(name, recorder, steps)
+        self._restore(recorder._condense(np.empty(empty.shape, empty.dtype), 0))
+
+    def value(self) -> np.ndarray:
+        return self.rows[: self.used]
+
+    def _keep(self, samples: Any, first: int) -> None:
+        new = self.recorder._condense(samples, first)
+        size = self.value().nbytes + new.nbytes
+        # Moving to more room takes twice the size for a moment.
+        if size > 2**26 and (expected := 2 * size * self.total / self.count) > memory_budget():
+            raise _too_big(self.name, expected, memory_budget(), "use times=False")
+        if (used := self.used + len(new)) > len(self.rows):
+            old, self.rows = self.value(), np.empty((2 * used, *new.shape[1:]), new.dtype)
+            self.rows[: self.used] = old
+        self.rows[self.used : used], self.used = new, used
+
+    def _restore(self, value: np.ndarray) -> None:
+        self.rows, self.used = value, len(value)
+
+
+class _OnDisk(Store):
+    def __init__(self, name: str, recorder: Recorder, steps: int, stream: "Stream") -> None:
+        super().__init__(name, recorder, steps)
+        self.stream = stream
+
+    def value(self) -> None:
+        return None
+
+    def _keep(self, samples: Any, first: int) -> None:
+        self.stream.append(self.name, samples)
+
+    def _restore(self, value: None) -> None:
+        """The stream knows its own place."""

@@ -1,0 +1,201 @@
+"""The table of the classes that a file may name, with the names and fields under which they are stored.
+
+The table is part of the format: rows and fields may be added, but never renamed or removed. A class may move
+or be renamed freely, and one whose fields change gets functions that translate to and from the stored ones.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lattice.core import checks
+from lattice.core.cells import Cells
+from lattice.core.component import Component, roles
+from lattice.core.model import Model
+from lattice.core.operators import Wiring
+from lattice.core.result import Result
+from lattice.inputs.base import Input
+from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
+from lattice.inputs.network import Network
+from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
+from lattice.inputs.populations import SteadyDrive
+from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
+from lattice.models.fitzhugh_nagumo import FitzHughNagumo
+from lattice.models.hindmarsh_rose import HindmarshRose
+from lattice.models.hodgkin_huxley import HodgkinHuxley
+from lattice.models.integrate_and_fire import IntegrateAndFire
+from lattice.models.izhikevich import Izhikevich
+from lattice.models.pacemakers import Pacemakers
+from lattice.models.rulkov import Rulkov
+from lattice.models.van_der_pol import VanDerPol
+from lattice.models.wilson_cowan import WilsonCowan
+from lattice.recorders.chi import Chi, ChiResult
+from lattice.recorders.events import Bursts, Events, Spikes
+from lattice.recorders.peaks import Peaks
+from lattice.recorders.rates import Rate
+from lattice.recorders.synchrony import Memory, MemoryResult, Synchrony, SynchronyResult
+from lattice.recorders.traces import Activity, Measure, Trace
+from lattice.topologies.complete import Complete, all_to_all
+from lattice.topologies.graph import Graph
+from lattice.topologies.grid import Grid
+
+Fields = dict[str, Any]
+
+
+class Stored(NamedTuple):
+    """A row of the table.
+
+    Attributes:
+        name: What a file calls the class.
+        cls: The class.
+        fields: The names of the stored fields, separated by spaces.
+        take_apart: Gives the stored fields of an instance. By default they are its attributes.
+        build: Takes the stored fields as keywords. By default they become the attributes.
+    """
+
+    name: str
+    cls: type
+    fields: str
+    take_apart: Callable[..., Fields] | None = None
+    build: Callable[..., object] | None = None
+
+
+def _network_fields(network: Network) -> Fields:
+    return {"model": network.model, "inputs": network.inputs, "populations": dict(network._populations)}
+
+
+def _network(model: Model, inputs: Mapping[str, Input], populations: Mapping[str, Cells]) -> Network:
+    return Network(model, populations={name: cells.choice for name, cells in populations.items()}, **inputs)
+
+
+def _grid(shape: tuple[int, ...], periodic: bool, directed: bool) -> Grid:
+    return Grid(shape, periodic, directed)
+
+
+def _graph(n: int, edges: np.ndarray, names: tuple[str, ...] | None, weights: np.ndarray | None) -> Graph:
+    if edges.shape[1:] != (2,) or not np.all((edges >= 0) & (edges < n)):
+        raise ValueError(f"the edges of a graph must be pairs of cells below {n}")
+    return Graph(Wiring(n, edges, names), weights)
+
+
+def _events_fields(events: Events) -> Fields:
+    fields = {name: getattr(events, name) for name in ("count", "first", "last", "duration")}
+    fields["dt"] = float(events._dt)
+    return fields if events._log is None else fields | {"times": events.times, "cells": events.cells}
+
+
+def _events(times: np.ndarray | None = None, cells: np.ndarray | None = None, **fields: float) -> object:
+    log = None
+    if times is not None and cells is not None:
+        log = np.stack([np.rint(times / fields["dt"]).astype(cells.dtype), cells], 1)
+    return _assemble(Events, fields | {"log": log, "packed": False})
+
+
+_KINETIC = "topology g normalize alpha beta reversal threshold steepness"
+
+PARTS = (
+    Stored("Network", Network, "model inputs populations", _network_fields, _network),
+    # Models
+    Stored("FitzHughNagumo", FitzHughNagumo, "I a b phi"),
+    Stored("HindmarshRose", HindmarshRose, "I r x_rest a b c d s"),
+    Stored("HodgkinHuxley", HodgkinHuxley, "I C g_Na g_K g_L E_Na E_K E_L"),
+    Stored("IntegrateAndFire", IntegrateAndFire, "I g C V_rest V_threshold V_reset"),
+    Stored("Izhikevich", Izhikevich, "I a b c d"),
+    Stored("Pacemakers", Pacemakers, "tau s1 s2"),
+    Stored("Rulkov", Rulkov, "alpha sigma mu beta_e sigma_e"),
+    Stored("VanDerPol", VanDerPol, "mu"),
+    Stored("WilsonCowan", WilsonCowan, "P Q c1 c2 c3 c4 a_e a_i theta_e theta_i r_e r_i tau_e tau_i"),
+    # Topologies
+    Stored("all_to_all", Complete, "n", build=all_to_all),
+    Stored("graph", Graph, "n edges names weights", build=_graph),
+    Stored("grid", Grid, "shape periodic directed", build=_grid),
+    # Couplings
+    Stored("AMPA", AMPA, _KINETIC),
+    Stored("Electrical", Electrical, "topology g normalize"),
+    Stored("GABA_A", GABA_A, _KINETIC),
+    Stored("Kinetic", Kinetic, _KINETIC),
+    Stored("Sigmoidal", Sigmoidal, "topology g normalize reversal threshold steepness"),
+    # Stimuli and noise
+    Stored("Constant", Constant, "cells amplitude"),
+    Stored("HeldNoise", HeldNoise, "cells sigma shared"),
+    Stored("OUNoise", OUNoise, "cells sigma shared tau"),
+    Stored("Pulse", Pulse, "cells amplitude start duration"),
+    Stored("PulseTrain", PulseTrain, "cells amplitude period duration start count"),
+    Stored("Sampled", Sampled, "cells values dt start interpolate"),
+    Stored("Sine", Sine, "cells amplitude period phase"),
+    Stored("SteadyDrive", SteadyDrive, "cells P"),
+    Stored("Stimulus", Stimulus, "function amplitude cells", build=Stimulus),
+    Stored("WhiteNoise", WhiteNoise, "cells sigma shared"),
+    # Recorders, which the identity of a checkpoint names
+    Stored("Activity", Activity, "cells variable every window level"),
+    Stored("Bursts", Bursts, "cells variable level rearm times"),
+    Stored("Chi", Chi, "cells variable every"),
+    Stored("Measure", Measure, "cells function every"),
+    Stored("Memory", Memory, "cells variable every reference"),
+    Stored("Peaks", Peaks, "cells variable"),
+    Stored("Rate", Rate, "cells variable level rearm window every"),
+    Stored("Spikes", Spikes, "cells variable level rearm times"),
+    Stored("Synchrony", Synchrony, "cells variable every"),
+    Stored("Trace", Trace, "cells variable every"),
+)
+
+RESULTS = (
+    Stored("Chi", ChiResult, "chi_squared cell_variance mean_field"),
+    Stored("Events", Events, "count first last duration dt times cells", _events_fields, _events),
+    Stored("Memory", MemoryResult, "c every"),
+    Stored("Synchrony", SynchronyResult, "m q m_t mean_field"),
+)
+
+_BY_CLASS = {row.cls: row for row in (*PARTS, *RESULTS)}
+_BY_NAME = {"part": {row.name: row.cls for row in PARTS}, "result": {row.name: row.cls for row in RESULTS}}
+
+
+def class_named(kind: str, name: str) -> type | None:
+    """The package's class that a file calls by this name. `kind` is "part" or "result"."""
+    return _BY_NAME[kind].get(name)
+
+
+def is_builtin(cls: type) -> bool:
+    """Whether a class is in the table. Any other counts as the user's own."""
+    return cls in _BY_CLASS
+
+
+def name_of(cls: type) -> str:
+    """What a file calls a class."""
+    return _BY_CLASS[cls].name if cls in _BY_CLASS else cls.__name__
+
+
+def fields_of(value: Component | Result) -> Fields:
+    """What a file holds of a component or a result. A leading underscore is no part of a stored name."""
+    row = _BY_CLASS.get(type(value))
+    if row and row.take_apart:
+        return row.take_apart(value)
+    attributes = {field.name.lstrip("_"): field.name for field in dataclasses.fields(value)}
+    names = row.fields.split() if row else attributes
+    return {name: getattr(value, attributes.get(name, name)) for name in names}
+
+
+def build(cls: type, fields: Mapping[str, object]) -> object:
+    """Undo `fields_of`, with the checks of the class."""
+    row = _BY_CLASS.get(cls)
+    return row.build(**fields) if row and row.build else _assemble(cls, fields)
+
+
+def _assemble(cls: type, stored: Mapping[str, object]) -> object:
+    """Set the fields directly, since a constructor may take other arguments. New fields get their default."""
+    fields = {field.name.lstrip("_"): field for field in dataclasses.fields(cls)}
+    for name in stored.keys() - fields.keys():
+        raise ValueError(f'the file gives {cls.__name__} a field "{name}", which it does not have here')
+    made: Any = object.__new__(cls)
+    for name, field in fields.items():
+        value = stored.get(name, field.default)
+        if value is dataclasses.MISSING:
+            raise ValueError(f'{cls.__name__} has a field "{name}", which the file lacks')
+        if isinstance(made, Component) and roles(cls)[field.name] in ("cellwise", "table"):
+            value = None if value is None else checks.finite(f'parameter "{name}"', value)
+        vars(made)[field.name] = value
+    if isinstance(made, Component):
+        made._check()
+    return made

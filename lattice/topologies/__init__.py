@@ -1,0 +1,1 @@
+"""Who feeds whom: grids, graphs and everyone."""

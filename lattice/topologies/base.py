@@ -1,0 +1,42 @@
+"""Who feeds whom."""
+
+from abc import ABC, abstractmethod
+from math import prod
+
+import numpy as np
+
+from lattice.core.component import Component
+from lattice.core.operators import Operator
+
+
+class Topology(Component, ABC):
+    """A linear map from what cells emit to what each cell receives."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the cells."""
+
+    @property
+    def n(self) -> int:
+        """The number of cells."""
+        return prod(self.shape)
+
+    @property
+    def n_edges(self) -> int:
+        """The number of directed edges. A link both ways counts twice."""
+        return int(np.broadcast_to(self._operator().in_degree, self.shape).sum())
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The names of the cells, if they have any."""
+        return None
+
+    @property
+    @abstractmethod
+    def edges(self) -> np.ndarray:
+        """One row (source, target) per edge, in flat indices."""
+
+    @abstractmethod
+    def _operator(self) -> Operator:
+        """The map, described for the back ends."""

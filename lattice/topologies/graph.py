@@ -1,0 +1,55 @@
+"""The topology of any graph, stored edge by edge."""
+
+from dataclasses import field
+
+import numpy as np
+
+from lattice.core.arrays import Array
+from lattice.core.component import STATIC, TABLE
+from lattice.core.operators import Edges, Operator, Wiring
+from lattice.topologies.base import Topology
+
+MOST_CELLS, MOST_EDGES = 10**8, 10**9  # padded tables are indexed with 32 bits
+
+
+class Graph(Topology):
+    """Made by `graph`, `random_graph` and `read_graph`. `weights` has one value per row of `edges`."""
+
+    _wiring: Wiring = field(metadata=STATIC)
+    weights: Array | None = field(default=None, metadata=TABLE)
+
+    def _check(self) -> None:
+        if self.weights is not None and np.shape(self.weights) != (self.n_edges,):
+            raise ValueError(
+                f"weights must have one value for each of the {self.n_edges} edges, "
+                f"got shape {np.shape(self.weights)}"
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self._wiring.n,)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self._wiring.names
+
+    @property
+    def edges(self) -> np.ndarray:
+        return self._wiring.edges
+
+    @property
+    def n_edges(self) -> int:
+        return len(self.edges)
+
+    def _operator(self) -> Operator:
+        return Edges(self._wiring, self.weights)
+
+    def __repr__(self) -> str:
+        return f"graph(<{self.n} cells, {self.n_edges} {'weighted ' * (self.weights is not None)}edges>)"
+
+
+def check_size(cells: float, edges: float = 0) -> None:
+    """Refuse a graph that is too large, before any memory is taken for it."""
+    for kind, count, most in ("cells", cells, MOST_CELLS), ("edges", edges, MOST_EDGES):
+        if count > most:
+            raise ValueError(f"a graph may have at most {most:,} {kind}, got {count:,.0f}")

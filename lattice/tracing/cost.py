@@ -1,0 +1,37 @@
+"""Rough estimates of the work and the memory that a jaxpr takes."""
+
+from math import prod
+
+import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+# In units of an addition.
+_COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos"], 30)
+_COSTLY |= dict.fromkeys(["pow", "atan2", "rem", "erf", "tan", "sinh", "cosh", "fft", "scatter-add"], 100)
+_COSTLY |= {"gather": 15, "take": 15, "sort": 1000, "div": 3, "sqrt": 5}
+
+
+def work_of(jaxpr: Jaxpr) -> float:
+    """A rough count of the simple operations in a jaxpr. None counts for fewer than 50 elements."""
+    work = 0.0
+    for eqn in jaxpr.eqns:
+        if inner := list(jaxprs_in_params(eqn.params)):
+            work += sum(map(work_of, inner)) * eqn.params.get("length", 1)
+        elif "operations" in (stated := dict(eqn.params.get("attributes", ()))):
+            work += float(stated["operations"]) * prod(eqn.outvars[0].aval.shape)  # a fused loop, per cell
+        else:
+            size = max((prod(var.aval.shape) for var in (*eqn.outvars, *eqn.invars)), default=1)
+            work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
+    return work
+
+
+def size_of(tree: object) -> int:
+    """The bytes of some arrays, or of their shapes."""
+    return sum(prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def peak_of(jaxpr: Jaxpr) -> int:
+    """A rough guess at the memory that a jaxpr needs: a few copies of its largest set of results."""
+    sizes = [4 * size_of([v.aval for v in eqn.outvars if hasattr(v.aval, "dtype")]) for eqn in jaxpr.eqns]
+    inner = [peak_of(code) for eqn in jaxpr.eqns for code in jaxprs_in_params(eqn.params)]
+    return max(sizes + inner, default=0)
