@@ -9,19 +9,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is being transformed by JAX, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_transformed(tree: Any) -> bool:
+def is_transformed(tree: object) -> bool:
     """Whether results computed from these values will be traced. Inside `jit`, all are."""
     return is_traced((tree, jax.device_put(0)))
 
 
-def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
+def unknown(kind: str, name: object, known: Iterable[str]) -> str:
     """A message for a name that does not exist."""
     known = list(known)
     by_case = {option.lower(): option for option in known}
@@ -31,7 +32,7 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
     return f'unknown {kind} "{name}"; ' + (f"the choices are {listed}" if known else "there are none")
 
 
-def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
+def one_of(kind: str, name: object, known: Iterable[str]) -> str:
     """`name`, if it is among the known ones."""
     known = list(known)
     if not isinstance(name, str) or name not in known:
@@ -39,7 +40,7 @@ def one_of(kind: str, name: Any, known: Iterable[str]) -> str:
     return name
 
 
-def whole(name: str, value: Any, least: int = 0) -> int:
+def whole(name: str, value: object, least: int = 0) -> int:
     """A whole number, also when it is written as 1e5."""
     if is_traced(value):
         raise TypeError(f"{name} sets the size of the computation, so it cannot be traced by jit or vmap")
@@ -90,7 +91,7 @@ def single(name: str, value: Any) -> Any:
     return value
 
 
-def per_cell(name: str, value: Any, cells: tuple[int, ...]) -> None:
+def per_cell(name: str, value: ArrayLike, cells: tuple[int, ...]) -> None:
     """Refuse an array unless it has one value per cell. An axis of length 1 is repeated."""
     shape = np.shape(value)
     if shape and (len(shape) != len(cells) or any(n not in (1, m) for n, m in zip(shape, cells))):

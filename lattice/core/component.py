@@ -60,7 +60,7 @@ class Component:
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
         if not own_init:
             cls.__init__ = _checked(cls.__init__)  # type: ignore[method-assign]
-        if _is_users(cls) and not all(field.init for field in dataclasses.fields(cls)):
+        if is_users(cls) and not all(field.init for field in dataclasses.fields(cls)):
             raise TypeError(f"{cls.__name__}: a derived value would go stale in replace; make it a @property")
         _register(cls)
 
@@ -108,10 +108,11 @@ def has_own_code(part: Component) -> bool:
     """Whether a component is of a user's class, holds a user's function, or wraps a component that does."""
     inner = (getattr(part, name) for name, role in roles(type(part)).items() if role == "part")
     wrapped = (value for value in inner if isinstance(value, Component))
-    return _is_users(type(part)) or bool(functions_of(part)) or any(map(has_own_code, wrapped))
+    return is_users(type(part)) or bool(functions_of(part)) or any(map(has_own_code, wrapped))
 
 
-def _is_users(cls: type) -> bool:
+def is_users(cls: type) -> bool:
+    """Whether a class is defined outside this package."""
     return cls.__module__.partition(".")[0] != "lattice"
 
 
@@ -122,7 +123,7 @@ def _register(cls: type[Component]) -> None:
 
     def flatten(part: Component) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         revision, functions = 0, functions_of(part)
-        if functions or _is_users(cls):
+        if functions or is_users(cls):
             revision = revisions.SETTLED if _SETTLED in vars(part) else revisions.current(cls, functions)
         children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in leaves]
         return children, (*(getattr(part, name) for name in static), revision)  # type: ignore[return-value]

@@ -60,8 +60,12 @@ class Model(System):
     def _rule(self, state: State, drive: Drive, fraction: float = 0.0) -> State:
         """As `_equations`, for the whole system."""
         current, own = drive.at(state, fraction)
+        return self._evaluate(state, current) | own
+
+    def _evaluate(self, state: State, current: jax.Array) -> State:
+        """As `_equations`, with plain words for the usual mistakes."""
         try:
-            return self._equations(state, current) | own
+            return self._equations(state, current)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 f"the equations of {type(self).__name__} must use jax.numpy in place of NumPy or math, and "
@@ -197,7 +201,8 @@ class ResetFlow(Flow):
         """The new values of the variables that jump, given the state at the threshold."""
 
     def _jumps(self, state: State) -> State:
-        return {"": jnp.asarray(self.spike_level()), **self.reset(self._own(state))}
+        jumps = {"": self.spike_level(), **self.reset(self._own(state))}
+        return {name: jnp.asarray(value) for name, value in jumps.items()}
 
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         watched = _Watched(drive)

@@ -1,10 +1,10 @@
 """64-bit arithmetic by default. Importing this module turns it on in JAX, unless the user chose."""
 
 import os
-from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import DTypeLike
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -15,7 +15,7 @@ def widest(kind: type = float) -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(kind))
 
 
-def resolve_dtype(dtype: Any) -> np.dtype:
+def resolve_dtype(dtype: DTypeLike | None) -> np.dtype:
     """The type of a state, from a user's `dtype` argument."""
     if dtype is None:
         return widest()

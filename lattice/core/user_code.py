@@ -14,12 +14,14 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
-from lattice.core.component import Component, functions_of, has_own_code
+from lattice.core.component import Component, cast, functions_of, has_own_code, is_users
+from lattice.core.model import Model
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
-from lattice.core.protocol import Setting, Stepper, anatomy
+from lattice.core.protocol import Anatomy, Setting, Stepper, anatomy
 from lattice.core.system import System
 from lattice.tracing import digests, revisions
+from lattice.tracing.compile_cache import learn
 from lattice.tracing.digests import Code
 
 
@@ -56,28 +58,60 @@ def identify(owners: Iterable[Component], function: Callable[..., object], *argu
 
 
 def identify_equations(system: System, setting: Setting) -> Identified:
-    """What a settled system does in a step."""
-    parts = [part for _, part in anatomy(system).parts]
-    state = anatomy(system).layout(setting.shape).blank(setting.dtype)
-    count = np.zeros((), widest(int))
-    return identify(parts, _equations, system, replace(setting, mesh=None), state, count)
+    """What the user's code in a settled system does in a step. The integrator would only repeat it."""
+    made_of, setting = anatomy(system), replace(setting, mesh=None)
+    if not any(has_own_code(part) for _, part in made_of.parts):
+        return Identified()
+    state, count = made_of.layout(setting.shape).blank(setting.dtype), np.zeros((), widest(int))
+    if own_inputs := _own_inputs(made_of):
+        return identify([made_of.cell, *own_inputs], _whole_rule, system, setting, state, count)
+    # Tracing takes most of the time of a short run, so a blank stands in for the package's own inputs.
+    current = learn(_blank_current, system, setting, state, count)
+    return identify([made_of.cell], _cell_rule, made_of.cell, state, current)
 
 
 def identify_start(system: System, setting: Setting) -> Identified:
-    """How a settled system draws its random start."""
-    parts = [part for _, part in anatomy(system).parts]
-    return identify(parts, _start, system, jax.ShapeDtypeStruct(setting.shape, widest()))
+    """How the user's code in a settled system draws its random start."""
+    made_of = anatomy(system)
+    owners = [*_cell_if_it_writes(made_of.cell, "initial"), *_own_inputs(made_of)]
+    return identify(owners, _start, system, jax.ShapeDtypeStruct(setting.shape, widest()))
 
 
-def _equations(system: System, setting: Setting, state: State, count: jax.Array) -> tuple[State, State]:
-    """All of a step that a user can write. The integrator would only repeat it."""
+def identify_recorders(
+    system: System, recorders: Iterable[Component], function: Callable[..., object], *arguments: object
+) -> Identified:
+    """As `identify`, for a `function` that calls the user's code in recorders, and the model's levels."""
+    cell, recorders = anatomy(system).cell, list(recorders)
+    owners = [*recorders, *_cell_if_it_writes(cell, "spike_level", "burst_levels")] if recorders else []
+    return identify(owners, function, *arguments)
+
+
+def _cell_if_it_writes(cell: Model, *methods: str) -> list[Component]:
+    """The cell, unless it inherits all these methods from the package."""
+    authors = (next(cls for cls in type(cell).__mro__ if name in vars(cls)) for name in methods)
+    return [cell] if any(map(is_users, authors)) else []
+
+
+def _own_inputs(made_of: Anatomy) -> list[Component]:
+    return [part for _, part in made_of.parts[1:] if is_users(type(part))]
+
+
+def _blank_current(system: System, setting: Setting, state: State, count: jax.Array) -> jax.Array:
+    return blanks(Stepper(system, setting, _Unsummed).felt(state, count).current)
+
+
+def _cell_rule(cell: Model, state: State, current: jax.Array) -> tuple[State, State]:
+    cell = cast(cell, current.dtype)
+    return cell._evaluate(state, current), cell._jumps(state)
+
+
+def _whole_rule(system: System, setting: Setting, state: State, count: jax.Array) -> tuple[State, State]:
     stepper = Stepper(system, setting, _Unsummed)
-    drive = stepper.surroundings.during(state, count)
-    return stepper.cell._rule(state, drive), stepper.cell._jumps(state)
+    return stepper.rule(state, count), stepper.cell._jumps(state)
 
 
 def _start(system: System, draw: jax.Array) -> dict[str, Parameter]:
-    return anatomy(system).initial(lambda low, high: low + (high - low) * draw)
+    return anatomy(system).initial(lambda low, high: draw * (high - low) + low)
 
 
 class _Unsummed(Sum):

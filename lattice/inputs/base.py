@@ -82,7 +82,7 @@ class Coupling(Input):
     def _current(self, v: jax.Array, received: jax.Array, strength: jax.Array) -> jax.Array:
         """The current per unit of g, given the weighted sum received and the sum of the weights."""
 
-    def _kinetics(self, v: jax.Array) -> dict[str, tuple[jax.Array, jax.Array]]:
+    def _kinetics(self, v: jax.Array) -> dict[str, tuple[Parameter, Parameter]]:
         """For each own variable r, the (gain, loss) in dr/dt = gain - loss r."""
         return {}
 

@@ -67,7 +67,7 @@ class Kinetic(Coupling):
         checks.positive("alpha", self.alpha, or_zero=True)
         checks.positive("beta", self.beta)
 
-    def _kinetics(self, v: jax.Array) -> dict[str, tuple[jax.Array, jax.Array]]:
+    def _kinetics(self, v: jax.Array) -> dict[str, tuple[Parameter, Parameter]]:
         opening = self.alpha * jax.nn.sigmoid(self.steepness * (v - self.threshold))
         return {"r": (opening, opening + self.beta)}
 

@@ -11,7 +11,6 @@ import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +19,7 @@ from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Values
+from lattice.core.cells import CellChoice
 from lattice.core.component import PART, STATIC, TABLE, brief
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting
@@ -202,7 +202,11 @@ class Stimulus(_Timed):
     _captured: dict[int, jax.Array] = field(metadata=PART)  # what it reads from a surrounding vmap or grad
 
     def __init__(
-        self, function: Callable[[jax.Array], Values], *, amplitude: Parameter = 1.0, cells: Any = None
+        self,
+        function: Callable[[jax.Array], Values],
+        *,
+        amplitude: Parameter = 1.0,
+        cells: CellChoice | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"Stimulus takes a function of time, got {brief(function)}; see also lt.Sampled")

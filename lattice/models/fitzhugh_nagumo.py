@@ -23,7 +23,7 @@ class FitzHughNagumo(Flow):
     b: Parameter = 0.8
     phi: Parameter = 0.08
 
-    def derivative(self, state: State, current: jax.Array) -> State:
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         v, w = state["v"], state["w"]
         return {"v": v - v**3 / 3 - w + self.I + current, "w": self.phi * (v + self.a - self.b * w)}
 

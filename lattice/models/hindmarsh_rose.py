@@ -28,7 +28,7 @@ class HindmarshRose(Flow):
     d: Parameter = 5.0
     s: Parameter = 4.0
 
-    def derivative(self, state: State, current: jax.Array) -> State:
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         x, y, z = state["x"], state["y"], state["z"]
         return {
             "x": y + (self.b - self.a * x) * x**2 - z + self.I + current,

@@ -28,7 +28,7 @@ class HodgkinHuxley(Flow):
     E_K: Parameter = -12.0
     E_L: Parameter = 10.6
 
-    def derivative(self, state: State, current: jax.Array) -> State:
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         V, m, h, n = state["V"], state["m"], state["h"], state["n"]
         ionic = (
             self.g_Na * m**3 * h * (self.E_Na - V)
@@ -36,11 +36,11 @@ class HodgkinHuxley(Flow):
             + self.g_L * (self.E_L - V)
         )
         gates = {q: alpha * (1 - state[q]) - beta * state[q] for q, (alpha, beta) in _rates(V).items()}
-        return {"V": (ionic + self.I + current) / self.C} | gates
+        return {"V": (ionic + self.I + current) / self.C, **gates}
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         gates = {q: alpha / (alpha + beta) for q, (alpha, beta) in _rates(0.0).items()}
-        return {"V": uniform(-1.0, 1.0)} | gates
+        return {"V": uniform(-1.0, 1.0), **gates}
 
     def spike_level(self) -> Parameter:
         return 50.0

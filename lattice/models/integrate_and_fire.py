@@ -25,10 +25,10 @@ class IntegrateAndFire(ResetFlow):
     V_threshold: Parameter = 1.0
     V_reset: Parameter = 0.0
 
-    def derivative(self, state: State, current: jax.Array) -> State:
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         return {"V": (-self.g * (state["V"] - self.V_rest) + self.I + current) / self.C}
 
-    def reset(self, state: State) -> State:
+    def reset(self, state: State) -> dict[str, Parameter]:
         return {"V": self.V_reset}
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:

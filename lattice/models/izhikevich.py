@@ -26,11 +26,11 @@ class Izhikevich(ResetFlow):
     c: Parameter = -65.0
     d: Parameter = 2.0
 
-    def derivative(self, state: State, current: jax.Array) -> State:
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         v, u = state["v"], state["u"]
         return {"v": 0.04 * v**2 + 5 * v + 140 - u + self.I + current, "u": self.a * (self.b * v - u)}
 
-    def reset(self, state: State) -> State:
+    def reset(self, state: State) -> dict[str, Parameter]:
         return {"v": self.c, "u": state["u"] + self.d}
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:

@@ -3,7 +3,7 @@
 from math import prod
 
 import jax
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 
 # In units of an addition.
 _COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos"], 30)
@@ -18,11 +18,15 @@ def work_of(jaxpr: Jaxpr) -> float:
         if inner := list(jaxprs_in_params(eqn.params)):
             work += sum(map(work_of, inner)) * eqn.params.get("length", 1)
         elif "operations" in (stated := dict(eqn.params.get("attributes", ()))):
-            work += float(stated["operations"]) * prod(eqn.outvars[0].aval.shape)  # a fused loop, per cell
+            work += float(stated["operations"]) * _elements(eqn.outvars[0])  # a fused loop, per cell
         else:
-            size = max((prod(var.aval.shape) for var in (*eqn.outvars, *eqn.invars)), default=1)
+            size = max(map(_elements, (*eqn.outvars, *eqn.invars)), default=1)
             work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
     return work
+
+
+def _elements(variable: Var | Literal) -> int:
+    return prod(getattr(variable.aval, "shape", ()))
 
 
 def size_of(tree: object) -> int:

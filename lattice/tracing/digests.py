@@ -5,6 +5,7 @@ functions, attributes, or an array that was changed in place. Its jaxpr, with th
 """
 
 import enum
+import functools
 import hashlib
 import numbers
 import os
@@ -24,9 +25,14 @@ def digest(*arrays: np.ndarray) -> str:
     """A fingerprint, by which arrays that are structure get compared and hashed."""
     running = hashlib.sha256()
     for array in arrays:
-        running.update(f"{array.dtype}{array.shape}".encode())
+        running.update(_type_word(array.dtype, array.shape).encode())
         running.update(np.ascontiguousarray(array).data)
     return running.hexdigest()
+
+
+@functools.lru_cache(maxsize=1024)  # NumPy takes several microseconds to name a type
+def _type_word(dtype: object, shape: object) -> str:
+    return f"{dtype}{shape}"
 
 
 @jax.tree_util.register_static
@@ -114,7 +120,7 @@ def _jaxpr_words(closed: Jaxpr | ClosedJaxpr) -> Iterator[str | _Local]:
 
     def words(variables: Iterable[Var | Literal]) -> Iterator[str]:
         for var in variables:
-            yield f"{getattr(var.aval, 'dtype', '')}{getattr(var.aval, 'shape', '')}"
+            yield _type_word(getattr(var.aval, "dtype", ""), getattr(var.aval, "shape", ""))
             if isinstance(var, Literal):
                 yield digest(np.asarray(var.val))
             else:
