@@ -1,4 +1,24 @@
-"""What the loop asks of a recorder."""
+"""What the loop asks of a recorder, in this order.
+
+Before the run:
+    _view            Check the recorder against the system. The `View` is handed to the methods below.
+    _check_length    Refuse a run that is too short.
+    _call_user_code  Traced only, so that a change in the user's code compiles the loop anew.
+
+In compiled code, after the transient:
+    _begin           Once: the first `Notes`.
+    _track           After every step: the next per-cell notes, for all cells and elementwise.
+    _measure         After `_track`, every `_every` steps: a sample of the chosen cells. If `_summed` is set,
+                     it gives per-cell terms, and the loop sums each over the chosen cells.
+
+On the host:
+    _condense        After each chunk of steps: shrink its samples. `_ragged` says that their number changes.
+                     Under `jit`, `vmap` or `grad` it is left out.
+    _finish          Once: the record, from the last notes and all samples. It may be traced.
+    _spacing         The steps between the record's entries, for `Run.times`.
+
+Only `_finish` has no default. The loop itself is in simulation/recording.py.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
@@ -9,7 +29,7 @@ import jax
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import State, pick
+from lattice.core.arrays import State, Tree, pick
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component, cast, parameters_of, roles
 from lattice.core.model import Model
@@ -42,7 +62,7 @@ class View:
         """The number of chosen cells."""
         return prod(self.setting.shape) if self.cells is None else self.cells.size
 
-    def pick(self, tree: Any) -> Any:
+    def pick(self, tree: Tree) -> Tree:
         return pick(tree, self.cells)
 
 
@@ -61,7 +81,7 @@ class Recorder(Component, ABC):
     cells: Any = field(default=None, kw_only=True, metadata=STATIC)
 
     _summed: ClassVar[bool] = False  # `_measure` gives a tuple of per-cell terms, and a sample is their sums
-    _ragged: ClassVar[bool] = False  # `_condense` gives samples of another number
+    _ragged: ClassVar[bool] = False  # `_condense` changes the number of samples
 
     def _check(self) -> None:
         self._set(cells=Cells.of(self.cells))
@@ -71,18 +91,18 @@ class Recorder(Component, ABC):
 
     def _view(self, system: System, setting: Setting) -> View:
         """Check the recorder against a system."""
-        variable = getattr(self, "variable", None)
-        variable = anatomy(system).variables[0] if variable is None else variable
+        made_of, variable = anatomy(system), getattr(self, "variable", None)
+        variable = made_of.variables[0] if variable is None else variable
         for name, value in parameters_of(self, "cellwise").items():
             checks.per_cell(name, value, setting.shape)
-        cells = None if self.cells is None else self.cells.indices(setting.shape, anatomy(system).labels)
-        return View(system, setting, checks.one_of("variable", variable, anatomy(system).variables), cells)
+        cells = None if self.cells is None else self.cells.indices(setting.shape, made_of.labels)
+        return View(system, setting, checks.one_of("variable", variable, made_of.variables), cells)
 
     def _check_length(self, steps: int) -> None:
         """Refuse a run that is too short for a result, before it begins."""
 
     def _call_user_code(self, view: View, state: State) -> object:
-        """The results of all the user's code that it relies on, the model's too. Only their trace is used."""
+        """Call each function of the user or the model that the recorder uses, and return the results."""
         return ()
 
     @property
@@ -109,13 +129,13 @@ class Recorder(Component, ABC):
         """A sample. The notes and the state hold the chosen cells only."""
         return ()
 
-    def _condense(self, samples: Any, first: int) -> Any:
+    def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:
         """Shrink a run of samples, from number `first` on, after they have reached the host."""
         return samples
 
     @abstractmethod
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
-        """The record, from the last notes on the chosen cells and all samples.
+    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> object:
+        """The record, from the last notes on the chosen cells and all samples (None if it takes none).
 
         Under a JAX transformation the samples have not been through `_condense`.
         """

@@ -1,13 +1,12 @@
 """Golomb and Rinzel's measure of synchrony."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.core.arrays import State, library_of
+from lattice.core.arrays import Array, State, library_of
 from lattice.core.precision import widest
 from lattice.core.result import Result
 from lattice.recorders.base import Notes, Recorder, View
@@ -23,12 +22,12 @@ class ChiResult(Result):
         mean_field: The mean over cells, at each sample.
     """
 
-    chi_squared: Any
-    cell_variance: Any
-    mean_field: Any
+    chi_squared: Array
+    cell_variance: Array
+    mean_field: Array
 
     @property
-    def chi(self) -> Any:
+    def chi(self) -> Array:
         """The root of `chi_squared`."""
         return self.chi_squared**0.5
 
@@ -69,7 +68,7 @@ class Chi(Recorder):
         distance = state[view.variable].astype(widest()) - notes.cells["start"]
         return distance, distance**2
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> ChiResult:
+    def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> ChiResult:
         xp = library_of((samples, notes))
         start, total = xp.asarray(notes.cells["start"]), xp.asarray(notes.cells["total"])
         mean, square = samples[:, 0] / view.count, samples[:, 1].mean() / view.count

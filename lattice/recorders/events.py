@@ -1,14 +1,13 @@
 """Onsets of spikes and bursts, and the phases that follow from them."""
 
 from dataclasses import KW_ONLY, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import Array, Parameter, State, library_of
 from lattice.core.component import cast
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
@@ -28,27 +27,27 @@ class Events(Result):
         duration: The time recorded.
     """
 
-    count: Any
-    first: Any
-    last: Any
-    duration: Any
-    _dt: Any
-    _log: Any  # rows (step, cell); the words if it was traced; None if times were not kept
+    count: Array
+    first: Array
+    last: Array
+    duration: Parameter
+    _dt: Parameter
+    _log: Array | None  # rows (step, cell), or words of bits if `_packed`; None if times were not kept
     _packed: bool = field(metadata={"static": True})
 
     @property
-    def rate(self) -> Any:
+    def rate(self) -> Array:
         """The onsets of each cell per unit of time."""
         return self.count / self._per_run(self.duration)
 
     @property
-    def period(self) -> Any:
+    def period(self) -> Array:
         """The mean interval between each cell's onsets, or NaN if it has fewer than two."""
         xp = library_of(self)
         return xp.where(self.count > 1, (self.last - self.first) / xp.maximum(self.count - 1, 1), np.nan)
 
     @property
-    def mean_period(self) -> Any:
+    def mean_period(self) -> Array:
         """T: the mean of all intervals of all cells, or NaN if there are none."""
         xp = library_of(self)
         cells = tuple(range(np.ndim(self.duration), np.ndim(self.count)))
@@ -56,11 +55,11 @@ class Events(Result):
         return xp.where(intervals > 0, span / xp.maximum(intervals, 1), np.nan)[()]
 
     @property
-    def phases(self) -> Any:
+    def phases(self) -> Array:
         """2 pi `first` / T for each cell, folded into [0, 2 pi), or NaN if it has no onset."""
         return 2 * np.pi * (self.first / self._per_run(self.mean_period) % 1)
 
-    def phase_distribution(self, bins: int = 36) -> tuple[Any, Any]:
+    def phase_distribution(self, bins: int = 36) -> tuple[np.ndarray, Array]:
         """P(phi): the centres of the bins, and the density of `phases` in each."""
         if np.ndim(self.duration):
             raise TypeError("phase_distribution is for one run; call it inside the function given to vmap")
@@ -101,17 +100,21 @@ class Events(Result):
         rows = self._rows()
         return rows[np.argsort(rows[:, 1], kind="stable")]
 
-    def _per_run(self, value: Any) -> Any:
+    def _per_run(self, value: Parameter) -> Array:
         """Line up one value per run with the cells, for the batch of runs that `vmap` returns."""
         padding = (1,) * (np.ndim(self.count) - np.ndim(value))
         return library_of(value).reshape(value, np.shape(value) + padding)
 
-    def _rows(self) -> np.ndarray:
+    def _kept_log(self) -> Array:
         if self._log is None:
             raise ValueError("the times were not kept; record with times=True")
+        return self._log
+
+    def _rows(self) -> np.ndarray:
+        log = self._kept_log()
         if checks.is_traced(self) or np.ndim(self._dt):
             raise TypeError("the number of times varies, so they can be read only outside jit, for one run")
-        return _unpack(np.asarray(self._log), 0) if self._packed else np.asarray(self._log)
+        return _unpack(np.asarray(log), 0) if self._packed else np.asarray(log)
 
 
 def _unpack(words: np.ndarray, first: int) -> np.ndarray:
@@ -128,10 +131,10 @@ class Crossings(Recorder):
 
     variable: str | None = None
     _: KW_ONLY
-    level: Parameter = None
-    rearm: Parameter = None
+    level: Parameter | None = None
+    rearm: Parameter | None = None
 
-    def _levels(self, view: View) -> tuple[Any, Any]:
+    def _levels(self, view: View) -> tuple[Parameter, Parameter]:
         """`level` and `rearm`, with the model's values for those not given."""
         own = cast(self, view.setting.dtype)
         if own.level is None and view.variable != anatomy(view.system).variables[0]:
@@ -139,7 +142,7 @@ class Crossings(Recorder):
         level, rearm = self._defaults(view) if own.level is None else (own.level, own.level)
         return level, jnp.minimum(level, rearm if own.rearm is None else own.rearm)
 
-    def _defaults(self, view: View) -> tuple[Any, Any]:
+    def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
         return view.model.spike_level(), view.model.spike_level()
 
     def _call_user_code(self, view: View, state: State) -> object:
@@ -148,7 +151,9 @@ class Crossings(Recorder):
     def _armed(self, view: View, state: State) -> jax.Array:
         return (state[view.variable] <= self._levels(view)[1]).astype(view.setting.dtype)
 
-    def _detect(self, view: View, armed: jax.Array, state: State, fired: jax.Array | None) -> tuple[Any, Any]:
+    def _detect(
+        self, view: View, armed: jax.Array, state: State, fired: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array]:
         """Which cells have an onset at this step, and the new `armed`."""
         if fired is not None and self.level is None:
             return fired, armed
@@ -191,7 +196,7 @@ class _Onsets(Crossings):
     def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:
         return _unpack(samples, first)
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Events:
+    def _finish(self, view: View, notes: Notes, samples: Array | None, steps: int) -> Events:
         xp, dt = library_of((notes, samples, view.setting)), view.setting.dt
         cells, log = jax.tree.map(xp.asarray, notes.cells), samples
         packed = self.times and not isinstance(samples, np.ndarray)
@@ -224,11 +229,13 @@ class Bursts(_Onsets):
     The arguments are those of `Spikes`. `level` and `rearm` default to the model's `burst_levels()`.
     """
 
-    def _defaults(self, view: View) -> tuple[Any, Any]:
+    def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
         levels = view.model.burst_levels()
         if levels is None:
             raise ValueError(f"{type(view.model).__name__} names no burst level; pass Bursts(level=...)")
         return levels
 
-    def _detect(self, view: View, armed: jax.Array, state: State, fired: jax.Array | None) -> tuple[Any, Any]:
+    def _detect(
+        self, view: View, armed: jax.Array, state: State, fired: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array]:
         return super()._detect(view, armed, state, None)

@@ -1,11 +1,9 @@
 """The highest value of each cell."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
-from lattice.core.arrays import State, library_of
+from lattice.core.arrays import Array, State, library_of
 from lattice.recorders.base import Notes, Recorder, View
 
 
@@ -31,5 +29,5 @@ class Peaks(Recorder):
     ) -> State:
         return {"peak": jnp.maximum(notes.cells["peak"], state[view.variable])}
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
+    def _finish(self, view: View, notes: Notes, samples: None, steps: int) -> Array:
         return library_of(notes).asarray(notes.cells["peak"])[()]

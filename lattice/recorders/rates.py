@@ -1,12 +1,11 @@
 """The firing rate of a population."""
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from lattice.core.arrays import State, library_of
+from lattice.core.arrays import Array, State, library_of
 from lattice.core.precision import widest
 from lattice.recorders.base import Notes, View
 from lattice.recorders.events import Crossings
@@ -54,7 +53,7 @@ class Rate(Crossings):
     def _measure(self, view: View, notes: Notes, state: State) -> tuple[jax.Array]:
         return (notes.cells["count"],)
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
+    def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> Array:
         xp, span = library_of((samples, view.setting)), self.window // self.every
         total = xp.cumsum(samples[:, 0], dtype=widest() if xp is jnp else float)
         spikes = xp.concatenate([total[:span], total[span:] - total[:-span]])

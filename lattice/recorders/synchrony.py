@@ -1,13 +1,12 @@
 """Synchrony and memory of a lattice, after Agnes (2010)."""
 
 from dataclasses import KW_ONLY, field
-from typing import Any
 
 import jax
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import Array, Parameter, State, library_of
 from lattice.core.precision import widest
 from lattice.core.result import Result
 from lattice.recorders.base import Notes, Recorder, View
@@ -25,20 +24,20 @@ class SynchronyResult(Result):
         mean_field: The mean over cells, at each sample.
     """
 
-    m: Any
-    q: Any
-    m_t: Any
-    mean_field: Any
+    m: Array
+    q: Array
+    m_t: Array
+    mean_field: Array
 
     @property
-    def regime_index(self) -> Any:
+    def regime_index(self) -> Array:
         """The place of `regime` in ("quiescent", "partial", "global", "complete"), or -1. Traceable."""
         xp = library_of(self)
         tests = [self.m < 1e-6, self.q < 0.15 * self.m, self.q < (1 - 1e-4) * self.m, self.q <= self.m]
         return xp.select(tests, list(range(len(REGIMES))), -1)
 
     @property
-    def regime(self) -> Any:
+    def regime(self) -> str | np.ndarray:
         """The name of the regime, or an array of names for a batch.
 
         It is "quiescent" if m < 1e-6; else "partial" (waves, spirals or disorder) if q < 0.15 m, "complete"
@@ -75,10 +74,10 @@ class Synchrony(Recorder):
         distance = (state[view.variable] - notes.fixed["shift"]).astype(widest())
         return distance, distance**2
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> SynchronyResult:
+    def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> SynchronyResult:
         xp = library_of((samples, notes))
         mean, square = samples[:, 0] / view.count, samples[:, 1] / view.count
-        m_t, q = xp.maximum(square - mean**2, 0), mean.var()
+        m_t, q = xp.maximum(square - mean**2, 0), xp.var(mean)
         return SynchronyResult(m_t.mean() + q, q, m_t, mean + xp.asarray(notes.fixed["shift"]))
 
 
@@ -89,10 +88,10 @@ class MemoryResult(Result):
         c: The covariance over cells of the variable and its reference pattern, at each sample.
     """
 
-    c: Any
+    c: Array
     _every: int = field(metadata={"static": True})
 
-    def maxima(self, window: int = 1000) -> Any:
+    def maxima(self, window: int = 1000) -> Array:
         """c_m: the maximum of c in each whole window of so many steps."""
         count, rest = divmod(checks.whole("window", window, 1), self._every)
         if rest:
@@ -114,7 +113,7 @@ class Memory(Recorder):
     variable: str | None = None
     _: KW_ONLY
     every: int = 1
-    reference: Parameter = None
+    reference: Parameter | None = None
 
     _summed = True
 
@@ -127,5 +126,5 @@ class Memory(Recorder):
     def _measure(self, view: View, notes: Notes, state: State) -> tuple[jax.Array]:
         return (notes.cells["pattern"] * (state[view.variable] - notes.fixed["shift"]),)
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> MemoryResult:
+    def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> MemoryResult:
         return MemoryResult(samples[:, 0] / view.count, self.every)

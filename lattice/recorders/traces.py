@@ -2,20 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.core.arrays import Parameter, State
+from lattice.core.arrays import Parameter, State, Tree
 from lattice.core.component import cast
 from lattice.core.protocol import anatomy
 from lattice.recorders.base import Notes, Recorder, View
 
 
 class _Samples(Recorder):
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Any:
+    def _finish(self, view: View, notes: Notes, samples: Tree, steps: int) -> Tree:
         return samples
 
 
@@ -48,7 +47,7 @@ class Measure(_Samples):
         cells: Which cells the function sees.
     """
 
-    function: Callable[[State], Any]
+    function: Callable[[State], object]
     _: KW_ONLY
     every: int = 1
 
@@ -60,7 +59,7 @@ class Measure(_Samples):
     def _call_user_code(self, view: View, state: State) -> object:
         return self._measure(view, Notes({}, {}), view.pick(state))
 
-    def _measure(self, view: View, notes: Notes, state: State) -> Any:
+    def _measure(self, view: View, notes: Notes, state: State) -> object:
         return jax.tree.map(jnp.asarray, self.function(dict(state)))
 
 
@@ -79,7 +78,7 @@ class Activity(_Samples):
     _: KW_ONLY
     every: int = 10
     window: int = 10
-    level: Parameter = None
+    level: Parameter | None = None
 
     def _call_user_code(self, view: View, state: State) -> object:
         return view.model.spike_level() if self.level is None else ()
@@ -92,7 +91,8 @@ class Activity(_Samples):
     def _track(
         self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
     ) -> State:
-        level = view.model.spike_level() if self.level is None else cast(self, view.setting.dtype).level
+        own = cast(self, view.setting.dtype).level
+        level = view.model.spike_level() if own is None else own
         active = fired if fired is not None and self.level is None else state[view.variable] > level
         return {"left": jnp.where(active, np.int32(self.window), jnp.maximum(notes.cells["left"] - 1, 0))}
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from lattice.analysis.dynamics.criticality import is_subcritical
 from lattice.analysis.dynamics.fixed_points import find_roots
 from lattice.analysis.dynamics.residuals import equations_of, interval, vary
 from lattice.core import checks
+from lattice.core.arrays import Values
 from lattice.core.result import Result
 from lattice.core.system import System
 
@@ -33,7 +33,7 @@ class Bifurcation(Result):
 
     kind: str = field(metadata={"static": True})
     value: float
-    state: dict[str, Any]
+    state: dict[str, float | np.ndarray]
     eigenvalue: complex
     subcritical: bool | None = field(metadata={"static": True})
 
@@ -82,7 +82,7 @@ def branches(
     span: tuple[float, float],
     region: Mapping[str, tuple[float, float]] | None = None,
     *,
-    frozen: Mapping[str, Any] | None = None,
+    frozen: Mapping[str, Values] | None = None,
     step: float = 0.01,
     starts: int = 64,
     seed: int = 0,
@@ -157,7 +157,7 @@ def _branch(path: Continuation, curve: np.ndarray, found: list[tuple[np.ndarray,
                 found.append((point, bifurcation))
     _, points, eigenvalues, stable = map(np.array, zip(*sorted(rows, key=lambda row: row[0])))
     points = points * path.scale
-    return Branch(points[:, -1], equations.state(points[:, :-1], points[:, -1]), eigenvalues, stable)
+    return Branch(points[:, -1], equations.states(points[:, :-1], points[:, -1]), eigenvalues, stable)
 
 
 def _locate(

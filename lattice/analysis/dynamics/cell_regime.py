@@ -1,14 +1,14 @@
 """Whether a cell is quiescent, bursting or spiking."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import Array, Parameter, State, Values, library_of
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
@@ -30,11 +30,11 @@ class CellRegime(Result):
         spikes: The number of spikes seen.
     """
 
-    regime_index: Any
-    spikes: Any
+    regime_index: Array
+    spikes: Array
 
     @property
-    def label(self) -> Any:
+    def label(self) -> str | np.ndarray:
         """The name of the regime: an array of them for many cells or runs."""
         names = _NAMES[np.asarray(self.regime_index).astype(int)]
         return names if names.ndim else names.item()
@@ -47,12 +47,13 @@ def cell_regime(
     duration: float | None = None,
     transient: float | None = None,
     ratio: float | None = None,
-    level: Parameter = None,
+    level: Parameter | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
     start: Run | None = None,
     seed: int | None = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
 ) -> CellRegime:
     """Tell quiescence, bursting and spiking apart. It works under `jit`, `vmap` and `sweep`.
@@ -73,10 +74,11 @@ def cell_regime(
     Example:
         lt.analysis.cell_regime(lt.Rulkov(alpha=7.0, sigma=-0.25)).label  # "bursting"
     """
-    cell = anatomy(as_system(system)).cell
+    made_of = anatomy(as_system(system))
+    cell = made_of.cell
     if steps is None and duration is None and not cell.continuous:
         steps = 50_000
-    silent = anatomy(system).silent_level if ratio is None else None
+    silent = made_of.silent_level if ratio is None else None
     by_onsets = ratio is None and silent is None and cell.burst_levels() is not None
     ratio = checks.single("ratio", 3 if ratio is None else ratio)
     if not checks.is_traced(ratio) and ratio <= 1:
@@ -97,6 +99,7 @@ def cell_regime(
         start=start,
         seed=seed,
         record=record,
+        dtype=dtype,
         backend=backend,
     )
     spikes, shortest, longest, lowest = run["firing"]
@@ -135,6 +138,6 @@ class _Firing(Crossings):
             "lowest": jnp.minimum(old["lowest"], state[view.variable]),
         }
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> tuple[Any, ...]:
+    def _finish(self, view: View, notes: Notes, samples: None, steps: int) -> tuple[Array, ...]:
         last = jax.tree.map(library_of(notes).asarray, notes.cells)
         return last["count"].astype(widest(int))[()], last["shortest"], last["longest"], last["lowest"]

@@ -7,9 +7,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
+from lattice.core.arrays import State, Values
 from lattice.core.model import Model
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
@@ -18,9 +21,10 @@ from lattice.recorders.base import Recorder
 from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
-from lattice.simulation.start import as_system
+from lattice.simulation.start import as_system, resolve_start
 
 _FEW_CELLS = 10  # up to which each cell has features of its own
+_SEED = ""  # the key of a start's seed among its values: no variable can have this name
 
 
 class Census(Result):
@@ -33,10 +37,10 @@ class Census(Result):
         states: A state on each attractor, to pass as `state=`.
     """
 
-    labels: Any
-    shares: Any
-    features: Any
-    states: Any
+    labels: np.ndarray
+    shares: np.ndarray
+    features: np.ndarray
+    states: list[dict[str, np.ndarray]]
 
     def __len__(self) -> int:
         return len(self.shares)
@@ -47,28 +51,35 @@ class Census(Result):
 
 def census(
     system: System,
-    starts: int | Mapping[str, Any] = 100,
+    starts: int | Mapping[str, ArrayLike] = 100,
     *,
     region: Mapping[str, tuple[float, float]] | None = None,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
     dt: float | None = None,
-    features: Callable[[System, Run], Any] | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
+    features: Callable[[System, Run], object] | None = None,
     tolerance: float = 0.05,
     seed: int = 0,
+    dtype: DTypeLike | None = None,
+    backend: str = "auto",
     progress: bool | None = None,
 ) -> Census:
     """Run from many starts, and group the runs by their features.
 
     Runs whose features all lie within `tolerance` of each other, directly or through others, count as one
     attractor. Attractors with the same features are not told apart, and a transient that is too short makes
-    one look like several. The length, `transient` and `dt` mean what they do in `simulate`.
+    one look like several. The arguments that are not listed here mean what they do in `simulate`.
 
     Args:
         system: A model or a `Network`.
         starts: A number of random starts, or values by variable with a leading axis of starts.
         region: The (low, high) of random starts by variable, in place of the model's `initial`.
+        state: Values that all starts share, of variables that `starts` and `region` do not name.
+        start: An earlier run to carry on, with other values of the variables in `starts` and `region`.
         features: `features(system, run)` returns numbers, given the run at its end; it is traced as in
             `sweep`. By default they are the mean and the standard deviation over time of each variable's
             mean field, and its spread over cells, in units of that variable's range; up to 10 cells, also
@@ -81,35 +92,43 @@ def census(
 
     made_of = anatomy(as_system(system))
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
-    points = _points(starts)
-    points[""] += checks.whole("seed", seed)
-    generator, count = np.random.default_rng(seed), len(points[""])
+    points, shape = _points(starts), system.shape
+    if state is not None or start is not None:
+        shape = resolve_start(system, dt=dt, integrator=integrator, state=state, start=start).setting.shape
+        _check_shared(made_of.cell, {*points, *(region or {})} - {_SEED}, state or {}, start)
+    points[_SEED] += checks.whole("seed", seed)
+    generator, count = np.random.default_rng(seed), len(points[_SEED])
     for name, span in (region or {}).items():
         if np.shape(span := checks.finite(f'region "{name}"', span)) != (2,) or name in points:
             raise ValueError(f'region "{name}" must be (low, high), for a variable that starts does not give')
-        points[name] = generator.uniform(span[0], span[1], (count, *system.shape))
+        points[name] = generator.uniform(span[0], span[1], (count, *shape))
     if len(points) == 1 and type(made_of.cell).initial is Model.initial:
         raise ValueError(
             f"{type(made_of.cell).__name__} has no `initial`, so all starts would lie between 0 and 0.1; "
             f'pass region={{"{made_of.variables[0]}": (low, high), ...}}'
         )
-    cells = prod(made_of.shape_with({name: values[0] for name, values in points.items() if name}))
-    free = made_of.layout(system.shape).dynamic.names
+    first = {name: values[0] for name, values in points.items() if name != _SEED}
+    cells = prod(np.broadcast_shapes(shape, made_of.shape_with(first)))
+    free = made_of.layout(shape).dynamic.names
     record: dict[str, Recorder] = {name: Synchrony(name) for name in free}
     if 1 < cells <= _FEW_CELLS:
         record |= {f".{cell}": Synchrony(cells=[cell]) for cell in range(cells)}
 
-    def follow(system: System, point: dict[str, Any]) -> Any:
-        state = {name: value for name, value in point.items() if name}
+    def follow(system: System, point: dict[str, Any]) -> tuple[jax.Array, State]:
+        own = {name: value for name, value in point.items() if name != _SEED}
         run = simulate(
             system,
             steps=steps,
             duration=duration,
             transient=transient,
             dt=dt,
-            state=state,
-            seed=point[""],
+            integrator=integrator,
+            state={**(state or {}), **own},
+            start=start,
+            seed=point[_SEED],
             record=None if features else record,
+            dtype=dtype,
+            backend=backend,
         )
         if features:
             return jnp.hstack([jnp.ravel(x) for x in jax.tree.leaves(features(system, run))]), run.state
@@ -123,7 +142,7 @@ def census(
     scaled = found[kept]
     if features is None and len(kept):
         means, spreads = scaled[..., 0], np.hypot(scaled[..., 1], scaled[..., 2])
-        # The floor keeps what is left of a decay to one point from being magnified.
+        # If all runs decay to one point, the range is tiny, and dividing by it would split them into groups.
         floor = 1e-3 * np.maximum(np.abs(means).max(axis=0), 1)
         scaled = scaled / np.max([np.ptp(means, axis=0), spreads.max(axis=0), floor], axis=0)[:, None]
     scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
@@ -142,13 +161,24 @@ def census(
     )
 
 
-def _points(starts: Any) -> dict[str, np.ndarray]:
-    """The given values by variable, and under the empty name a seed for each start."""
+def _check_shared(cell: Model, varied: set[str], state: Mapping[str, Values], start: Run | None) -> None:
+    """Refuse a `state` or a `start` that contradicts the starts, or makes them all the same."""
+    if twice := sorted(varied & state.keys()):
+        raise ValueError(f'variable "{twice[0]}" is given by starts or region; leave it out of state')
+    if not varied and (start is not None or state.keys() >= set(cell.variables)):
+        raise ValueError(
+            "state or start gives every variable, so all starts would be the same; "
+            f'say what differs, as in region={{"{cell.variables[0]}": (low, high)}}'
+        )
+
+
+def _points(starts: int | Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+    """The given values by variable, and under `_SEED` a seed for each start."""
     if not isinstance(starts, Mapping):
-        return {"": np.arange(checks.whole("starts", starts, 1))}
+        return {_SEED: np.arange(checks.whole("starts", starts, 1))}
     given = {name: np.asarray(checks.finite(f'starts "{name}"', values)) for name, values in starts.items()}
     lengths = {values.shape[:1] for values in given.values()}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         shapes = {name: values.shape for name, values in given.items()}
         raise ValueError(f"all arrays of starts must have a first axis of one length, got shapes {shapes}")
-    return given | {"": np.arange(*lengths.pop())}
+    return given | {_SEED: np.arange(*lengths.pop())}

@@ -1,13 +1,13 @@
 """Whether the oscillation born at a Hopf or Neimark-Sacker point is stable."""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
 
 from lattice.analysis.dynamics.fixed_points import solve
 from lattice.analysis.dynamics.residuals import Equations
+from lattice.core.arrays import Array, Parameter
 
 
 def is_subcritical(
@@ -46,8 +46,12 @@ def is_subcritical(
 
 
 @jax.jit
-def _derivatives(equations: Equations, x: Any, value: Any, triples: Any) -> Any:
-    def along(triple: jax.Array) -> Any:
+def _derivatives(
+    equations: Equations, x: Array, value: Parameter, triples: Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each three real vectors, the second derivative along the first two, and the third along all."""
+
+    def along(triple: Array) -> tuple[jax.Array, jax.Array]:
         def first(x: jax.Array) -> jax.Array:
             return jax.jvp(lambda x: equations.residual(x, value), (x,), (triple[0],))[1]
 

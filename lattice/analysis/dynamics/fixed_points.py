@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lattice.analysis.dynamics.residuals import Equations, equations_of
 from lattice.core import checks
+from lattice.core.arrays import Parameter, Values
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -31,7 +33,7 @@ class FixedPoint(Result):
             saddle-focus if that holds on the stable or the unstable side.
     """
 
-    state: dict[str, Any]
+    state: dict[str, float | np.ndarray]
     eigenvalues: np.ndarray
     jacobian: np.ndarray
     stable: bool = field(metadata={"static": True})
@@ -42,7 +44,7 @@ def fixed_points(
     system: System,
     region: Mapping[str, tuple[float, float]] | None = None,
     *,
-    frozen: Mapping[str, Any] | None = None,
+    frozen: Mapping[str, Values] | None = None,
     starts: int = 256,
     seed: int = 0,
 ) -> list[FixedPoint]:
@@ -102,7 +104,11 @@ def solve(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 def _scatter(equations: Equations, bounds: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Starts: a Latin hypercube where there are bounds, and else a cloud around the model's random start."""
     rng, shape = np.random.default_rng(seed), (count, *equations.setting.shape)
-    drawn = anatomy(equations.system).initial(lambda low, high: low + (high - low) * rng.random(shape))
+
+    def uniform(low: Parameter, high: Parameter) -> jax.Array:
+        return jnp.asarray(low + (high - low) * rng.random(shape))
+
+    drawn = anatomy(equations.system).initial(uniform)
     points = np.hstack([np.broadcast_to(drawn[name], shape).reshape(count, -1) for name in equations.free])
     points = np.nan_to_num(points.astype(float), posinf=0, neginf=0)
     points += (1 + np.abs(points)) * 10 ** rng.uniform(-2, 1.5, (count, 1)) * rng.normal(size=points.shape)
@@ -141,14 +147,14 @@ def _newton(
         new_residuals, new_jacobians, finite = evaluate(trials)
         taken = active & finite
         again = length(solve(jacobians[taken], new_residuals[taken]), points[taken])
-        # Taking a short step even if it is no better lets a start leave a minimum that is no root.
+        # A short step is taken even if it is no better, so that a start can leave a local minimum.
         taken[taken] = (again < length(steps[taken], points[taken])) | (share[taken] < 0.1)
         points[taken], residuals[taken] = trials[taken], new_residuals[taken]
         jacobians[taken] = new_jacobians[taken]
         steps[taken] = solve(jacobians[taken], residuals[taken])
         share = np.where(taken, 1, share / 2)
     allowed = 1e-14 + 1e-10 * np.einsum("kij,kj->ki", np.abs(jacobians), unit + np.abs(points))
-    # Where a function only tends to zero it underflows in the end, and its slope with it.
+    # Far out, a residual such as exp(-x) underflows to zero together with its slope. That is no root.
     flat = ~jacobians.any((1, 2)) & (np.abs(points / unit).max(1) > 20)
     good = alive & ~flat & (length(steps, points) < _SAME / 10) & (np.abs(residuals) <= allowed).all(1)
     order = np.argsort(length(steps, points)[good])

@@ -2,23 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from math import ceil
-from typing import Any
+from math import ceil, isclose
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import Array, Parameter, State, Values, library_of
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.base import Notes, View
 from lattice.recorders.events import Crossings
+from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
-from lattice.simulation.start import as_system
+from lattice.simulation.start import Start, as_system, resolve_length, resolve_start
+
+_CYCLES, _TRANSIENT_CYCLES = 2000, 5000  # unless the user gives others
 
 
 class Locking(Result):
@@ -30,12 +33,12 @@ class Locking(Result):
         rotation_number: The spikes per cycle: m / n if locked, and else the mean over the run.
     """
 
-    n: Any
-    m: Any
-    rotation_number: Any
+    n: Array
+    m: Array
+    rotation_number: Array
 
     @property
-    def label(self) -> Any:
+    def label(self) -> str | np.ndarray:
         """The name, such as "5:2", "none" or "diverged": an array of them for many cells or runs."""
         n, m = np.asarray(self.n).astype(int), np.asarray(self.m).astype(int)
         ratio = np.strings.add(np.strings.add(n.astype(str), ":"), m.astype(str))
@@ -46,17 +49,22 @@ class Locking(Result):
 def locking(
     system: System,
     *,
-    cycles: int = 2000,
-    transient: int = 5000,
+    cycles: int | None = None,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float | None = None,
     max_period: int = 300,
-    tolerance: float = 1e-6,
+    tolerance: float | None = None,
     period: float | None = None,
     dt: float | None = None,
+    integrator: str | None = None,
     steps_per_cycle: int | None = None,
-    level: Parameter = None,
-    fired: Callable[[State, State], Any] | None = None,
-    state: Mapping[str, Any] | None = None,
+    level: Parameter | None = None,
+    fired: Callable[[State, State], jax.Array] | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
     seed: int | None = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
 ) -> Locking:
     """Find an orbit that repeats after n cycles with m spikes. It works under `jit`, `vmap` and `sweep`.
@@ -67,23 +75,32 @@ def locking(
 
     Args:
         system: A map, or a periodically driven flow. In a network each cell gets its own result.
-        cycles: How many to watch. Periods beyond half of this are not found.
-        transient: The cycles to run first.
+        cycles: How many to watch: 2000 unless given. Periods beyond half of this are not found.
+        steps: In place of `cycles`, the length in steps. Only whole cycles are watched.
+        duration: The same in units of time.
+        transient: What to run first, in the unit of the length. By default 5000 cycles.
         max_period: The largest n.
-        tolerance: How closely each variable must come back, relative to 1 + its size.
+        tolerance: How closely each variable must come back, relative to 1 + its size. By default 1e-6, or
+            1e-4 if `dtype` or `start` asks for float32.
         period: That of the drive. A flow needs it; for a map it is a whole number of steps.
         dt: For a flow, the longest time step. It is shortened to divide the period.
         steps_per_cycle: In place of `dt`, where the period is swept.
         level: What the first variable rises through in a spike. By default the model says what a spike is.
         fired: In place of `level`, an elementwise function of the states before and after a step that says
             whether it counts, such as `lambda old, new: new["theta"] < old["theta"]` for a circle map.
-        state: As in `simulate`, like `seed` and `backend`.
+        state: As in `simulate`, like `integrator`, `seed`, `dtype` and `backend`.
+        start: As in `simulate`. Its time step must divide the period.
 
     Example:
         lt.analysis.locking(lt.Pacemakers(tau=0.4, s1=0.5, s2=0.4)).label  # "5:2"
     """
-    stride, dt = _cycle(as_system(system), period, dt, steps_per_cycle)
-    cycles = checks.whole("cycles", cycles, 2)
+    stride, dt = _cycle(as_system(system), period, dt, steps_per_cycle, start)
+    begun = resolve_start(
+        system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
+    )
+    skipped, cycles = _length(begun, stride, cycles, steps, duration, transient)
+    if tolerance is None:
+        tolerance = 1e-6 if begun.setting.dtype == widest() else 1e-4
     if fired is not None and (level is not None or not callable(fired)):
         raise ValueError(f"fired must be a function of two states, given in place of level, got {fired!r}")
     returns = _Returns(
@@ -96,10 +113,13 @@ def locking(
     run = simulate(
         system,
         steps=cycles * stride,
-        transient=checks.whole("transient", transient) * stride,
+        transient=skipped,
         dt=dt,
-        state=state,
+        integrator=integrator,
+        state=begun.state,
+        start=start,
         seed=seed,
+        dtype=dtype,
         record={"returns": returns},
         backend=backend,
     )
@@ -108,24 +128,59 @@ def locking(
     return Locking(*(xp.where(run.diverged, mark, value)[()] for mark, value in fields))
 
 
-def _cycle(system: System, period: Any, dt: Any, steps_per_cycle: Any) -> tuple[int, Any]:
+def _length(
+    begun: Start,
+    stride: int,
+    cycles: int | None,
+    steps: int | None,
+    duration: float | None,
+    transient: float | None,
+) -> tuple[int, int]:
+    """The steps of the transient, and the cycles to watch after it."""
+    if sum(length is not None for length in (cycles, steps, duration)) > 1:
+        raise ValueError("give the length of the run as only one of cycles=, steps= and duration=")
+    if steps is None and duration is None:
+        skipped = checks.whole("transient", 0 if transient is None else transient) * stride
+        cycles = _CYCLES if cycles is None else checks.whole("cycles", cycles, 2)
+    else:
+        skipped, watched = resolve_length(begun, steps, duration, 0 if transient is None else transient)
+        cycles = watched // stride
+        if cycles < 2:
+            raise ValueError(f"steps or duration must cover two cycles, {2 * stride} steps, got {watched}")
+    return _TRANSIENT_CYCLES * stride if transient is None else skipped, cycles
+
+
+def _cycle(
+    system: System, period: float | None, dt: float | None, steps_per_cycle: int | None, start: Run | None
+) -> tuple[int, float | None]:
     """The number of steps in a cycle, and their length."""
-    name = type(anatomy(system).cell).__name__
-    if not anatomy(system).continuous:
+    cell = anatomy(system).cell
+    name = type(cell).__name__
+    if not cell.continuous:
         if steps_per_cycle is not None:
             raise ValueError(f"{name} is a map; give the steps in a cycle of its drive as period=")
         return 1 if period is None else checks.whole("period", period, 1), dt
+    carried = start.dt if isinstance(start, Run) else None
+    if dt is None and steps_per_cycle is None:
+        dt = carried
     if period is None or (dt is None) == (steps_per_cycle is None):
         raise ValueError(
             f"{name} is a flow, so pass the period= of its drive, and either dt= or steps_per_cycle="
         )
-    period = checks.positive("period", checks.single("period", period))
+    span = checks.positive("period", checks.single("period", period))
     if steps_per_cycle is None:
         if checks.is_traced((period, dt)):
             raise TypeError("a swept period or dt cannot set the number of steps; give steps_per_cycle=")
-        steps_per_cycle = ceil(period / checks.positive("dt", checks.single("dt", dt)) * (1 - 1e-12))
+        steps_per_cycle = ceil(span / checks.positive("dt", checks.single("dt", dt)) * (1 - 1e-12))
     stride = checks.whole("steps_per_cycle", steps_per_cycle, 1)
-    return stride, period / stride
+    if carried is None or checks.is_traced((span, carried)):
+        return stride, span / stride
+    if not isclose(span / stride, carried, rel_tol=1e-12):
+        raise ValueError(
+            f"start has dt={carried}, but {stride} steps in period={period} need dt={span / stride}; "
+            "make start with that dt, or pass state=run.state to begin a new clock"
+        )
+    return stride, carried
 
 
 class _Returns(Crossings):
@@ -135,7 +190,7 @@ class _Returns(Crossings):
     tolerance: Parameter
     longest: Parameter
     stride: int
-    fired: Callable[[State, State], Any] | None
+    fired: Callable[[State, State], jax.Array] | None
 
     def _call_user_code(self, view: View, state: State) -> object:
         own = {name: state[name] for name in view.model.variables}
@@ -164,15 +219,16 @@ class _Returns(Crossings):
             new |= {f"last {name}": state[name] for name in names}
         count = old["count"] + spike
 
-        def within(tolerance: Any) -> jax.Array:
+        def within(tolerance: Parameter) -> jax.Array:
             near = jnp.asarray(taken % self.stride == 0)
             for name in names:
                 home = old[f"home {name}"]
                 near &= jnp.abs(state[name] - home) <= tolerance * (1 + jnp.abs(home))
             return near
 
-        # An orbit that alternates as it converges comes closer after two periods than after one. Proposing
-        # the period more loosely than it is then tested keeps that from passing as a doubled orbit.
+        # The first return within 10 tolerances proposes n, and every n-th cycle must then be within one.
+        # With one tolerance for both, an orbit that alternates as it converges would miss after one period,
+        # pass after two, and be reported as doubled.
         cycle = (taken // self.stride).astype(widest())
         proposed = (old["n"] == 0) & (cycle <= self.longest) & within(10 * self.tolerance)
         n = jnp.where(proposed, cycle, old["n"])
@@ -185,7 +241,7 @@ class _Returns(Crossings):
             "missed": jnp.where(tested & ~within(self.tolerance), 1, old["missed"]),
         }
 
-    def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> Locking:
+    def _finish(self, view: View, notes: Notes, samples: None, steps: int) -> Locking:
         xp = library_of(notes)
         last = jax.tree.map(xp.asarray, notes.cells)
         n, m = (xp.where(last["missed"] == 0, last[name], 0).astype(widest(int)) for name in "nm")

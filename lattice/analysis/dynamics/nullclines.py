@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from typing import Any
 
 import numpy as np
 
 from lattice.analysis.dynamics.fixed_points import FixedPoint, fixed_points
 from lattice.analysis.dynamics.residuals import Equations, equations_of
 from lattice.core import checks
+from lattice.core.arrays import Values
 from lattice.core.result import Result
 from lattice.core.system import System
 
@@ -39,7 +39,7 @@ def nullclines(
     system: System,
     region: Mapping[str, tuple[float, float]],
     *,
-    frozen: Mapping[str, Any] | None = None,
+    frozen: Mapping[str, Values] | None = None,
     resolution: int = 300,
 ) -> Nullclines:
     """The lines in a plane on which one variable does not change, and the fixed points where they cross.
@@ -78,7 +78,9 @@ def nullclines(
         # A line along an edge, as an axis often is, has values on one side only. This makes it a crossing.
         for side in (heights, heights[::-1], heights.T, heights.T[::-1]):
             side[0] = np.where(side[0] == 0, -1e-12 * side[1], side[0])
-        lines: Any = contourpy.contour_generator(z=heights, corner_mask=False).lines(0)
+        lines = [
+            np.asarray(line) for line in contourpy.contour_generator(z=heights, corner_mask=False).lines(0)
+        ]
         pieces = _refine(equations, column, lines, bounds[0], spacing) if lines else []
         curves[name] = [piece[:, order] for piece in pieces]
     some = np.ix_(*[((np.arange(_ARROWS) + 0.5) * resolution / _ARROWS).astype(int)] * 2)

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Mapping
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,7 @@ import numpy as np
 
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import State
+from lattice.core.arrays import Array, Count, Parameter, State, Values
 from lattice.core.layout import Kind, Layout
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
@@ -44,14 +43,17 @@ class Equations:
         return prod(self.setting.shape)
 
     @property
-    def unknowns(self) -> Layout:
-        layout = anatomy(self.system).layout(self.setting.shape)
-        return layout.without(set(layout.names) - set(self.free))
+    def layout(self) -> Layout:
+        return anatomy(self.system).layout(self.setting.shape)
 
-    def residual(self, x: jax.Array, value: Any, step: Any = 0) -> jax.Array:
+    @property
+    def unknowns(self) -> Layout:
+        return self.layout.without(set(self.layout.names) - set(self.free))
+
+    def residual(self, x: Array, value: Parameter, step: Count = 0) -> jax.Array:
         """The derivative of a flow, or the change in one step of a map. NaN beyond a flow's reset."""
         system, given = vary(self.system, self.varied, value) if self.varied else (self.system, {})
-        given = self.frozen | given | self.unknowns.unflatten(x)
+        given = {**self.frozen, **given, **self.unknowns.unflatten(x)}
         state, step = {name: self.setting.fill(name, v) for name, v in given.items()}, jnp.asarray(step)
         stepper = stepper_of(system, self.setting)
         result = jnp.asarray(self.unknowns.flatten(stepper.rule(state, step)))
@@ -61,17 +63,17 @@ class Equations:
         return result if fired is None else jnp.where(fired.any(), jnp.nan, result)
 
     @jax.jit
-    def residuals(self, points: Any, value: Any) -> jax.Array:
+    def residuals(self, points: Array, value: Parameter) -> jax.Array:
         """The residual at each of many points."""
         return jax.vmap(lambda x: self.residual(x, value))(points)
 
     @jax.jit
-    def linearized(self, points: Any, value: Any) -> tuple[jax.Array, jax.Array]:
+    def linearized(self, points: Array, value: Parameter) -> tuple[jax.Array, jax.Array]:
         """The residual and its Jacobian at each of many points."""
         return jax.vmap(lambda x: (self.residual(x, value), jax.jacfwd(self.residual)(x, value)))(points)
 
     @jax.jit
-    def extended(self, point: Any) -> jax.Array:
+    def extended(self, point: Array) -> jax.Array:
         """For the unknowns followed by the value, the columns of the Jacobian and then the residual."""
         x, value = point[:-1], point[-1]
         return jnp.column_stack([*jax.jacfwd(self.residual, (0, 1))(x, value), self.residual(x, value)])
@@ -85,29 +87,35 @@ class Equations:
         """How far eigenvalues lie on the unstable side of the imaginary axis, or of the unit circle."""
         return eigenvalues.real if self.continuous else np.abs(eigenvalues) - 1
 
-    def state(self, x: np.ndarray, value: Any = None) -> dict[str, Any]:
+    def state(self, x: np.ndarray, value: float = np.nan) -> dict[str, float | np.ndarray]:
+        """All variables at one point. Those of a lone cell are floats."""
+        return {
+            name: values if values.ndim else float(values) for name, values in self.states(x, value).items()
+        }
+
+    def states(self, x: np.ndarray, value: Parameter) -> dict[str, np.ndarray]:
         """All variables, the frozen ones too, from unknowns that may have leading axes."""
-        lead, shape = x.shape[:-1], self.setting.shape
-        known = self.unknowns.unflatten(x) | self.frozen
+        lead = x.shape[:-1]
+        known = {**self.unknowns.unflatten(x), **self.frozen}
         state = {}
-        for name in anatomy(self.system).variables:
+        for name, shape, _ in self.layout:
             values = known[name] if name in known else np.reshape(value, lead + (1,) * len(shape))
-            state[name] = np.broadcast_to(values, lead + shape).copy() if lead + shape else float(values)
+            state[name] = np.broadcast_to(values, lead + shape).copy()
         return state
 
-    def bounds(self, region: Mapping[str, Any] | None) -> np.ndarray:
+    def bounds(self, region: Mapping[str, tuple[float, float]] | None) -> np.ndarray:
         """The lowest and the highest value of each unknown, infinite where `region` names none."""
         if region is not None and not isinstance(region, Mapping):
             raise TypeError(f'region must be a dict such as {{"{self.free[0]}": (-2, 2)}}, got {region!r}')
         limits = dict.fromkeys(self.free, (-np.inf, np.inf))
         for name, pair in (region or {}).items():
-            if checks.one_of("variable", name, anatomy(self.system).variables) not in self.free:
+            if checks.one_of("variable", name, self.layout.names) not in self.free:
                 raise ValueError(f'variable "{name}" is frozen or varied; leave it out of region')
             limits[name] = interval(f'region "{name}"', pair)
-        return np.repeat(list(limits.values()), self.cells, axis=0).T
+        return np.repeat(list(limits.values()), [variable.size for variable in self.unknowns], axis=0).T
 
 
-def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str | None = None) -> Equations:
+def equations_of(system: System, frozen: Mapping[str, Values] | None, varied: str | None = None) -> Equations:
     """Check that fixed points have a meaning for a system, and that they can be found."""
     if checks.is_transformed((as_system(system), frozen)):
         raise TypeError(
@@ -116,14 +124,17 @@ def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str |
         )
     if frozen is not None and not isinstance(frozen, Mapping):
         raise TypeError(f"frozen must be a dict from variables to values, got {frozen!r}")
-    # A flow takes one step, so short that only a cell beyond its threshold is reset in it.
-    scheme: dict[str, Any] = {"dt": 1e-30, "integrator": "euler"} if anatomy(system).continuous else {}
-    start = resolve_start(system, state=frozen, dtype=np.float64, **scheme)
+    made_of = anatomy(system)
+    # `residual` takes a step to see if a cell is reset. In so short a step, only one past its threshold is.
+    dt, integrator = (1e-30, "euler") if made_of.continuous else (None, None)
+    start = resolve_start(system, state=frozen, dtype=np.float64, dt=dt, integrator=integrator)
     held = {name: start.state[name] for name in frozen or {}}
     if varied in held:
         raise ValueError(f'variable "{varied}" is varied; leave it out of frozen')
-    moving = vary(system, varied, None)[1] if varied else {}
-    free = tuple(name for name in anatomy(system).variables if name not in held | moving)
+    if varied and not _is_variable(system, varied):
+        made_of.locate(varied)  # refuses an unknown name
+    moving = {varied} if varied and _is_variable(system, varied) else set()
+    free = tuple(name for name in made_of.variables if name not in held.keys() | moving)
     equations = Equations(start.system, start.setting, held, free, varied)
     if not free:
         raise ValueError("every variable is frozen or varied; leave at least one free")
@@ -132,7 +143,7 @@ def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str |
             f"the system has {size:,} unknowns, and a dense Jacobian is built for at most {MOST_UNKNOWNS:,}; "
             "study one cell or a smaller network"
         )
-    if Kind.HELD in anatomy(system).kinds.values() or _reads_the_clock(equations, size):
+    if Kind.HELD in made_of.kinds.values() or _reads_the_clock(equations, size):
         raise ValueError(
             "the system has noise or an input that changes with time, so it has no fixed points; "
             "leave that input out, or put lt.Constant in its place"
@@ -140,22 +151,22 @@ def equations_of(system: System, frozen: Mapping[str, Any] | None, varied: str |
     return equations
 
 
-def vary(system: System, name: str, value: Any) -> tuple[System, dict[str, Any]]:
-    """The system and part of a state, with a parameter or else a variable at `value` in every cell.
-
-    With None for the value, the name alone is checked.
-    """
-    parameters = {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}
-    if name in anatomy(system).variables and name not in parameters:
+def vary(system: System, name: str, value: Parameter) -> tuple[System, dict[str, Parameter]]:
+    """The system and part of a state, with a parameter or else a variable at `value` in every cell."""
+    if _is_variable(system, name):
         return system, {name: value}
     prefix, bare = anatomy(system).locate(name)
-    if value is None:
-        return system, {}
     shape = np.shape(system.parameters[prefix + bare])
     return system.replace({name: jnp.broadcast_to(value, shape) if shape else value}), {}
 
 
-def interval(name: str, pair: Any) -> tuple[float, float]:
+def _is_variable(system: System, name: str) -> bool:
+    """Whether a name stands for a variable. A parameter of the same name comes first."""
+    parameters = {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}
+    return name in anatomy(system).variables and name not in parameters
+
+
+def interval(name: str, pair: tuple[float, float]) -> tuple[float, float]:
     """A user's (low, high)."""
     limits = checks.finite(name, pair)
     if np.shape(limits) != (2,) or not limits[0] < limits[1]:

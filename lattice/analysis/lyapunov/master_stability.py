@@ -1,19 +1,20 @@
 """The stability of complete synchrony between identical cells with electrical coupling."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, replace
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from lattice.analysis.lyapunov.exponents import lyapunov
 from lattice.analysis.sweeps.batches import Batches
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import Array, Parameter, State, Values, library_of
 from lattice.core.component import PART, cast
 from lattice.core.model import Flow, Map, Model
 from lattice.core.protocol import Uniform, anatomy
@@ -21,6 +22,7 @@ from lattice.core.result import Result
 from lattice.inputs.couplings import Electrical
 from lattice.inputs.network import Network
 from lattice.simulation.divergence import DivergenceError
+from lattice.simulation.run import Run
 from lattice.simulation.start import resolve_start
 
 _MOST_CELLS = 4096  # for the eigenvalues of a dense Laplacian
@@ -35,9 +37,9 @@ class StabilityResult(Result):
         standard_errors: Of the exponents.
     """
 
-    couplings: Any
-    exponents: Any
-    standard_errors: Any
+    couplings: np.ndarray
+    exponents: np.ndarray
+    standard_errors: np.ndarray
 
     @property
     def verdict(self) -> str:
@@ -53,7 +55,8 @@ class StabilityResult(Result):
 class _Transverse(Model):
     """A cell whose tangent is one Laplacian mode of a synchronous network, with real and imaginary parts.
 
-    Its values follow the lone cell. Only its derivatives feel the coupling.
+    The coupling multiplies `value - stop_gradient(value)`, which is zero but has a tangent. So the orbit is
+    that of the lone cell, and only the displacements that `lyapunov` follows receive a current.
     """
 
     cell: Model = field(metadata=PART)
@@ -64,7 +67,7 @@ class _Transverse(Model):
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
         return (*self.cell.variables, *(f"imaginary {name}" for name in self.cell.variables))
 
-    def initial(self, uniform: Uniform) -> Mapping[str, Any]:
+    def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
         return dict.fromkeys(self.variables, 0.0)
 
     def update(self, state: State, current: jax.Array) -> State:
@@ -90,14 +93,18 @@ class _TransverseFlow(_Transverse, Flow):
 
 def master_stability(
     model: Model,
-    couplings: Any,
+    couplings: ArrayLike,
     *,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
     dt: float | None = None,
-    state: Mapping[str, Any] | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
     seed: int | None = None,
+    dtype: DTypeLike | None = None,
+    backend: str = "auto",
     progress: bool | None = None,
 ) -> StabilityResult:
     """The master stability function of Pecora and Carroll (1998), for coupling through the first variable.
@@ -112,18 +119,29 @@ def master_stability(
     """
     if not isinstance(model, Model) or model.shape:
         raise ValueError("the master stability function is that of one cell model with scalar parameters")
-    begun = resolve_start(model, dt=dt, state=state, seed=seed)
+    begun = resolve_start(
+        model, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
+    )
     if begun.setting.shape:
-        raise ValueError("state must give one number per variable: all cells follow the same orbit")
+        raise ValueError("state and start must give one number per variable: all cells follow the same orbit")
     if anatomy(model).resets:
         raise ValueError("the master stability function of cells with a reset is not supported")
     points = np.asarray(couplings)
     parts = {part: np.ravel(checks.finite("couplings", getattr(points, part))) for part in ("real", "imag")}
 
-    def at(cell: Model, point: Mapping[str, Any]) -> tuple[Any, Any]:
+    def at(cell: Model, point: State) -> tuple[Array, Array]:
         mode = (_TransverseFlow if cell.continuous else _TransverseMap)(cell, point["real"], point["imag"])
         result = lyapunov(
-            mode, k=1, steps=steps, duration=duration, transient=transient, dt=dt, state=begun.state
+            mode,
+            k=1,
+            steps=steps,
+            duration=duration,
+            transient=transient,
+            dt=float(begun.setting.dt),
+            integrator=begun.setting.integrator,
+            state=begun.state,
+            dtype=begun.setting.dtype,
+            backend=backend,
         )
         return result.exponents[0], result.standard_errors[0]
 
@@ -140,20 +158,30 @@ def synchrony_stability(
     duration: float | None = None,
     transient: float = 0,
     dt: float | None = None,
-    state: Mapping[str, Any] | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
     seed: int | None = None,
+    dtype: DTypeLike | None = None,
+    backend: str = "auto",
     progress: bool | None = None,
 ) -> StabilityResult:
     """Whether complete synchrony is stable: `master_stability` at the eigenvalues of a network's Laplacian.
 
     The network must have identical cells, and only `Electrical` inputs: any number, weighted or directed.
     The zero eigenvalue of the synchronous orbit itself is left out. See the result's `verdict`.
+
+    The other arguments mean what they do in `simulate`, for the one orbit that all cells share. So `state`
+    has one number per variable, and if `start` is a run of many cells, the orbit carries on the first.
     """
     if not isinstance(network, Network) or not 1 < prod(network.shape) <= _MOST_CELLS:
         raise ValueError(f"network must be a Network of 2 to {_MOST_CELLS} cells; see master_stability")
     for name, value in network.inputs.items():
         if not isinstance(value, Electrical):
             raise ValueError(f'all inputs must be Electrical, but "{name}" is {type(value).__name__}')
+    if isinstance(start, Run):
+        start = replace(start, state={name: values.ravel()[0] for name, values in start.state.items()})
+        dt = start.dt if dt is None else dt
     begun = resolve_start(network, dt=dt)
     name, size = network.model.variables[0], prod(network.shape)
 
@@ -162,7 +190,8 @@ def synchrony_stability(
 
     jacobian = jax.jit(jax.jacfwd(current))(begun.state[name])
     laplacian = -np.asarray(jacobian).reshape(size, size)
-    values = (np.linalg.eigvalsh if np.array_equal(laplacian, laplacian.T) else np.linalg.eigvals)(laplacian)
+    symmetric = np.array_equal(laplacian, laplacian.T)
+    values = np.linalg.eigvalsh(laplacian) if symmetric else np.linalg.eigvals(laplacian)
     values = np.delete(values, np.argmin(np.abs(values)))
     values = np.unique(np.round(values.real + 1j * np.abs(values.imag), 10))  # conjugates behave alike
     return master_stability(
@@ -172,13 +201,17 @@ def synchrony_stability(
         duration=duration,
         transient=transient,
         dt=dt,
+        integrator=integrator,
         state=state,
+        start=start,
         seed=seed,
+        dtype=dtype,
+        backend=backend,
         progress=progress,
     )
 
 
-def synchrony_error(state: Mapping[str, Any]) -> Any:
+def synchrony_error(state: Mapping[str, Array]) -> Array:
     """The distance from complete synchrony: |cell - first cell|, summed over variables, mean over the others.
 
     The variables of inputs do not count. Record it over time with `lt.Measure(lt.analysis.synchrony_error)`.

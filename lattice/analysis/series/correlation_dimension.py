@@ -2,13 +2,13 @@
 
 import warnings
 from dataclasses import field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.correlation_sums import count_pairs
 from lattice.analysis.series.correlations import autocorrelation
-from lattice.analysis.series.embedding import delay_embedding
+from lattice.analysis.series.embedding import checked_delay, delay_embedding
 from lattice.analysis.series.samples import as_samples, require_variation, resolution
 from lattice.core import checks
 from lattice.core.result import Result
@@ -46,7 +46,7 @@ class CorrelationDimension(Result):
 
 
 def correlation_dimension(
-    series: Any,
+    series: ArrayLike,
     *,
     dimension: int | None = None,
     delay: int | None = None,
@@ -71,7 +71,8 @@ def correlation_dimension(
         raise ValueError(f"theiler must be at most half of the {len(points)} points, got {theiler}")
     extent, step = np.ptp(points, axis=0).max(), max(map(resolution, points.T))
     radii = extent * 2.0 ** np.linspace(-_OCTAVES, 0, _OCTAVES * _PER_OCTAVE + 1)
-    # The distances in a digitised series are whole steps. Halfway between two, C is as if it were not.
+    # In a digitised series all distances are whole steps, so C is a staircase. Radii halfway between two
+    # steps give the C of the signal before it was digitised.
     radii = np.unique((radii // step + 0.5) * step) if step > radii[0] else radii
     if fit_range is not None:
         if np.shape(checks.positive("fit_range", fit_range)) != (2,) or fit_range[0] >= fit_range[1]:
@@ -115,17 +116,18 @@ def correlation_dimension(
     return CorrelationDimension(slope, slopes[fitted].std(), ends, theiler, radii, sums, slopes)
 
 
-def _points(series: Any, dimension: int | None, delay: int | None) -> np.ndarray:
-    points = as_samples("series", series, _FEWEST_POINTS)
-    require_variation("correlation_dimension", points)
+def _points(series: ArrayLike, dimension: int | None, delay: int | None) -> np.ndarray:
+    points = require_variation("correlation_dimension", as_samples("series", series, _FEWEST_POINTS))
     if points.size > len(points) and dimension is None and delay is None:
         return points.reshape(len(points), -1)
     if dimension is None:
         raise ValueError(
             "pass dimension= and delay= to embed one variable, or points (time, coordinates) alone"
         )
-    points = delay_embedding(points, dimension=dimension, delay=1 if dimension == 1 else delay)  # type: ignore[arg-type]
-    return as_samples("the embedded series", points, _FEWEST_POINTS)
+    embedded = delay_embedding(
+        points, dimension=dimension, delay=1 if dimension == 1 else checked_delay(delay)
+    )
+    return np.asarray(as_samples("the embedded series", embedded, _FEWEST_POINTS))
 
 
 def _decorrelation(points: np.ndarray) -> int:

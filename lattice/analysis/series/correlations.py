@@ -1,21 +1,20 @@
 """Covariance of two series, and of a series with itself later."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_samples
 from lattice.core import checks
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, library_of
 from lattice.core.result import Result
 
 
-def covariance(first: Any, second: Any) -> Any:
+def covariance(first: ArrayLike, second: ArrayLike) -> Array:
     """The covariance over time of two series (time, ...), normalised by their length. It is traceable."""
-    first, second = as_samples("first", first), as_samples("second", second)
-    if first.shape != second.shape:
-        raise ValueError(f"first and second must have one shape, got {first.shape} and {second.shape}")
-    return ((first - first.mean(0)) * (second - second.mean(0))).mean(0)
+    x, y = as_samples("first", first), as_samples("second", second)
+    if x.shape != y.shape:
+        raise ValueError(f"first and second must have one shape, got {x.shape} and {y.shape}")
+    return ((x - x.mean(0)) * (y - y.mean(0))).mean(0)
 
 
 class Autocorrelation(Result):
@@ -26,11 +25,11 @@ class Autocorrelation(Result):
         values: The correlation at each lag, as an array (lag, ...). It is NaN for a constant series.
     """
 
-    lags: Any
-    values: Any
+    lags: Array
+    values: Array
 
 
-def autocorrelation(series: Any, *, max_lag: int | None = None) -> Autocorrelation:
+def autocorrelation(series: ArrayLike, *, max_lag: int | None = None) -> Autocorrelation:
     """The sum over t of d(t) d(t + lag), over the sum of d(t)^2, where d is the series less its mean.
 
     This is the usual estimator, which stays within [-1, 1] and fades like 1 - lag / length. It is traceable.

@@ -1,13 +1,13 @@
 """Delay coordinates."""
 
-from typing import Any
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_scalar_series
 from lattice.core import checks
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, library_of
 
 
-def delay_embedding(series: Any, *, dimension: int, delay: int) -> Any:
+def delay_embedding(series: ArrayLike, *, dimension: int, delay: int) -> Array:
     """The points (x(t), x(t + delay), x(t + 2 delay), ...), as an array (time, dimension). It is traceable.
 
     Args:
@@ -26,7 +26,7 @@ def delay_embedding(series: Any, *, dimension: int, delay: int) -> Any:
     return library_of(values).stack([values[k * delay :][:count] for k in range(dimension)], axis=1)
 
 
-def checked_delay(delay: Any) -> int:
+def checked_delay(delay: int | None) -> int:
     """A delay in samples. It is None where the mutual information had no minimum."""
     if delay is None:
         raise ValueError(

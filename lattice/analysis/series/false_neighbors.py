@@ -1,9 +1,9 @@
 """Global false nearest neighbours, for the choice of an embedding dimension."""
 
 from dataclasses import field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.embedding import checked_delay, delay_embedding
 from lattice.analysis.series.samples import as_scalar_series, require_variation, resolution
@@ -32,7 +32,7 @@ class FalseNeighbors(Result):
 
 
 def false_nearest_neighbors(
-    series: Any,
+    series: ArrayLike,
     *,
     delay: int,
     max_dimension: int = 8,
@@ -58,8 +58,7 @@ def false_nearest_neighbors(
         threshold: The share of false neighbours that counts as none.
         references: How many points, drawn at random but always alike, get tested. All can be neighbours.
     """
-    values = as_scalar_series("series", series)
-    require_variation("false_nearest_neighbors", values)
+    values = require_variation("false_nearest_neighbors", as_scalar_series("series", series))
     delay, highest = checked_delay(delay), checks.whole("max_dimension", max_dimension, 1)
     theiler = delay if theiler is None else checks.whole("theiler", theiler)
     references = checks.whole("references", references, 1)
@@ -75,12 +74,12 @@ def false_nearest_neighbors(
 
     values = _ROUNDING * np.rint((values - values.mean()) / (_ROUNDING * values.std()))
     closest = min(resolution(values), _COARSEST)
-    points = delay_embedding(values, dimension=highest + 1, delay=delay)
+    points = np.asarray(delay_embedding(values, dimension=highest + 1, delay=delay))
     times = np.random.default_rng(0).permutation(len(points))
     points = points[times]
     kinds, fractions = np.unique(points[:, 0], return_inverse=True)[1], []
     for dimension in range(1, highest + 1):
-        # One point of each kind stands for its repeats. Since they were shuffled, it is from any time.
+        # Equal points are of one kind, and only the first is kept. The shuffle makes its time a random one.
         levels = np.unique(points[:, dimension], return_inverse=True)[1]
         _, kept, kinds = np.unique(kinds * len(points) + levels, return_index=True, return_inverse=True)
         if len(kept) < _FEWEST_POINTS:

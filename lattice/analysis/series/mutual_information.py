@@ -1,9 +1,9 @@
 """Mutual information between a series and itself later, for the choice of a delay."""
 
 from dataclasses import field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_scalar_series, require_variation
 from lattice.core import checks
@@ -28,7 +28,7 @@ class MutualInformation(Result):
 
 
 def mutual_information(
-    series: Any, *, max_lag: int | None = None, bins: int | None = None
+    series: ArrayLike, *, max_lag: int | None = None, bins: int | None = None
 ) -> MutualInformation:
     """The mutual information of x(t) and x(t + lag). Its first minimum is a good delay for an embedding.
 
@@ -43,8 +43,7 @@ def mutual_information(
     """
     from scipy import ndimage, signal, special
 
-    values = as_scalar_series("series", series, 20)
-    require_variation("mutual_information", values)
+    values = require_variation("mutual_information", as_scalar_series("series", series, 20))
     length = len(values)
     last = min(length // 10, 500) if max_lag is None else checks.whole("max_lag", max_lag, 1)
     if last > length // 2:

@@ -1,18 +1,19 @@
 """The period after which a series repeats."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter
 
 
 def period(
-    series: Any, *, dt: float | None = None, tolerance: float | None = None, max_period: int = 300
-) -> Any:
+    series: ArrayLike, *, dt: float | None = None, tolerance: float | None = None, max_period: int = 300
+) -> int | float | jax.Array:
     """The shortest period with which the whole series repeats its beginning. Drop the transient first.
 
     The series must hold at least two periods.
@@ -29,25 +30,25 @@ def period(
         For a sequence, a number of samples: 1 if it is constant, and 0 if it does not repeat. For a signal,
         a time: NaN if it is constant or does not repeat.
     """
-    series = checks.finite("series", series)
-    if not np.ndim(series) or len(series) < 2 or not np.size(series):
-        raise ValueError(f"series must have at least 2 samples along its first axis, got {np.shape(series)}")
+    values = checks.finite("series", series)
+    if not np.ndim(values) or len(values) < 2 or not np.size(values):
+        raise ValueError(f"series must have at least 2 samples along its first axis, got {np.shape(values)}")
     longest = checks.whole("max_period", max_period, 1)
     if tolerance is not None:
         tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance), or_zero=True)
     if dt is None:
-        found = _of_sequence(series, tolerance, min(longest, len(series) // 2))
+        found = _of_sequence(values, tolerance, min(longest, len(values) // 2))
         return found if checks.is_traced(found) else int(found)
-    if checks.is_traced((series, dt, tolerance)):
+    if checks.is_traced((values, dt, tolerance)):
         raise TypeError("period with dt= cannot be traced; in a sweep use the period that lt.Spikes records")
-    if series.ndim != 1:
-        raise ValueError(f"with dt, series must be one signal, got shape {series.shape}; choose one cell")
+    if values.ndim != 1:
+        raise ValueError(f"with dt, series must be one signal, got shape {values.shape}; choose one cell")
     dt = checks.positive("dt", checks.single("dt", dt))
-    return dt * _of_signal(np.asarray(series, float), tolerance, longest)
+    return dt * _of_signal(np.asarray(values, float), tolerance, longest)
 
 
 @functools.partial(jax.jit, static_argnames="longest")
-def _of_sequence(series: jax.Array, tolerance: Any, longest: int) -> jax.Array:
+def _of_sequence(series: jax.Array, tolerance: Parameter | None, longest: int) -> jax.Array:
     if tolerance is None:
         tolerance = jnp.maximum(1e-6 * jnp.abs(series).max(), 1e-12)
 

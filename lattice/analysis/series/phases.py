@@ -1,20 +1,22 @@
 """Synchrony of phases that rise evenly by 2 pi from each onset of a cell to its next."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.core import checks
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, library_of
 from lattice.core.precision import widest
 from lattice.core.result import Result
 from lattice.recorders.events import WORD, Events
 
 _SAMPLES = 200  # times at which phases are compared, unless the user chooses them
 _BLOCK = 2**20  # phases that are held at once
+
+_Trains = Events | list[np.ndarray]  # the onset times of each cell, or the `Events` if they are traced
 
 
 class KuramotoOrder(Result):
@@ -28,29 +30,31 @@ class KuramotoOrder(Result):
         active: How many cells had at least two onsets. The others have no phase, and are left out.
     """
 
-    mean: Any
-    values: Any
-    times: Any
-    active: Any
+    mean: Array
+    values: Array
+    times: Array
+    active: Array
 
 
-def kuramoto_order(onsets: Events | Sequence[Any], *, times: Any = None) -> KuramotoOrder:
+def kuramoto_order(onsets: Events | Sequence[ArrayLike], *, times: ArrayLike | None = None) -> KuramotoOrder:
     """The Kuramoto order parameter of the phases of bursts or spikes. It is traceable.
 
     Args:
         onsets: What `Bursts` or `Spikes` recorded, or a list with an array of onset times for each cell.
         times: When to compare the phases: by default at 200 times spread evenly over the recording.
     """
-    onsets, counts, times = _checked(onsets, times)
-    traced, active = isinstance(onsets, Events), counts > 1
-    xp, count = jnp if traced else np, active.sum()
-    blocks = np.array_split(np.arange(len(counts)), 1 if traced else 1 + len(counts) * len(times) // _BLOCK)
-    total = sum(xp.where(active[cells], _phasors(onsets, cells, times), 0).sum(1) for cells in blocks)
+    trains, counts, when = _checked(onsets, times)
+    traced, active = isinstance(trains, Events), counts > 1
+    xp, count = jnp if traced else np, library_of(active).sum(active)
+    blocks = np.array_split(np.arange(len(counts)), 1 if traced else 1 + len(counts) * len(when) // _BLOCK)
+    total = sum(xp.where(active[cells], _phasors(trains, cells, when), 0).sum(1) for cells in blocks)
     values = xp.where(count > 1, abs(total) / xp.maximum(count, 1), np.nan)
-    return KuramotoOrder(_mean_where_defined(values), values, times, count)
+    return KuramotoOrder(_mean_where_defined(values), values, when, count)
 
 
-def phase_lag(onsets: Events | Sequence[Any], pair: tuple[int, int] = (0, 1), *, times: Any = None) -> Any:
+def phase_lag(
+    onsets: Events | Sequence[ArrayLike], pair: tuple[int, int] = (0, 1), *, times: ArrayLike | None = None
+) -> Array:
     """The circular mean over time of the phase difference of two cells, folded into [0, pi]. It is traceable.
 
     It is NaN if the two never have a phase at once, and means little unless they share a period.
@@ -62,57 +66,56 @@ def phase_lag(onsets: Events | Sequence[Any], pair: tuple[int, int] = (0, 1), *,
     """
     if np.shape(pair) != (2,):
         raise ValueError(f"pair must be the indices of two cells, such as (0, 1), got {pair!r}")
-    onsets, counts, times = _checked(onsets, times)
+    trains, counts, when = _checked(onsets, times)
     cells = np.array([checks.whole("pair", cell) for cell in pair])
     if cells.max() >= len(counts):
         raise ValueError(f"pair must hold indices below {len(counts)}, the number of cells, got {pair}")
-    phasors = _phasors(onsets, cells, times)
+    phasors = _phasors(trains, cells, when)
     return abs(library_of(phasors).angle(_mean_where_defined(phasors[:, 0] * phasors[:, 1].conj())))
 
 
-def _mean_where_defined(values: Any) -> Any:
+def _mean_where_defined(values: Array) -> Array:
     xp = library_of(values)
     count = (~xp.isnan(values)).sum()
     return xp.where(count > 0, xp.nansum(values) / xp.maximum(count, 1), np.nan)[()]
 
 
-def _checked(onsets: Any, times: Any) -> tuple[Any, Any, Any]:
+def _checked(onsets: Events | Sequence[ArrayLike], times: ArrayLike | None) -> tuple[_Trains, Array, Array]:
     """The onsets as a list of arrays unless they are traced, their number for each cell, and the times."""
+    trains: _Trains
     if isinstance(onsets, Events):
         if np.ndim(onsets.duration):
             raise TypeError("onsets must be of one run; call this inside the function given to vmap")
-        start, end, counts = 0, onsets.duration, onsets.count.reshape(-1)
+        trains, start, end, counts = onsets, 0, onsets.duration, onsets.count.reshape(-1)
         if not (checks.is_traced(onsets) and onsets._packed):
-            onsets, end, counts = onsets._trains(), np.asarray(end), np.asarray(counts)
+            trains, end, counts = onsets._trains(), np.asarray(end), np.asarray(counts)
     else:
-        onsets = _measured(onsets)
-        joined, counts = np.concatenate(onsets), np.array([len(train) for train in onsets])
+        trains = _measured(onsets)
+        joined, counts = np.concatenate(trains), np.array([len(train) for train in trains])
         start, end = (joined.min(), joined.max()) if joined.size else (0, 0)
     if len(counts) < 2:
         raise ValueError("onsets must hold at least two cells, got one")
     if times is None:
-        times = start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
-    elif np.ndim(times := checks.finite("times", times)) != 1:
-        raise ValueError(f"times must be an array with one axis, got shape {np.shape(times)}")
-    return onsets, counts, times
+        return trains, counts, start + (end - start) * (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    if np.ndim(when := checks.finite("times", times)) != 1:
+        raise ValueError(f"times must be an array with one axis, got shape {np.shape(when)}")
+    return trains, counts, when
 
 
-def _phasors(onsets: Any, cells: np.ndarray, times: Any) -> Any:
+def _phasors(onsets: _Trains, cells: np.ndarray, times: Array) -> Array:
     """exp(i phase) as an array (time, cell), with NaN where a cell has no phase."""
+    before: Array
+    after: Array
     if isinstance(onsets, Events):
         before, after = (steps * onsets._dt for steps in _around_in_words(onsets, cells, times))
     else:
         times = np.asarray(times)
-        before, after = np.empty((2, len(times), len(cells)))
-        for column, cell in enumerate(cells):
-            padded = np.concatenate([[np.nan], onsets[cell], [np.nan]])
-            index = onsets[cell].searchsorted(times, side="right")
-            before[:, column], after[:, column] = padded[index], padded[index + 1]
+        before, after = _around_in_trains(onsets, cells, times)
     phases = 2 * np.pi * (times[:, None] - before) / (after - before)
     return library_of(phases).exp(1j * phases)
 
 
-def _measured(onsets: Any) -> list[np.ndarray]:
+def _measured(onsets: Sequence[ArrayLike]) -> list[np.ndarray]:
     listed = isinstance(onsets, list | tuple) and len(onsets)
     trains = [np.asarray(checks.finite("onsets", train)) for train in onsets] if listed else []
     if not trains or any(train.ndim != 1 for train in trains):
@@ -126,10 +129,22 @@ def _measured(onsets: Any) -> list[np.ndarray]:
     return trains
 
 
-def _around_in_words(events: Events, cells: np.ndarray, times: Any) -> tuple[jax.Array, jax.Array]:
+def _around_in_trains(
+    trains: list[np.ndarray], cells: np.ndarray, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times of the last onset up to each time and of the first after it, or NaN."""
+    before, after = np.empty((2, len(times), len(cells)))
+    for column, cell in enumerate(cells):
+        padded = np.concatenate([[np.nan], trains[cell], [np.nan]])
+        index = trains[cell].searchsorted(times, side="right")
+        before[:, column], after[:, column] = padded[index], padded[index + 1]
+    return before, after
+
+
+def _around_in_words(events: Events, cells: np.ndarray, times: Array) -> tuple[jax.Array, jax.Array]:
     """The steps of the last onset up to each time and of the first after it, from a traced run's bits."""
-    words = events._log.reshape(len(events._log), events.count.size)[:, cells]
-    words = jnp.pad(words, ((1, 2), (0, 0)))
+    log = events._kept_log()
+    words = jnp.pad(log.reshape(len(log), events.count.size)[:, cells], ((1, 2), (0, 0)))
     offsets = WORD * (jnp.arange(len(words), dtype=widest())[:, None] - 1)
 
     def earliest(words: jax.Array, offsets: jax.Array) -> jax.Array:

@@ -1,13 +1,13 @@
 """Power spectra by Welch's method."""
 
 from importlib import import_module
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_samples, sampling_interval
 from lattice.core import checks
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, Parameter, library_of
 from lattice.core.result import Result
 
 _OVERLAP_CORRELATION = 1 / 36  # of the periodograms of two Hann windows that share half their samples
@@ -25,16 +25,16 @@ class PowerSpectrum(Result):
         peak_frequency: The frequency above 0 with the most power, or NaN for a constant series.
     """
 
-    frequencies: Any
-    power: Any
-    lower: Any
-    upper: Any
-    confidence: Any
-    peak_frequency: Any
+    frequencies: Array
+    power: Array
+    lower: Array
+    upper: Array
+    confidence: Parameter
+    peak_frequency: Array
 
 
 def power_spectrum(
-    series: Any, *, dt: float | None = None, segments: int = 8, confidence: float = 0.95
+    series: ArrayLike, *, dt: float | None = None, segments: int = 8, confidence: float = 0.95
 ) -> PowerSpectrum:
     """The mean periodogram of half-overlapping Hann windows, after removing the mean. It is traceable.
 
@@ -53,12 +53,12 @@ def power_spectrum(
     if not 0 < checks.single("confidence", confidence) < 1:
         raise ValueError(f"confidence must lie between 0 and 1, such as 0.95, got {confidence}")
     values = as_samples("series", series, 2 * (segments + 1))
-    dt = sampling_interval(series, dt)
-    xp, hop = library_of((values, dt)), len(values) // (segments + 1)
+    spacing = sampling_interval(series, dt)
+    xp, hop = library_of((values, spacing)), len(values) // (segments + 1)
     welch = import_module("jax.scipy.signal" if checks.is_traced(values) else "scipy.signal").welch
     values = values[: (segments + 1) * hop] - values[0]
     _, power = welch(values - values.mean(0), window="hann", nperseg=2 * hop, detrend=False, axis=0)
-    frequencies, power = np.arange(hop + 1) / (2 * hop * dt), power * dt
+    frequencies, power = np.arange(hop + 1) / (2 * hop * spacing), power * spacing
 
     freedom = 2 * segments / (1 + 2 * (1 - 1 / segments) * _OVERLAP_CORRELATION)
     # The transform is real at both ends of the spectrum, which halves the degrees of freedom there.

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Parameter
 from lattice.core.precision import widest
 
 
@@ -13,7 +15,7 @@ def time_first(series: Any) -> Any:
     return series.transpose("time", ...) if "time" in getattr(series, "dims", ()) else series
 
 
-def as_samples(name: str, series: Any, least: int = 2) -> Any:
+def as_samples(name: str, series: ArrayLike, least: int = 2) -> Array:
     """Finite floats (time, ...), in NumPy unless they are traced."""
     if checks.is_traced(series):
         values = checks.finite(name, series).astype(widest())
@@ -28,7 +30,7 @@ def as_samples(name: str, series: Any, least: int = 2) -> Any:
     return values
 
 
-def as_scalar_series(name: str, series: Any, least: int = 2) -> Any:
+def as_scalar_series(name: str, series: ArrayLike, least: int = 2) -> Array:
     """As `as_samples`, for one number per time."""
     values = as_samples(name, series, least)
     if values.size != len(values):
@@ -36,14 +38,16 @@ def as_scalar_series(name: str, series: Any, least: int = 2) -> Any:
     return values.reshape(-1)
 
 
-def require_variation(method: str, values: Any) -> None:
-    """Refuse a series that a method which searches or counts on the host can say nothing about."""
+def require_variation(method: str, values: Array) -> np.ndarray:
+    """The values in NumPy, for a method that cannot work on a traced or a constant series."""
     if checks.is_traced(values):
         raise TypeError(
             f"{method} cannot be traced by jit, vmap or sweep; return the series and call it after"
         )
+    values = np.asarray(values)
     if not np.ptp(values, axis=0).any():
         raise ValueError(f"series is constant, at {values.flat[0]:g}; {method} needs one that varies")
+    return values
 
 
 def own_times(series: Any) -> np.ndarray | None:
@@ -59,7 +63,7 @@ def own_times(series: Any) -> np.ndarray | None:
     return np.asarray(index, float) if index.dtype.kind in "iuf" else None
 
 
-def sampling_interval(series: Any, dt: Any) -> Any:
+def sampling_interval(series: ArrayLike, dt: Parameter | None) -> Parameter:
     """`dt` if it is given, else the spacing of the series' own times, else 1."""
     if dt is not None:
         return checks.positive("dt", checks.single("dt", dt))

@@ -1,28 +1,28 @@
 """Two ratios of signal to noise."""
 
 from math import isqrt
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_samples
 from lattice.core import checks
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, library_of
 
 
-def snr(noisy: Any, clean: Any) -> Any:
+def snr(noisy: ArrayLike, clean: ArrayLike) -> Array:
     """The mean square of `clean` over that of `noisy - clean`, in decibels. It is traceable.
 
     The mean of `clean` counts as signal. Both are arrays (time, ...), and the result has one value per cell.
     It is infinite if they are equal.
     """
-    noisy, clean = as_samples("noisy", noisy), as_samples("clean", clean)
-    if noisy.shape != clean.shape:
-        raise ValueError(f"noisy and clean must have one shape, got {noisy.shape} and {clean.shape}")
-    return _decibels((clean**2).mean(0), ((noisy - clean) ** 2).mean(0))
+    measured, signal = as_samples("noisy", noisy), as_samples("clean", clean)
+    if measured.shape != signal.shape:
+        raise ValueError(f"noisy and clean must have one shape, got {measured.shape} and {signal.shape}")
+    return _decibels((signal**2).mean(0), ((measured - signal) ** 2).mean(0))
 
 
-def svd_snr(series: Any, *, rank: int = 40, skip: int = 1, columns: int | None = None) -> Any:
+def svd_snr(series: ArrayLike, *, rank: int = 40, skip: int = 1, columns: int | None = None) -> Array:
     """A ratio of signal to noise in decibels that needs no clean series. It is traceable.
 
     The samples fill a matrix by rows. The sum of its first `rank` squared singular values is the signal,
@@ -49,6 +49,6 @@ def svd_snr(series: Any, *, rank: int = 40, skip: int = 1, columns: int | None =
     return _decibels(power[..., :rank].sum(-1), power[..., rank + skip :].sum(-1))
 
 
-def _decibels(signal: Any, noise: Any) -> Any:
+def _decibels(signal: Array, noise: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         return 10 * library_of((signal, noise)).log10(signal / noise)
