@@ -5,12 +5,14 @@ import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn, TypeAlias
 
 from lattice import DivergenceError, __version__
 from lattice.studies.check import run_check
 from lattice.studies.demo import run_demo
 from lattice.studies.reproduce import NAMES, run_studies
+
+_Commands: TypeAlias = "argparse._SubParsersAction[_Parser]"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 1
 
 
-def _command(commands: Any, name: str, summary: str) -> argparse.ArgumentParser:
+def _command(commands: _Commands, name: str, summary: str) -> argparse.ArgumentParser:
     formatter = argparse.ArgumentDefaultsHelpFormatter
     return commands.add_parser(name, help=summary, description=summary, formatter_class=formatter)
 
@@ -54,7 +56,7 @@ def count(text: str) -> int:
     return int(float(text))
 
 
-def _add_demo(commands: Any) -> None:
+def _add_demo(commands: _Commands) -> None:
     parser = _command(commands, "demo", "run a Rulkov lattice in partial and in global synchrony")
     add = parser.add_argument
     add("--size", type=count, default=512, help="cells on each side")
@@ -84,7 +86,7 @@ def _add_demo(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _add_check(commands: Any) -> None:
+def _add_check(commands: _Commands) -> None:
     parser = _command(commands, "check", "compare each back end with NumPy, and measure its rate")
     parser.add_argument("--size", type=count, default=512, help="cells on each side")
 
@@ -96,7 +98,7 @@ def _add_check(commands: Any) -> None:
     parser.set_defaults(run=run)
 
 
-def _add_reproduce(commands: Any) -> None:
+def _add_reproduce(commands: _Commands) -> None:
     parser = _command(commands, "reproduce", "compute a published study, and compare with its claims")
     parser.add_argument("name", choices=(*NAMES, "all"), help="the study")
     parser.add_argument("--full", action="store_true", help="use the published sizes, and resume if stopped")

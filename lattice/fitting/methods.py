@@ -1,21 +1,34 @@
 """One iteration of a minimiser, for all starts at once."""
 
+from __future__ import annotations
+
 import functools
+from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
+from lattice.core.arrays import Array
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.problem import Problem
+from lattice.tracing import digests
+from lattice.tracing.digests import Code
+
+if TYPE_CHECKING:
+    import optax
 
 _TOLERANCE = 1e-4  # a fall of the loss by less than this share is no progress
-_STILL = 2e-4  # nor is a shorter step than this in the parameters, if longer ones keep failing
+_STILL = 2e-4  # a shorter step in the parameters is no progress either, if longer ones keep failing
 _RETRIES = 6  # of Levenberg-Marquardt, each with ten times the damping
-_PASSES = 4  # that look for the bounds which a step meets
+_PASSES = 4  # the most times that a step is solved again after it has crossed a bound
 _PATIENCE = 30  # iterations of an optax optimiser without progress
+
+# For each start: where the optimiser is, its state, the loss at its last progress, and the iterations since.
+OptaxMemory = tuple[np.ndarray, "optax.OptState", np.ndarray, np.ndarray]
 
 
 class Status(IntEnum):
@@ -35,7 +48,7 @@ class Search(NamedTuple):
     points: np.ndarray
     losses: np.ndarray
     status: np.ndarray
-    memory: Any
+    memory: Any  # the damping, or an `OptaxMemory`; checkpoints keep it as a plain pytree
 
 
 def _is_exact(losses: np.ndarray) -> np.ndarray:
@@ -47,10 +60,10 @@ class LevenbergMarquardt:
 
     iterations = 50
 
-    def begin(self, points: np.ndarray) -> Any:
+    def begin(self, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points))
 
-    def code(self, problem: Problem, points: np.ndarray) -> Any:
+    def code(self, problem: Problem, points: np.ndarray) -> ClosedJaxpr:
         """What an iteration computes, by which a checkpoint knows its call."""
         return jax.make_jaxpr(type(problem).losses)(problem, points, problem.stage(0, points, 0))
 
@@ -65,7 +78,8 @@ class LevenbergMarquardt:
                 status[start], pending[start] = Status.NON_FINITE, False
             elif not normals[start].gradient.any():
                 status[start], pending[start] = Status.FLAT, False
-        # Steps are measured by mean squares, so that a field or all the states weigh as one number does.
+        # The length of a step is a sum of mean squares. So a parameter with a value per cell counts as much
+        # as a single number, and so do all the window starts together.
         shares = [np.full(n, 1 / n) for n in (int(np.prod(slot.shape)) for slot in problem.parameters.slots)]
         metric = np.hstack([*shares, np.full(len(low) - count, 1 / max(len(low) - count, 1))])
         for attempt in range(_RETRIES):
@@ -95,7 +109,9 @@ class LevenbergMarquardt:
         return Search(points, losses, status, damping)
 
 
-def _bounded_step(normal: Normal, damping: np.ndarray, point: np.ndarray, low: Any, high: Any) -> np.ndarray:
+def _bounded_step(
+    normal: Normal, damping: np.ndarray, point: np.ndarray, low: Array, high: Array
+) -> np.ndarray:
     """Where a step leads. Unknowns that would cross a bound stop on it, and the others adapt to that."""
     frozen = ((point <= low) & (normal.gradient >= 0)) | ((point >= high) & (normal.gradient <= 0))
     inside = point
@@ -113,26 +129,35 @@ class Optax:
 
     iterations = 300
 
-    def __init__(self, optimizer: Any, true_slopes: bool = True) -> None:
+    def __init__(self, optimizer: optax.GradientTransformation | None, true_slopes: bool = True) -> None:
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
             raise TypeError(f"optimizer must be one of optax, such as optax.adam(0.01), got {optimizer!r}")
         self.optimizer = _default(true_slopes) if optimizer is None else optimizer
+        # A user's optimiser is traced once in each fit, when the size of a point is known.
+        self._identity = Code() if optimizer is None else None
 
-    def begin(self, points: np.ndarray) -> Any:
+    def _identify(self, points: np.ndarray) -> Code:
+        """What the optimiser traces to. A schedule in it may read values that changed since the last fit."""
+        if self._identity is None:
+            _, self._identity = digests.trace(functools.partial(_trial_step, self.optimizer), points[0])
+        return self._identity
+
+    def begin(self, points: np.ndarray) -> OptaxMemory:
         state = jax.vmap(self.optimizer.init)(jnp.asarray(points))
         # Plain arrays lose JAX's weak types, which would compile the second step anew.
         state = jax.tree.map(np.asarray, state)
         return points, state, np.full(len(points), np.inf), np.zeros(len(points), int)
 
-    def code(self, problem: Problem, points: np.ndarray) -> Any:
+    def code(self, problem: Problem, points: np.ndarray) -> ClosedJaxpr:
         """What an iteration computes, by which a checkpoint knows its call."""
         arguments = (problem, problem.stage(0, points, 0), points, self.begin(points)[1])
-        return jax.make_jaxpr(functools.partial(_step, self.optimizer))(*arguments)
+        return jax.make_jaxpr(functools.partial(_step, self.optimizer, self._identify(points)))(*arguments)
 
     def advance(self, problem: Problem, stage: np.ndarray, search: Search) -> Search:
         points, losses, status = map(np.array, search[:3])
         current, state, mark, idle = search.memory
-        moved, state, values, slopes = jax.device_get(_step(self.optimizer, problem, stage, current, state))
+        stepped = _step(self.optimizer, self._identify(points), problem, stage, current, state)
+        moved, state, values, slopes = jax.device_get(stepped)
         running = status == Status.RUNNING
         allowed = np.array([problem.allows(point) for point in current])
         better = running & allowed & (values < losses)
@@ -148,27 +173,54 @@ class Optax:
 
 
 @functools.cache
-def _default(true_slopes: bool) -> Any:
-    """A surrogate gradient is not the slope of the loss, which would mislead a line search."""
+def _default(true_slopes: bool) -> optax.GradientTransformation:
+    """L-BFGS, or Adam for a surrogate gradient. That is not the true slope, and misleads a line search."""
     import optax
 
     return optax.lbfgs() if true_slopes else optax.adam(0.02)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _step(optimizer: Any, problem: Problem, stage: Any, points: Any, states: Any) -> Any:
+def _update(
+    optimizer: optax.GradientTransformation,
+    loss: Callable[[Array], Array],
+    point: Array,
+    state: optax.OptState,
+) -> tuple[jax.Array, optax.OptState, jax.Array, jax.Array]:
+    """The change that an optimiser proposes, its next state, and the loss and its gradient at `point`."""
     import optax
 
-    def loss(point: jax.Array) -> jax.Array:
+    if all(optax.tree_utils.tree_get(state, name) is not None for name in ("value", "grad")):
+        value, slope = optax.value_and_grad_from_state(loss)(point, state=state)  # a line search has them
+    else:
+        value, slope = jax.value_and_grad(loss)(point)
+    update = optax.with_extra_args_support(optimizer).update
+    change, state = update(slope, state, point, value=value, grad=slope, value_fn=loss)
+    return change, state, value, slope
+
+
+def _trial_step(
+    optimizer: optax.GradientTransformation, point: jax.Array
+) -> tuple[jax.Array, optax.OptState]:
+    """All of an optimiser's code, on a loss that is quick to trace."""
+    return _update(optimizer, lambda x: jnp.sum(x**2), point, optimizer.init(point))[:2]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _step(
+    optimizer: optax.GradientTransformation,
+    code: Code,
+    problem: Problem,
+    stage: Array,
+    points: Array,
+    states: optax.OptState,
+) -> tuple[jax.Array, optax.OptState, jax.Array, jax.Array]:
+    """One step from each start. `code` is that of the optimiser, so that a changed one compiles anew."""
+
+    def loss(point: Array) -> Array:
         return problem.losses(_project(point, *problem.limits)[None], stage)[0]
 
-    def step(point: jax.Array, state: Any) -> Any:
-        if all(optax.tree_utils.tree_get(state, name) is not None for name in ("value", "grad")):
-            value, slope = optax.value_and_grad_from_state(loss)(point, state=state)  # a line search has them
-        else:
-            value, slope = jax.value_and_grad(loss)(point)
-        update = optax.with_extra_args_support(optimizer).update
-        change, state = update(slope, state, point, value=value, grad=slope, value_fn=loss)
+    def step(point: Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState, jax.Array, jax.Array]:
+        change, state, value, slope = _update(optimizer, loss, point, state)
         low, high = problem.limits
         pressing = ((point <= low) | (point >= high)) & (low < high)
         return jnp.clip(point + change, low, high), state, value, jnp.abs(slope).max() + pressing.any()
@@ -177,12 +229,12 @@ def _step(optimizer: Any, problem: Problem, stage: Any, points: Any, states: Any
 
 
 @jax.custom_vjp
-def _project(point: jax.Array, low: Any, high: Any) -> jax.Array:
+def _project(point: Array, low: Array, high: Array) -> jax.Array:
     """Clip. The gradient passes at a bound too, unless it points outwards."""
     return jnp.clip(point, low, high)
 
 
-def _inwards(kept: Any, slope: jax.Array) -> tuple[jax.Array, None, None]:
+def _inwards(kept: tuple[jax.Array, jax.Array, jax.Array], slope: jax.Array) -> tuple[jax.Array, None, None]:
     point, low, high = kept
     return jnp.where(((point <= low) & (slope > 0)) | ((point >= high) & (slope < 0)), 0, slope), None, None
 

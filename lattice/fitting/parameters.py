@@ -1,18 +1,21 @@
 """The parameters of a fit as one vector, each in units of its own size."""
 
 import reprlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Parameter, Values
 from lattice.core.component import roles
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
+
+Bound = Values | None
 
 _SCATTER = 0.3  # of further starts about the first, in units of a parameter's size
 
@@ -35,9 +38,9 @@ class Unknown(NamedTuple):
     """A parameter with its first guess, its bounds, and its size if the guess does not show that."""
 
     slot: Slot
-    guess: Any
-    low: Any = -np.inf
-    high: Any = np.inf
+    guess: float | np.ndarray
+    low: float | np.ndarray = -np.inf
+    high: float | np.ndarray = np.inf
     size: float | None = None
 
 
@@ -47,16 +50,16 @@ class Parameters:
     """The layout of the vector. Parameters with one value per cell come last."""
 
     slots: tuple[Slot, ...] = field(metadata={"static": True})
-    sizes: Any
-    guess: Any
-    low: Any
-    high: Any
+    sizes: np.ndarray
+    guess: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
 
     @classmethod
     def of(cls, unknowns: Sequence[Unknown]) -> "Parameters":
         unknowns = sorted(unknowns, key=lambda unknown: unknown.slot.per_cell)
 
-        def flat(values: Any) -> np.ndarray:
+        def flat(values: Iterable[Parameter]) -> np.ndarray:
             return np.hstack([np.broadcast_to(v, u.slot.shape).ravel() for u, v in zip(unknowns, values)])
 
         slots, guesses, lows, highs, _ = zip(*unknowns)
@@ -66,15 +69,15 @@ class Parameters:
     def __len__(self) -> int:
         return sum(prod(slot.shape) for slot in self.slots)
 
-    def values(self, vector: Any) -> dict[str, Any]:
+    def values(self, vector: Array) -> dict[str, Array]:
         """Each parameter by name, in its own units."""
         flat, ends = vector * self.sizes, np.cumsum([prod(slot.shape) for slot in self.slots])
         return {s.name: flat[end - prod(s.shape) : end].reshape(s.shape) for s, end in zip(self.slots, ends)}
 
-    def apply(self, system: System, vector: Any) -> System:
+    def apply(self, system: System, vector: Array) -> System:
         """The system with these values, unchecked."""
         values = self.values(vector)
-        changes: dict[str, dict[str, Any]] = {}
+        changes: dict[str, dict[str, Parameter]] = {}
         for slot in self.slots:
             if slot.prefix is not None:
                 changes.setdefault(slot.prefix_in(system), {})[slot.attribute] = values[slot.name]
@@ -87,7 +90,7 @@ class Parameters:
             {s.prefix_in(system) + s.attribute: values[s.name] for s in self.slots if s.prefix is not None}
         )
 
-    def starts(self, starts: Any, seed: int) -> np.ndarray:
+    def starts(self, starts: int | Mapping[str, Values], seed: int) -> np.ndarray:
         """A vector for each start: a number of them about the guess, or the user's own by name."""
         if not isinstance(starts, Mapping):
             shape = (checks.whole("starts", starts, 1), len(self))
@@ -115,7 +118,7 @@ class Parameters:
         return vectors
 
 
-def round_size(size: Any) -> Any:
+def round_size(size: float | np.ndarray) -> np.ndarray:
     """The nearest power of two. Scaling by it is exact, so bounds and known values stay what they were."""
     return 2.0 ** np.round(np.log2(size))
 
@@ -126,7 +129,9 @@ def _size(unknown: Unknown) -> float:
     return typical or (width if 0 < width < np.inf else 1.0)
 
 
-def find_unknowns(system: System, params: Any, bounds: Any) -> list[Unknown]:
+def find_unknowns(
+    system: System, params: Sequence[str], bounds: Mapping[str, tuple[Bound, Bound]] | None
+) -> list[Unknown]:
     """Check a user's `params` and `bounds`."""
     names = [params] if isinstance(params, str) else params
     if isinstance(names, Mapping) or not np.iterable(names) or not (names := list(names)):
@@ -136,23 +141,24 @@ def find_unknowns(system: System, params: Any, bounds: Any) -> list[Unknown]:
         )
     if bounds is not None and not isinstance(bounds, Mapping):
         raise TypeError(f'bounds must be a dict such as {{"r": (0, None)}}, got {reprlib.repr(bounds)}')
+    made_of = anatomy(system)
     found: dict[tuple[str, str], Unknown] = {}
     for name in names:
-        prefix, attribute = place = anatomy(system).locate(name)
+        prefix, attribute = place = made_of.locate(name)
         if place in found:
             raise ValueError(f'params names "{prefix}{attribute}" twice')
-        part = next(p for pre, p in anatomy(system).parts if pre == prefix and attribute in roles(type(p)))
+        part = next(p for pre, p in made_of.parts if pre == prefix and attribute in roles(type(p)))
         guess = np.asarray(getattr(part, attribute), float)
         per_cell = roles(type(part))[attribute] == "cellwise" and guess.shape == system.shape != ()
         found[place] = Unknown(Slot(name, prefix, attribute, guess.shape, per_cell), guess)
     for name, pair in (bounds or {}).items():
-        if (place := anatomy(system).locate(name)) not in found:
+        if (place := made_of.locate(name)) not in found:
             raise ValueError(f'bounds has "{name}", which is not fitted; add it to params')
         found[place] = _bounded(found[place], name, pair)
     return list(found.values())
 
 
-def _bounded(unknown: Unknown, name: str, pair: Any) -> Unknown:
+def _bounded(unknown: Unknown, name: str, pair: tuple[Bound, Bound]) -> Unknown:
     try:
         low, high = (
             np.broadcast_to(np.asarray(default if given is None else given, float), unknown.slot.shape)
@@ -166,7 +172,7 @@ def _bounded(unknown: Unknown, name: str, pair: Any) -> Unknown:
     if not (inside := (low <= unknown.guess) & (unknown.guess <= high)).all():
         at = np.argmin(inside)
         raise ValueError(
-            f'"{name}" starts at {unknown.guess.flat[at]}, outside its bounds ({low.flat[at]}, '
+            f'"{name}" starts at {np.ravel(unknown.guess)[at]}, outside its bounds ({low.flat[at]}, '
             f"{high.flat[at]}); change the system's value or the bounds"
         )
     return unknown._replace(low=low, high=high)

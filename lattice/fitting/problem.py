@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from lattice.core.arrays import Array, Parameter
 from lattice.core.system import System
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
@@ -26,11 +27,11 @@ class Outcome(NamedTuple):
 
     error: float
     held_out_error: float
-    prediction: list[dict[str, Any]]
-    state: list[dict[str, Any]] | None = None
+    prediction: list[dict[str, Array]]
+    state: list[dict[str, Array]] | None = None
     times: list[np.ndarray] | None = None
     fitted: list[int] | None = None  # the samples before the held-out part
-    calibration: dict[str, tuple[Any, Any]] | None = None
+    calibration: dict[str, tuple[Parameter, Parameter]] | None = None
 
 
 class Problem(ABC):
@@ -54,7 +55,7 @@ class Problem(ABC):
         """The derivatives that `linearise` takes."""
 
     @property
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest point. Where they agree, the value is known."""
         return self.parameters.low, self.parameters.high
 
@@ -67,11 +68,11 @@ class Problem(ABC):
         return False
 
     def second_course(self, end: Reached) -> "Problem | None":
-        """The same problem with other stages to try from the first guess, if these led to a poor fit."""
+        """A retry after a poor fit: the same problem with other stages. None if there is no need."""
         return None
 
     @abstractmethod
-    def losses(self, points: Any, stage: Any) -> Any:
+    def losses(self, points: Array, stage: Array) -> Array:
         """The loss at each point. Traceable."""
 
     @abstractmethod
@@ -79,7 +80,7 @@ class Problem(ABC):
         """The normal equations at each point."""
 
     @abstractmethod
-    def scatter(self, end: Reached, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
         """The covariance, over repetitions of the experiment, of `Normal.gradient` in shared parameters."""
 
     @abstractmethod

@@ -1,10 +1,12 @@
 """The result of a fit."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import field
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
+from lattice.core.arrays import Array, Parameter, Values
 from lattice.core.component import brief
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -12,6 +14,8 @@ from lattice.fitting.methods import Status
 from lattice.fitting.problem import Problem
 from lattice.fitting.stages import Progress
 from lattice.fitting.uncertainty import standard_errors
+
+Entry = TypeVar("Entry")
 
 _KEPT = "the best values before that are kept"
 _REASONS = {
@@ -58,26 +62,26 @@ class Fit(Result):
     """
 
     system: System
-    parameters: dict[str, Any]
-    standard_errors: dict[str, Any]
+    parameters: dict[str, Parameter]
+    standard_errors: dict[str, Parameter]
     undetermined: tuple[str, ...] = field(metadata={"static": True})
-    scale: dict[str, Any]
-    offset: dict[str, Any]
-    state: Any
-    error: Any
-    held_out_error: Any
-    data: Any
-    prediction: Any
-    times: Any
-    history: Any
-    stages: Any
-    losses: Any
-    converged: Any
+    scale: dict[str, Parameter]
+    offset: dict[str, Parameter]
+    state: dict[str, Array] | list[dict[str, Array]] | None
+    error: float
+    held_out_error: float
+    data: Mapping[str, Values] | list[Mapping[str, Values]]
+    prediction: dict[str, Array] | list[dict[str, Array]]
+    times: np.ndarray | list[np.ndarray] | None
+    history: np.ndarray
+    stages: np.ndarray
+    losses: np.ndarray
+    converged: bool
     stopped: str = field(metadata={"static": True})
-    _fitted: Any  # the samples of each recording before its held-out part
+    _fitted: list[int] | None  # the samples of each recording before its held-out part
 
     def __repr__(self) -> str:
-        def shown(name: str, value: Any) -> str:
+        def shown(name: str, value: Parameter) -> str:
             error = self.standard_errors.get(name)
             text = f"{name}={brief(np.asarray(value))}"
             return f"{text} ± {error:.2g}" if isinstance(error, float) else text
@@ -88,7 +92,7 @@ class Fit(Result):
 
 
 def report(
-    system: System, data: list[Any], several: bool, problem: Problem, end: Progress
+    system: System, data: Sequence[Mapping[str, Values]], several: bool, problem: Problem, end: Progress
 ) -> tuple[Fit, list[str]]:
     """The result, and what to warn of."""
     (points, losses, statuses, _), parameters = end.now.search, problem.parameters
@@ -104,11 +108,11 @@ def report(
             "add data, such as another variable or another stimulus."
         )
 
-    def plain(values: dict[str, Any]) -> dict[str, Any]:
+    def plain(values: Mapping[str, Parameter]) -> dict[str, Parameter]:
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
 
-    def listed(values: list[Any] | None) -> Any:
-        return values if several or values is None else values[0]
+    def listed(values: list[Entry]) -> Entry | list[Entry]:
+        return values if several else values[0]
 
     values, calibration = parameters.values(vector), outcome.calibration or {}
     result = Fit(
@@ -120,12 +124,12 @@ def report(
         undetermined=undetermined,
         scale=plain({name: pair[0] for name, pair in calibration.items()}),
         offset=plain({name: pair[1] for name, pair in calibration.items()}),
-        state=listed(outcome.state),
+        state=None if outcome.state is None else listed(outcome.state),
         error=outcome.error,
         held_out_error=outcome.held_out_error,
-        data=listed(data),
+        data=listed(list(data)),
         prediction=listed(outcome.prediction),
-        times=listed(outcome.times),
+        times=None if outcome.times is None else listed(outcome.times),
         history=end.history,
         stages=end.stages,
         losses=losses,

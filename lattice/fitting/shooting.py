@@ -3,17 +3,16 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 
-from lattice.core.arrays import library_of
+from lattice.core.arrays import Array, library_of
 from lattice.core.system import System
-from lattice.fitting.misfit import Misfit
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
+from lattice.fitting.shooting_loss import Misfit
 from lattice.fitting.windows import Windows
 
 RATES = (8, 2, 1 / 2, 1 / 8, 0)  # of nudging, per time scale of the data
@@ -36,14 +35,14 @@ class Shooting(Problem):
         known: A value for each entry of the states, or NaN where it is fitted.
         time_scale: That of the data, in samples.
         gains: The gain of each stage.
-        cautious: Whether the gains are the default ones, which yield to how the fit goes.
+        cautious: Whether the gains are the default ones. Only then may stages be skipped, undone or retried.
     """
 
     misfit: Misfit
     recordings: list[Windows]
-    known: Any
-    time_scale: Any
-    gains: Any
+    known: np.ndarray
+    time_scale: int
+    gains: np.ndarray
     cautious: bool = field(metadata={"static": True})
 
     @property
@@ -64,14 +63,14 @@ class Shooting(Problem):
         return states // self.misfit.groups + self.misfit.colours[0].max() + 1
 
     @property
-    def limits(self) -> tuple[Any, Any]:
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
         xp = library_of(self.known)
         return (
             xp.hstack([self.parameters.low, xp.where(xp.isnan(self.known), -np.inf, self.known)]),
             xp.hstack([self.parameters.high, xp.where(xp.isnan(self.known), np.inf, self.known)]),
         )
 
-    def _parts(self, points: Any) -> Iterator[tuple[Windows, Any, Any]]:
+    def _parts(self, points: Array) -> Iterator[tuple[Windows, Array, Array]]:
         """Each recording, with the parameters and its states."""
         count, first = len(self.parameters), 0
         windows = sum(recording.fitted for recording in self.recordings)
@@ -80,7 +79,9 @@ class Shooting(Problem):
             yield recording, points[:, :count], states[:, first : first + recording.fitted]
             first += recording.fitted
 
-    def _evaluate(self, points: np.ndarray, stage: np.ndarray) -> list[Any]:
+    def _evaluate(
+        self, points: np.ndarray, stage: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return jax.device_get([self.misfit.evaluate(*part, stage) for part in self._parts(points)])
 
     def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray | None:
@@ -94,7 +95,13 @@ class Shooting(Problem):
         )
         return stage
 
-    def _growth(self, points: np.ndarray, stage: np.ndarray, runs: list[Any], best: int) -> float:
+    def _growth(
+        self,
+        points: np.ndarray,
+        stage: np.ndarray,
+        runs: list[tuple[np.ndarray, np.ndarray, np.ndarray]],
+        best: int,
+    ) -> float:
         """The median factor by which a small change of a window's start has grown at its end."""
         count, small = len(self.parameters), np.sqrt(np.finfo(runs[0][2].dtype).eps)
         change = np.r_[np.zeros(count), np.random.default_rng(0).normal(0, small, len(self.known))]
@@ -104,11 +111,11 @@ class Shooting(Problem):
             return float(np.median(np.sqrt(np.mean(moved**2, axis=-1)))) / small
 
     def regrets(self, before: Reached, after: Reached) -> bool:
-        """A gain is too weak if a model that fitted well follows most data as before, but slips more often.
+        """Whether weaker nudging has added outliers to a fit that was already good.
 
-        The slips, such as spikes that come a step early, would bias the parameters.
+        Outliers, such as spikes that come a step early, bias the parameters. They show as a mean distance
+        from the data that grows much more than the median one.
         """
-
         free = before._replace(stage=before.stage * [0, 1, 1])
         if not (self.cautious and self._typical_distance(free) < _CLOSE):
             return False
@@ -116,7 +123,9 @@ class Shooting(Problem):
         return mean > _MOST_SLIPPING * max(median, 1)
 
     def second_course(self, end: Reached) -> Problem | None:
-        """Strong nudging teaches an imperfect model the next instant, which may cost it its rhythm."""
+        """Retry. Pulling hard towards the data can hide a wrong firing rate, so a poor fit is repeated with a
+        weaker pull.
+        """
         if not (self.cautious and self._typical_distance(end) > _CLOSE):
             return None
         return dataclasses.replace(self, gains=gains_for(_GENTLE_RATES, self.time_scale))
@@ -132,7 +141,7 @@ class Shooting(Problem):
         seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
         return np.maximum([seen.mean(), np.median(seen)] if seen.size else [0, 0], _EXACT)
 
-    def losses(self, points: Any, stage: Any) -> Any:
+    def losses(self, points: Array, stage: Array) -> Array:
         first, *others = (self.misfit.evaluate(*part, stage)[0] for part in self._parts(points))
         return sum(others, first)
 
@@ -146,7 +155,7 @@ class Shooting(Problem):
             for gradient, block in zip(gradients, np.concatenate(blocks, axis=1))
         ]
 
-    def scatter(self, end: Reached, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
         points, best, stage = end
         runs = self._evaluate(points, stage)
         # Outliers count as little here as they did in the loss. Time comes first.
@@ -154,13 +163,14 @@ class Shooting(Problem):
         if self.misfit.loss is None:
             pulls = [r / np.sqrt(1 + (r / stage[1]) ** 2) for r in pulls]
         power = sum(_long_run_power(r.reshape(r.shape[0] * r.shape[1], -1)) for r in pulls)
-        # The joints add curvature but no noise, so their share, the slope in the stiffness, is taken out.
+        # The penalty on jumps between windows adds curvature but no noise. Its share of the information is
+        # the derivative with respect to the stiffness, which is estimated by a difference and subtracted.
         stiffer = self.linearise(points, stage * [1, 1, 1.01])[best].information(np.equal(*self.limits))[0]
         of_data = information - (stiffer - information) / 0.01
         return of_data * power / self.misfit.samples / max(self.misfit.samples - len(self.parameters), 1)
 
     def outcome(self, points: np.ndarray, best: int) -> Outcome:
-        def forecast(gain: Any, seamless: bool) -> tuple[list[Any], np.ndarray]:
+        def forecast(gain: float, seamless: bool) -> tuple[list[dict[str, np.ndarray]], np.ndarray]:
             models, sums = [], np.zeros((2, 2))
             for recording, vectors, starts in self._parts(points):
                 given = 1 if seamless else recording.fitted
@@ -171,7 +181,8 @@ class Shooting(Problem):
                 )
             return models, np.sqrt(sums[:, 0] / np.where(sums[:, 1], sums[:, 1], np.nan))
 
-        # The gain that carries the state through held-out data is the one that forecasts the rest best.
+        # Held-out windows have no fitted start, so nudging has to supply one. Use the gain whose forecasts
+        # are best on the fitted part.
         gain = min(gains_for(RATES, self.time_scale), key=lambda gain: forecast(gain, True)[1][0])
         models, errors = forecast(gain, False)
         return Outcome(
@@ -185,14 +196,15 @@ class Shooting(Problem):
         )
 
 
-def gains_for(rates: Sequence[float], time_scale: Any) -> np.ndarray:
+def gains_for(rates: Sequence[float], time_scale: int) -> np.ndarray:
     """The gains per sample for rates of nudging per time scale."""
     return -np.expm1(-np.array(rates) / time_scale)
 
 
 def _long_run_power(errors: np.ndarray) -> float:
-    """The sum of squares of (time, series), times the correlation time: a slow misfit counts as few samples.
+    """The sum of squares of (time, series), times the correlation time of the errors.
 
+    Correlated errors hold less information than independent ones.
     The autocovariance is summed up to its first value that is not positive.
     """
     total = float(np.sum(errors**2))

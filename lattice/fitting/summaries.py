@@ -1,60 +1,93 @@
 """A fit to statistics of runs, such as the rate, m and q."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Count, Parameter, State, Values
+from lattice.core.component import has_own_code
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
+from lattice.recorders.base import Recorder
 from lattice.recorders.events import Spikes
 from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, resolve_length
+from lattice.tracing import digests, revisions
+from lattice.tracing.digests import Code
 
-# A count is a staircase, and a mean over a chaotic run is rough at small scales. Differences across a
-# wide interval see the trend of both. These are in units of a parameter's size.
+# The half-width of the finite differences in each stage, in units of a parameter's size. A spike count
+# changes in jumps and a mean over a chaotic run is noisy, so narrow differences would miss the trend.
 _INTERVALS = (0.1, 0.03, 0.01)
 _FRESH_SEEDS = 8
 _STATIC = {"static": True}
+
+Statistics = Callable[[Run], Mapping[str, Parameter]]  # a user's `measure`
+
+
+class RunOptions(NamedTuple):
+    """The arguments of `simulate` that are structure."""
+
+    steps: int
+    transient: int
+    integrator: str | None
+    backend: str
 
 
 class StatisticOptions(NamedTuple):
     """The arguments of `fit` that concern statistics only."""
 
-    steps: Any = None
-    duration: Any = None
-    transient: Any = 0
-    record: Any = None
-    measure: Any = None
-    backend: Any = "auto"
+    steps: int | None = None
+    duration: float | None = None
+    transient: float = 0
+    record: Mapping[str, Recorder] | None = None
+    measure: Statistics | None = None
+    backend: str = "auto"
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Experiment:
-    """The arguments of a run, and the statistics that it should give."""
+    """The arguments of a run, and the statistics that it should give.
+
+    `code` is what the user's model, recorders and `measure` trace to. As structure, it makes `run` compile
+    anew when one of them changes.
+    """
 
     system: System
-    state: dict[str, Any]
-    dt: Any
-    record: Any
-    targets: dict[str, Any]
-    measure: Callable[[Run], Mapping[str, Any]] | None = field(metadata=_STATIC)
-    options: tuple[tuple[str, Any], ...] = field(metadata=_STATIC)  # of `simulate`
+    state: State
+    dt: Parameter | None
+    record: Mapping[str, Recorder]
+    targets: dict[str, Parameter]
+    measure: Statistics | None = field(metadata=_STATIC)
+    options: RunOptions = field(metadata=_STATIC)
     surrogate: float | None = field(metadata=_STATIC)
+    code: Code = field(default=Code(), metadata=_STATIC)
 
-    def _statistics(self, system: System, seed: Any) -> dict[str, jax.Array]:
+    def identified(self) -> "Experiment":
+        """A copy with the `code` that the user's functions have at present."""
+        if self.measure is None and not any(has_own_code(part) for _, part in anatomy(self.system).parts):
+            return self
+        # Both back ends run the same user code, and tracing for XLA builds no kernel.
+        probe = replace(self, options=self.options._replace(backend="xla"))
+        _, code = digests.trace(Experiment._statistics, probe, self.system, np.uint32(0))
+        with revisions.settling():  # or else each iteration would trace the user's recorders again
+            record = jax.tree.map(lambda leaf: leaf, self.record)
+        return replace(self, record=record, code=code)
+
+    def _statistics(self, system: System, seed: Count) -> dict[str, jax.Array]:
         run = simulate(
-            system, dt=self.dt, state=self.state, seed=seed, record=self.record, **dict(self.options)
+            system, dt=self.dt, state=self.state, seed=seed, record=self.record, **self.options._asdict()
         )
         found = (self.measure or self._standard)(run)
         if not isinstance(found, Mapping):
@@ -67,8 +100,8 @@ class Experiment:
                 )
         return {name: jnp.where(run.diverged, np.nan, found[name]) for name in self.targets}
 
-    def _standard(self, run: Run) -> dict[str, Any]:
-        found: dict[str, Any] = {
+    def _standard(self, run: Run) -> dict[str, Parameter]:
+        found: dict[str, Parameter] = {
             name: getattr(run["synchrony"], name) for name in ("m", "q") if name in self.targets
         }
         if "rate" in self.targets:
@@ -78,9 +111,9 @@ class Experiment:
         return found
 
     @jax.jit
-    def run(self, parameters: Parameters, vectors: Any, seeds: Any) -> dict[str, jax.Array]:
+    def run(self, parameters: Parameters, vectors: Array, seeds: Array) -> dict[str, jax.Array]:
         """The statistics for each pair of a vector and a seed."""
-        statistics: Any = self._statistics
+        statistics: Callable[[System, Count], dict[str, jax.Array]] = self._statistics
         if self.surrogate is not None:
             statistics = surrogate_gradient.surrogate_gradient(statistics, self.surrogate)
         return jax.vmap(lambda v, seed: statistics(parameters.apply(self.system, v), seed))(vectors, seeds)
@@ -93,16 +126,16 @@ class Summaries(Problem):
 
     parameters: Parameters
     experiments: list[Experiment]
-    sizes: dict[str, Any]
-    seed: Any
+    sizes: dict[str, float]
+    seed: Count
     levels: tuple[float, ...] = field(metadata=_STATIC)
 
     @classmethod
     def pose(
         cls,
         begun: Sequence[Start],
-        data: Sequence[Mapping[str, Any]],
-        known: Sequence[Mapping[str, Any]],
+        data: Sequence[Mapping[str, Values]],
+        known: Sequence[Mapping[str, Values]],
         parameters: Parameters,
         options: StatisticOptions,
         surrogate: float | None,
@@ -117,20 +150,14 @@ class Summaries(Problem):
             record, setting = options.record, start.setting
             if record is None:
                 names = {checks.one_of("statistic", name, ("rate", "m", "q")) for name in targets}
-                record = {"spikes": Spikes(times=False)} if "rate" in names else {}
-                record |= {"synchrony": Synchrony()} if names - {"rate"} else {}
+                record = _recorders_for(names)
             transient, steps = resolve_length(start, options.steps, options.duration, options.transient)
-            run: dict[str, Any] = {"steps": checks.whole("steps", steps, 1), "transient": transient}
-            run |= {"integrator": setting.integrator, "backend": "xla" if differentiated else options.backend}
-            dt, state = (
-                setting.dt if setting.integrator else None,
-                {name: start.state[name] for name in state},
-            )
-            experiments.append(
-                Experiment(
-                    start.system, state, dt, record, targets, options.measure, tuple(run.items()), surrogate
-                )
-            )
+            backend = "xla" if differentiated else options.backend
+            run = RunOptions(checks.whole("steps", steps, 1), transient, setting.integrator, backend)
+            dt = setting.dt if setting.integrator else None
+            first = {name: start.state[name] for name in state}
+            experiment = Experiment(start.system, first, dt, record, targets, options.measure, run, surrogate)
+            experiments.append(experiment.identified())
         pooled = [(name, np.ravel(value)) for each in experiments for name, value in each.targets.items()]
         sizes = {
             name: float(np.sqrt(np.mean(np.hstack([x for k, x in pooled if k == name]) ** 2))) or 1.0
@@ -152,7 +179,7 @@ class Summaries(Problem):
     def tangents(self) -> int:
         return 2 * len(self.parameters)
 
-    def _errors(self, points: Any, seeds: Any = None) -> jax.Array:
+    def _errors(self, points: Array, seeds: Array | None = None) -> jax.Array:
         """One row for each point, whose sum of squares is the loss."""
         seeds = jnp.full(len(points), self.seed) if seeds is None else seeds
         runs = [experiment.run(self.parameters, points, seeds) for experiment in self.experiments]
@@ -178,30 +205,41 @@ class Summaries(Problem):
     def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray:
         return np.array([self.levels[index]])
 
-    def losses(self, points: Any, stage: Any) -> Any:
+    def losses(self, points: Array, stage: Array) -> Array:
         return (self._errors(points) ** 2).sum(axis=1)
 
     def linearise(self, points: np.ndarray, stage: np.ndarray) -> list[Normal]:
         pairs = zip(self._jacobians(points, stage[0]), np.asarray(self._errors(points)))
         return [Normal(J @ errors, (J @ J.T)[None, None], 0, len(J)) for J, errors in pairs]
 
-    def scatter(self, end: Reached, information: np.ndarray) -> Any:
+    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
         points, best, stage = end
         pulls = self._jacobians(points, stage[0])[best] @ self._fresh_errors(points[best]).T
-        return 2 * np.atleast_2d(np.cov(pulls))  # the fitted run scatters, and so did the measured one
+        return 2 * np.atleast_2d(np.cov(pulls))  # twice, as the data have the same noise as the fitted run
 
     def outcome(self, points: np.ndarray, best: int) -> Outcome:
         seeds = jnp.full(len(points), self.seed)
         runs = jax.device_get([each.run(self.parameters, points, seeds) for each in self.experiments])
         return Outcome(
-            float(np.sqrt(self.losses(points, None)[best])),
+            float(np.sqrt(self.losses(points, np.array(self.levels[-1:]))[best])),
             float(np.sqrt(np.mean(np.sum(self._fresh_errors(points[best]) ** 2, axis=1)))),
             [{name: values[best] for name, values in run.items()} for run in runs],
         )
 
 
+def _recorders_for(statistics: set[str]) -> dict[str, Recorder]:
+    record: dict[str, Recorder] = {}
+    if "rate" in statistics:
+        record["spikes"] = Spikes(times=False)
+    if statistics - {"rate"}:
+        record["synchrony"] = Synchrony()
+    return record
+
+
 @jax.jit
-def _relative(runs: list[Any], targets: list[Any], sizes: dict[str, Any]) -> jax.Array:
+def _relative(
+    runs: list[dict[str, jax.Array]], targets: list[dict[str, Parameter]], sizes: dict[str, float]
+) -> jax.Array:
     parts = [
         ((run[name] - target) / sizes[name]).reshape(len(run[name]), -1) / np.sqrt(jnp.size(target))
         for run, wanted in zip(runs, targets)

@@ -7,16 +7,19 @@ picks between two numbers or becomes a number, the result takes that derivative 
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
 from lattice.core import checks
+from lattice.core.arrays import Parameter, Tree
+
+Arguments = ParamSpec("Arguments")
 
 _SIGNS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_LOGIC: dict[str, Callable[..., Any]] = {
+_LOGIC: dict[str, Callable[..., jax.Array]] = {
     "not": lambda a: 1 - a,
     "and": lambda a, b: a * b,
     "or": lambda a, b: a + b - a * b,
@@ -25,11 +28,11 @@ _LAYOUT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice")
 
 
 class _Value(NamedTuple):
-    hard: Any
-    soft: Any = None  # for a truth value or a count
+    hard: jax.Array
+    soft: jax.Array | None = None  # the smooth companion of a truth value or a count, if it has one
 
 
-def surrogate_gradient(function: Callable[..., Any], width: float = 0.1) -> Callable[..., Any]:
+def surrogate_gradient(function: Callable[Arguments, Tree], width: float = 0.1) -> Callable[Arguments, Tree]:
     """The same function, with derivatives as if each threshold in it were a sigmoid.
 
     The step at a > b has the slope of sigmoid((a - b) / width), so that a count of spikes has a gradient.
@@ -53,23 +56,24 @@ def surrogate_gradient(function: Callable[..., Any], width: float = 0.1) -> Call
     width = checks.positive("width", checks.single("width", width))
 
     @functools.wraps(function)
-    def smoothed(*args: Any, **kwargs: Any) -> Any:
+    def smoothed(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Tree:
+        # A fresh lambda, since JAX would answer for `function` from its cache after its code has changed.
         traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
         return jax.tree.unflatten(jax.tree.structure(shapes), _as_function(traced, width)())
 
     return smoothed
 
 
-def _as_function(traced: Any, width: float) -> Callable[..., list[Any]]:
+def _as_function(traced: core.ClosedJaxpr, width: float) -> Callable[..., list[jax.Array]]:
     return lambda *values: [result.hard for result in _evaluate(traced, [*map(_Value, values)], width)]
 
 
-def _evaluate(traced: Any, arguments: Sequence[_Value], width: float) -> list[_Value]:
+def _evaluate(traced: core.ClosedJaxpr, arguments: Sequence[_Value], width: float) -> list[_Value]:
     jaxpr = getattr(traced, "jaxpr", traced)
     scope = dict(zip(jaxpr.constvars, map(_Value, getattr(traced, "consts", ()))))
     scope.update(zip(jaxpr.invars, arguments))
 
-    def read(atom: Any) -> _Value:
+    def read(atom: core.Var | core.Literal) -> _Value:
         return _Value(atom.val) if isinstance(atom, core.Literal) else scope[atom]
 
     for equation in jaxpr.eqns:
@@ -77,17 +81,17 @@ def _evaluate(traced: Any, arguments: Sequence[_Value], width: float) -> list[_V
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(equation: Any, inputs: list[_Value], width: float) -> list[_Value]:
+def _apply(equation: core.JaxprEqn, inputs: list[_Value], width: float) -> list[_Value]:
     primitive, params, hard = equation.primitive, dict(equation.params), [value.hard for value in inputs]
     if primitive.name in ("jit", "closed_call"):
-        return _evaluate(params.get("jaxpr", params.get("call_jaxpr")), inputs, width)
+        return _evaluate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, width)
     if primitive is core.primitives.remat_p:
         options = {name: params[name] for name in ("prevent_cse", "policy")}
         return [*map(_Value, jax.checkpoint(_as_function(params["jaxpr"], width), **options)(*hard))]
     if _is_fused(equation):
         raise ValueError('a surrogate gradient cannot see into the fused back end; pass backend="xla"')
 
-    def rewritten(traced: Any) -> Any:
+    def rewritten(traced: core.ClosedJaxpr) -> core.ClosedJaxpr:
         blanks = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in traced.in_avals]
         return jax.make_jaxpr(_as_function(traced, width))(*blanks)
 
@@ -102,9 +106,11 @@ def _apply(equation: Any, inputs: list[_Value], width: float) -> list[_Value]:
     return [_soften(equation, inputs, result, width)]
 
 
-def _soften(equation: Any, inputs: list[_Value], result: Any, width: float) -> _Value:
+def _soften(equation: core.JaxprEqn, inputs: list[_Value], result: jax.Array, width: float) -> _Value:
     """The result of a plain operation, with its companion or with the derivative of its inputs' ones."""
-    name, first = equation.primitive.name, inputs[0] if inputs else _Value(0)
+    if not inputs:
+        return _Value(result)
+    name, first = equation.primitive.name, inputs[0]
     if name in _SIGNS and _is_float(first.hard):
         distance = _SIGNS[name] * (first.hard - inputs[1].hard) / width
         return _Value(result, _attach(result.astype(distance.dtype), 1.0, jax.nn.sigmoid(distance)))
@@ -123,14 +129,14 @@ def _soften(equation: Any, inputs: list[_Value], result: Any, width: float) -> _
     return _Value(result)
 
 
-def _is_float(value: Any) -> bool:
+def _is_float(value: jax.Array) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
-def _is_fused(equation: Any) -> bool:
+def _is_fused(equation: core.JaxprEqn) -> bool:
     """Whether it is a call with a derivative of its own around generated code."""
 
-    def calls_out(equation: Any) -> bool:
+    def calls_out(equation: core.JaxprEqn) -> bool:
         inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
         return equation.primitive.name == "ffi_call" or any(map(calls_out, inner))
 
@@ -138,13 +144,15 @@ def _is_fused(equation: Any) -> bool:
 
 
 @jax.custom_jvp
-def _attach(value: Any, factor: Any, source: Any) -> Any:
+def _attach(value: jax.Array, factor: Parameter, source: jax.Array) -> jax.Array:
     """`value`, whose derivative gains `factor` times that of `source`."""
     return value
 
 
 @_attach.defjvp
-def _attached(primals: Any, tangents: Any) -> tuple[Any, Any]:
+def _attached(
+    primals: tuple[jax.Array, jax.Array, jax.Array], tangents: tuple[jax.Array, jax.Array, jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     value, factor, _ = primals
     extra = jnp.where(jnp.isfinite(factor), factor, 0) * tangents[2]  # an unused branch may hold anything
     return value, tangents[0] + extra.astype(tangents[0].dtype)

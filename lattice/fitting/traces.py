@@ -4,43 +4,47 @@ import dataclasses
 import reprlib
 from collections.abc import Mapping, Sequence
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Values
 from lattice.core.layout import Kind
+from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
-from lattice.fitting.misfit import Misfit, Observed
 from lattice.fitting.parameters import Parameters, Slot, Unknown, round_size
 from lattice.fitting.problem import MOST_TANGENTS
 from lattice.fitting.shooting import RATES, Shooting, gains_for
+from lattice.fitting.shooting_loss import Followed, Loss, Misfit, Observed, Pair
 from lattice.fitting.windows import Windows, fitted_samples, time_scale
 from lattice.simulation.start import Start
+from lattice.tracing import digests
+from lattice.tracing.digests import Code
 
-_WINDOW = 32  # time scales of the data, so that it suits any units and any rate of sampling
-_MOST_STATES = 64  # values of a window's start that get a derivative each
+_WINDOW = 32  # the default length of a window, in time scales of the data so that it suits any sampling rate
+_MOST_STATES = 64  # the largest state for exact derivatives; beyond it, see `Misfit.groups`
 
 
 class TraceOptions(NamedTuple):
     """The arguments of `fit` that concern traces only."""
 
-    every: Any = 1
-    window: Any = None
-    nudging: Any = None
-    scale: Any = 1.0
-    offset: Any = 0.0
-    holdout: Any = 0.2
-    loss: Any = None
+    every: int = 1
+    window: int | None = None
+    nudging: float | Sequence[float] | None = None
+    scale: float | str | Mapping[str, float | str] = 1.0
+    offset: float | str | Mapping[str, float | str] = 0.0
+    holdout: float = 0.2
+    loss: Loss | None = None
 
 
 def pose_traces(
     begun: Sequence[Start],
     data: Sequence[dict[str, np.ndarray]],
-    known: Sequence[Mapping[str, Any]],
+    known: Sequence[Mapping[str, Values]],
     unknowns: list[Unknown],
-    starts: Any,
+    starts: int | Mapping[str, Values],
     options: TraceOptions,
     surrogate: float | None,
 ) -> tuple[Shooting, np.ndarray]:
@@ -60,8 +64,13 @@ def pose_traces(
         for start, traces, given in zip(begun, data, known)
     ]
 
-    cells, variables = prod(begun[0].setting.shape), anatomy(begun[0].system).variables
-    states, seed = cells * len(variables), int(begun[0].setting.seed)
+    setting = begun[0].setting
+    layout, cells, seed = (
+        anatomy(begun[0].system).layout(setting.shape),
+        prod(setting.shape),
+        int(setting.seed),
+    )
+    variables, states = layout.names, layout.size
     exact = states <= _MOST_STATES and states + len(Parameters.of(unknowns + calibrated)) <= MOST_TANGENTS
     count = sum(np.isfinite(np.asarray(x)[: r.fitted]).sum() for r in recordings for x in r.data.values())
     misfit = Misfit(
@@ -72,12 +81,13 @@ def pose_traces(
         1 if exact else cells,
         options.loss,
         surrogate,
+        _identify(options.loss, recordings),
     )
 
-    def follow(misfit: Misfit, gain: float) -> list[Any]:
+    def follow(misfit: Misfit, gain: float) -> list[Followed]:
         vectors, runs = misfit.parameters.starts(starts, seed), []
         for recording, start, traces, given in zip(recordings, begun, data, known):
-            state: dict[str, Any] = dict(start.state)
+            state: dict[str, Array] = dict(start.state)
             for name, (scale, offset) in misfit.calibration(misfit.parameters.guess).items():
                 if gain and name in traces and name not in given:
                     first = (traces[name][0] - offset) / scale
@@ -95,7 +105,7 @@ def pose_traces(
     sizes = {name: _size([run[2][name] for run in runs], recordings) for name in variables}
     misfit = dataclasses.replace(misfit, sizes=sizes)
 
-    def packed(values: Mapping[str, Any]) -> np.ndarray:
+    def packed(values: Mapping[str, float]) -> Array:
         return misfit.pack({name: np.full(cells, values[name] * sizes[name]) for name in variables})
 
     firsts, fixed = [], []
@@ -111,7 +121,15 @@ def pose_traces(
     return problem, points
 
 
-def _gains(nudging: Any) -> np.ndarray:
+def _identify(loss: Loss | None, recordings: Sequence[Windows]) -> Code:
+    """What a user's loss traces to, on a window of each recording."""
+    if loss is None:
+        return Code()
+    windows = [jax.ShapeDtypeStruct((r.length, *r.setting.shape), widest()) for r in recordings]
+    return digests.trace(lambda models, data: list(map(loss, models, data)), windows, windows)[1]
+
+
+def _gains(nudging: float | Sequence[float]) -> np.ndarray:
     gains = np.ravel(checks.finite("nudging", nudging))
     if not gains.size or gains.min() < 0 or gains.max() > 1:
         raise ValueError(
@@ -145,7 +163,7 @@ def _observe(
     return observed, unknowns
 
 
-def _unit(loss: Any, values: np.ndarray, deviation: float) -> float:
+def _unit(loss: Loss | None, values: np.ndarray, deviation: float) -> float:
     if loss is None:
         return 1.0
     values = values[:: max(1, len(values) // 1000)]
@@ -159,7 +177,10 @@ def _unit(loss: Any, values: np.ndarray, deviation: float) -> float:
 
 
 def _guess_calibration(
-    unknowns: list[Unknown], misfit: Misfit, pooled: Mapping[str, np.ndarray], free: list[dict[str, Any]]
+    unknowns: list[Unknown],
+    misfit: Misfit,
+    pooled: Mapping[str, np.ndarray],
+    free: list[dict[str, jax.Array]],
 ) -> list[Unknown]:
     """Scales and offsets that give a free run the range of the data."""
     guesses = []
@@ -178,7 +199,7 @@ def _guess_calibration(
     return guesses
 
 
-def _size(moments: list[Any], recordings: list[Windows]) -> float:
+def _size(moments: list[Pair], recordings: list[Windows]) -> float:
     """How much a variable varies, from its mean and variance (start, window) in each recording."""
     means, variances = (np.hstack([m[i][:, : r.fitted] for m, r in zip(moments, recordings)]) for i in (0, 1))
     with np.errstate(all="ignore"):

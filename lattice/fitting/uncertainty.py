@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lattice.core.arrays import Array
 from lattice.fitting.problem import MOST_TANGENTS, Problem
 from lattice.fitting.stages import Progress
 
@@ -9,7 +10,7 @@ _SINGULAR = 1e-9  # the curvature along a combination of parameters, relative to
 _VAGUE = 1.0  # a standard error, relative to the size of the parameter
 
 
-def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, Array], tuple[str, ...]]:
     """Those of the shared parameters from the curvature of the loss, and the names of undetermined ones."""
     points, best, parameters = progress.now.search.points, progress.now.reached.best, problem.parameters
     if problem.tangents > MOST_TANGENTS or not np.isfinite(progress.now.search.losses[best]):

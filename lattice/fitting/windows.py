@@ -1,9 +1,8 @@
 """Recorded traces: checked, and cut into the windows of multiple shooting."""
 
 import reprlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,14 @@ import numpy as np
 
 from lattice.backends.xla import repeat
 from lattice.core import checks
-from lattice.core.arrays import State
+from lattice.core.arrays import Parameter, State, Values
 from lattice.core.precision import widest
-from lattice.core.protocol import Setting, anatomy
+from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
 from lattice.simulation.start import Start
+
+Clocked = tuple[State, jax.Array]  # a state and its step count
+Targets = Mapping[str, tuple[jax.Array, jax.Array]]  # by variable: where to nudge it, and the gain
 
 
 @jax.tree_util.register_dataclass
@@ -24,11 +26,12 @@ class Windows:
     """One recording. A window starts from the state at the last sample of the one before.
 
     Attributes:
-        system: What is to make it.
+        system: The system that is fitted to it.
         setting: The setting of its runs.
         data: By variable, as (window, sample, *cells), with NaN in gaps and after the end.
-        settling: How many first samples only set the state while there is nudging. A wrong guess of an
-            unknown start, which no gradient may reach across a threshold, then pulls on no parameter.
+        settling: How many first samples are left out of the loss while there is nudging. The guess of an
+            unknown start may lie on the wrong side of a threshold, where no gradient can correct it, and
+            its error would bias the parameters.
         every: The steps between samples.
         samples: How many there are.
         fitted: The number of windows that are not held out.
@@ -36,15 +39,15 @@ class Windows:
 
     system: System
     setting: Setting
-    data: dict[str, Any]
-    settling: Any
+    data: dict[str, jax.Array]
+    settling: int
     every: int = field(metadata={"static": True})
     samples: int = field(metadata={"static": True})
     fitted: int = field(metadata={"static": True})
 
     @classmethod
     def cut(
-        cls, start: Start, data: dict[str, Any], every: int, length: int, holdout: float, known: bool
+        cls, start: Start, data: dict[str, np.ndarray], every: int, length: int, holdout: float, known: bool
     ) -> "Windows":
         """Windows of at most `length` samples, which divide the fitted part about evenly.
 
@@ -91,21 +94,23 @@ class Windows:
             parts = zip(np.split(squares, [self.fitted]), np.split(np.isfinite(data), [self.fitted]))
             return np.array([(values[seen].sum(), seen.sum()) for values, seen in parts])
 
-    def settles(self, index: Any, gain: Any) -> jax.Array:
+    def settles(self, index: jax.Array, gain: Parameter) -> jax.Array:
         """Which samples of a window are settling ones, in a shape that broadcasts against its data."""
         early = (index * self.length + np.arange(self.length) < self.settling) & (gain > 0)
         return early.reshape(-1, *(1 for _ in self.setting.shape))
 
-    def run(self, step: Any, state: State, index: Any, targets: Any) -> tuple[State, State]:
+    def run(
+        self, step: Callable[[State, jax.Array], Step], state: State, index: jax.Array, targets: Targets
+    ) -> tuple[State, State]:
         """Go through a window. After each sample, move variables towards `targets`: pairs (value, gain).
 
         Returns the last state, and the state at each sample before it was moved.
         """
 
-        def one_step(held: Any) -> tuple[Any, None]:
+        def one_step(held: Clocked) -> tuple[Clocked, None]:
             return (step(*held)[0], held[1] + 1), None
 
-        def one_sample(held: Any, target: Any) -> tuple[Any, State]:
+        def one_sample(held: Clocked, target: Targets) -> tuple[Clocked, State]:
             (state, count), _ = repeat(one_step, held, self.every, reversible=True)
             nudged = {}
             for name, (value, gain) in target.items():
@@ -124,15 +129,15 @@ def fitted_samples(samples: int, holdout: float) -> int:
     return max(1, round(samples * (1 - holdout)))
 
 
-def check_traces(label: str, data: Mapping[str, Any], start: Start) -> dict[str, np.ndarray]:
+def check_traces(label: str, data: Mapping[str, Values], start: Start) -> dict[str, np.ndarray]:
     """A user's recording as arrays (time, *cells), with NaN for what is masked."""
-    traces, cells = {}, start.setting.shape
+    traces, cells, variables = {}, start.setting.shape, anatomy(start.system).variables
     for name, given in data.items():
-        if name in ("rate", "m", "q") and name not in anatomy(start.system).variables:
+        if name in ("rate", "m", "q") and name not in variables:
             raise ValueError(f'to fit the statistic "{name}", give the length of a run: steps= or duration=')
-        checks.one_of("variable", name, anatomy(start.system).variables)
+        checks.one_of("variable", name, variables)
         where = f'{label}["{name}"]'
-        values = given if np.ma.isMaskedArray(given) else _as_array(given)
+        values = given if isinstance(given, np.ma.MaskedArray) else _as_array(given)
         if values.dtype.kind not in "biuf":
             raise TypeError(f"{where} must be an array of real numbers, got {reprlib.repr(given)}")
         values = traces[name] = np.ma.filled(values.astype(float), np.nan)
@@ -151,7 +156,7 @@ def check_traces(label: str, data: Mapping[str, Any], start: Start) -> dict[str,
     return traces
 
 
-def _as_array(given: Any) -> np.ndarray:
+def _as_array(given: Values) -> np.ndarray:
     try:
         return np.asarray(given)
     except ValueError:  # ragged

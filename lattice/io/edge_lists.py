@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ def names_ends(names: list[str]) -> bool:
     return bool(sources and targets and sources != targets and plain)
 
 
-def assign_roles(table: Table, given: Mapping[str, Any], typed: bool) -> dict[str, int | None]:
+def assign_roles(table: Table, given: Mapping[str, str | int | None], typed: bool) -> dict[str, int | None]:
     """The column of each role. `typed` says whether the type is needed."""
     roles = {role: None if choice is None else table.column(choice) for role, choice in given.items()}
 
@@ -104,7 +103,9 @@ def numbered_ends(table: Table, ends: Sequence[int], n: int | None, first: int |
     return found.astype(np.int32) - low
 
 
-def named_ends(table: Table, ends: Sequence[int], names: Any) -> tuple[np.ndarray, list[str]]:
+def named_ends(
+    table: Table, ends: Sequence[int], names: Sequence[str] | bool | None
+) -> tuple[np.ndarray, Sequence[str]]:
     """The edges and the names of the cells: the given ones, or else all as they appear."""
     columns = [table.texts(column) for column in ends]
     found = list(dict.fromkeys(name for pair in zip(*columns) for name in pair))

@@ -80,7 +80,7 @@ def read_graph(
         corner = len(fields) > 2 and not fields[0] and all(fields[1:3])
         return corner or edge_lists.names_ends(fields) or bool(given and given <= set(map(key, fields)))
 
-    source: Any
+    source: np.ndarray | list[tuple[int, ...]]
     with open_table(path, Form(header, skip, separator, decimal, encoding, sheet), recognises) as table:
         if (implied.pop() if implied else _layout(table)) == "matrix":
             source, labels = _matrix(table, listed)
@@ -120,8 +120,8 @@ def _layout(table: Table) -> str:
 
 
 def _edges(
-    table: Table, ends: Sequence[int], n: int | None, first: int | None, names: Any
-) -> tuple[Any, Any]:
+    table: Table, ends: Sequence[int], n: int | None, first: int | None, names: Sequence[str] | bool | None
+) -> tuple[np.ndarray, Sequence[str] | None]:
     """The edges of all rows, and the names of the cells or None."""
     top = [str(field) for column in ends for field in table.cells[:SAMPLE, column]]
     listed = names if isinstance(names, tuple) else None

@@ -7,13 +7,14 @@ from dataclasses import field
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lattice.core import checks
 from lattice.core.result import Result
-from lattice.io.clocks import is_even, unrounded
 from lattice.io.headers import in_doubt, key, may_be_number
 from lattice.io.rows import Row, Unreadable
 from lattice.io.table import Form, Table, open_table
+from lattice.io.time_columns import is_even, unrounded
 
 _TIME = re.compile(
     r"(t|times?|timestamps?|tempo|tiempo|temps|zeit)([ _/]*([mμun]?s|sec|seconds|[(\[].*[)\]]))?"
@@ -31,8 +32,8 @@ class Series(Result):
         names: The name of each column, or its position in a file without a header.
     """
 
-    values: Any
-    time: Any
+    values: np.ndarray
+    time: np.ndarray | None
     names: tuple[str, ...] = field(metadata={"static": True})
 
     @property
@@ -49,7 +50,7 @@ class Series(Result):
             )
         return float(self.time[-1] - self.time[0]) / (len(self) - 1)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> np.ndarray:
         if not isinstance(name, str):
             raise TypeError(f"a column is chosen by name, one of {self.names}; for samples, index .values")
         found = [i for i, own in enumerate(self.names) if own == name]
@@ -61,7 +62,7 @@ class Series(Result):
     def __len__(self) -> int:
         return len(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values[:, 0] if len(self.names) == 1 else self.values, dtype, copy=copy)
 
 

@@ -6,12 +6,13 @@ import itertools
 import numbers
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from lattice.core import checks
 from lattice.io.headers import NUMBER, Recogniser, extent, find_start, key
@@ -50,7 +51,7 @@ class Table:
         """The name of each column, or its position if there is no header."""
         return self.header.fields if self.header else list(map(str, range(self.cells.shape[1])))
 
-    def column(self, choice: Any) -> int:
+    def column(self, choice: str | int) -> int:
         """The position of a column that is given by its name or position."""
         names = self.names
         if (
@@ -71,7 +72,7 @@ class Table:
         """An error about the first line."""
         return Unreadable(cause, self.header.line if self.header else self.lines[0])
 
-    def require(self, good: Any, column: int, cause: str) -> None:
+    def require(self, good: np.ndarray | Sequence[bool], column: int, cause: str) -> None:
         """Refuse the first row that is not `good`."""
         if not np.all(good):
             row = int(np.argmin(good))
@@ -216,7 +217,7 @@ def _from_npy(path: Path, skip: int) -> Table:
         array = np.stack([array[name].astype(_TEXT) for name in names], axis=-1)
     if array.ndim not in (1, 2) or array.dtype.kind not in "biufUT" or not array[skip:].size:
         raise Unreadable(f"it must hold real numbers in one or two axes, got {array.dtype} {array.shape}")
-    kinds: dict[str, Any] = {"U": _TEXT, "b": np.uint8}
+    kinds: dict[str, DTypeLike] = {"U": _TEXT, "b": np.uint8}
     cells = np.array(array, kinds.get(array.dtype.kind)).reshape(len(array), -1)
     return Table(cells[skip:], np.arange(skip, len(cells)) + 1, Row(1, list(names)) if names else None)
 

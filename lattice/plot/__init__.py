@@ -4,11 +4,11 @@ Matplotlib is imported when the first one is drawn.
 """
 
 from lattice.plot.bifurcations import branches, orbit_diagram
-from lattice.plot.exponents import lyapunov_convergence, lyapunov_spectrum
 from lattice.plot.fits import fit
-from lattice.plot.frames import animation, frame
-from lattice.plot.planes import nullclines, return_map
-from lattice.plot.series import (
+from lattice.plot.lattice_frames import animation, frame
+from lattice.plot.lyapunov_exponents import lyapunov_convergence, lyapunov_spectrum
+from lattice.plot.phase_planes import nullclines, return_map
+from lattice.plot.series_analyses import (
     autocorrelation,
     correlation_sum,
     false_nearest_neighbors,

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.cells import Cells
+from lattice.core.arrays import Values
+from lattice.core.cells import CellChoice, Cells
 from lattice.core.protocol import anatomy
 from lattice.fitting.result import Fit
 from lattice.plot import style
@@ -15,11 +17,18 @@ from lattice.plot import style
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Entry = TypeVar("Entry")
+
 _GREY = "0.65"
 
 
 def fit(
-    result: Fit, variable: str | None = None, *, cell: Any = None, recording: int = 0, ax: Axes | None = None
+    result: Fit,
+    variable: str | None = None,
+    *,
+    cell: CellChoice | None = None,
+    recording: int = 0,
+    ax: Axes | None = None,
 ) -> Axes:
     """A trace and the fit's prediction of it, with the held-out part shaded. For statistics, each fitted
     value against its target.
@@ -33,22 +42,19 @@ def fit(
     """
     if not isinstance(result, Fit):
         raise TypeError(f"result must be what lt.fit returned, got {type(result).__name__}")
-    data, predictions, times = (
-        value if isinstance(value, list) else [value]
-        for value in (result.data, result.prediction, result.times)
-    )
+    data, predictions = _listed(result.data), _listed(result.prediction)
     if result.times is None:
         ax = _statistics(data, predictions, variable, ax)
     else:
         if checks.whole("recording", recording) >= len(data):
             raise ValueError(f"recording must be below {len(data)}, the number fitted, got {recording}")
-        traces, time = data[recording], times[recording]
+        traces, time = data[recording], _listed(result.times)[recording]
         name = next(iter(traces)) if variable is None else checks.one_of("variable", variable, traces)
-        measured, model = (x[name].reshape(len(time), -1) for x in (traces, predictions[recording]))
+        measured, model = (np.reshape(x[name], (len(time), -1)) for x in (traces, predictions[recording]))
         index = int(np.argmax(np.isfinite(measured).any(axis=0)))
         if cell is not None:
             chosen = Cells([cell] if isinstance(cell, tuple) else cell)
-            index, *others = chosen.indices(traces[name].shape[1:], anatomy(result.system).labels).flat
+            index, *others = chosen.indices(np.shape(traces[name])[1:], anatomy(result.system).labels).flat
             if others:
                 raise ValueError(f"cell must be one cell, got {cell!r}")
         ax = style.labelled_axes(ax, "time", name + f" of cell {index}" * (measured.shape[1] > 1))
@@ -58,7 +64,7 @@ def fit(
         dots: dict[str, Any] = {"marker": ".", "markersize": 4, "markevery": lone} if lone.any() else {}
         ax.plot(time, measured[:, index], color=_GREY, linewidth=2, label="data", **dots)
         ax.plot(time, model[:, index], color=style.COLORS[0], linewidth=0.7, label="fit")
-        if (fitted := result._fitted[recording]) < len(time):
+        if result._fitted and (fitted := result._fitted[recording]) < len(time):
             ax.axvspan(time[fitted - 1], time[-1], color=style.COLORS[4], alpha=0.2, lw=0, label="held out")
         ax.margins(x=0)
         if seen.any() and (span := np.ptp(values := measured[seen, index])):  # a fit may have run away
@@ -67,7 +73,17 @@ def fit(
     return ax
 
 
-def _statistics(data: list[Any], predictions: list[Any], only: str | None, ax: Axes | None) -> Axes:
+def _listed(value: Entry | list[Entry]) -> list[Entry]:
+    """An entry for each recording, also where there is only one."""
+    return value if isinstance(value, list) else [value]
+
+
+def _statistics(
+    data: Sequence[Mapping[str, Values]],
+    predictions: Sequence[Mapping[str, Values]],
+    only: str | None,
+    ax: Axes | None,
+) -> Axes:
     names = list(dict.fromkeys(name for targets in data for name in targets))
     names = names if only is None else [checks.one_of("statistic", only, names)]
     ax = style.labelled_axes(ax, "data", "fit")

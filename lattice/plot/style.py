@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -12,12 +13,12 @@ COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#00
 COLORMAP = "viridis"
 
 
-def plain(text: str) -> str:
+def plain(text: Hashable) -> str:
     """A user's text, protected from being read as mathtext."""
     return str(text).replace("$", r"\$")
 
 
-def labelled_axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
+def labelled_axes(ax: Axes | None, xlabel: Hashable, ylabel: Hashable) -> Axes:
     """`ax`, or new axes one column of a paper wide, with labels."""
     if ax is None:
         import matplotlib.pyplot as plt

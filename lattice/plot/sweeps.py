@@ -10,6 +10,7 @@ import numpy as np
 from lattice.plot.style import COLORMAP, COLORS, labelled_axes, plain
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.axes import Axes
 
 # After the palette, colours from Paul Tol's muted scheme, which colour-blind readers can also tell apart.
@@ -17,7 +18,9 @@ _CATEGORY_COLORS = (*COLORS[:6], "#F0E442", "#332288", "#882255", "#999933", "#1
 _NEUTRAL = {"none": "#FFFFFF", "quiescent": "#DDDDDD", "diverged": "#000000", "other": "#888888"}
 
 
-def parameter_map(values: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def parameter_map(
+    values: xr.DataArray | xr.Dataset, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """A `sweep` over two axes: the first runs across, and the second up.
 
     Names, such as regimes or lockings, get a legend of the 11 most common, and the rest count as "other".
@@ -36,7 +39,7 @@ def parameter_map(values: Any, *, label: str | None = None, ax: Axes | None = No
     if values.ndim != 2:
         raise ValueError(f"a map needs two axes, got {values.dims}; choose with .sel() or .mean()")
     values = values.sortby(list(values.dims))
-    ax, data = labelled_axes(ax, *values.dims), values.values.T
+    ax, data = labelled_axes(ax, values.dims[0], values.dims[1]), values.values.T
     edges = [values[name].values for name in values.dims]
     if data.dtype.kind in "UOb":
         names, counts = np.unique(data := data.astype(str), return_counts=True)
@@ -62,7 +65,9 @@ def parameter_map(values: Any, *, label: str | None = None, ax: Axes | None = No
     return ax
 
 
-def hysteresis(values: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def hysteresis(
+    values: xr.DataArray | xr.Dataset, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """A `DataArray` from `lt.hysteresis`, with markers that point the way the path went."""
     values = _array(values)
     along = [name for name in values.dims if name != "direction"]
@@ -79,19 +84,21 @@ def hysteresis(values: Any, *, label: str | None = None, ax: Axes | None = None)
     return ax
 
 
-def _array(values: Any) -> Any:
-    if hasattr(values, "data_vars"):
-        named = [name for name in values.data_vars if name.rpartition(".")[2] in ("label", "regime")]
+def _array(values: xr.DataArray | xr.Dataset) -> xr.DataArray:
+    import xarray as xr
+
+    if isinstance(values, xr.Dataset):
+        named = [name for name in values.data_vars if str(name).rpartition(".")[2] in ("label", "regime")]
         if len(named := named or list(values.data_vars)) != 1:
             raise ValueError(
                 f"choose one of the variables {list(values.data_vars)}, as in result[{named[0]!r}]"
             )
         return values[named[0]]
-    if not hasattr(values, "dims"):
+    if not isinstance(values, xr.DataArray):
         raise TypeError(f"values must be labelled xarray, as from lt.sweep, got {type(values).__name__}")
     return values
 
 
-def _natural(name: str) -> list[Any]:
+def _natural(name: str) -> list[int | str]:
     """Sorts "2:1" before "10:3"."""
     return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.plot import style
 from lattice.recorders.events import Events
@@ -15,7 +16,11 @@ if TYPE_CHECKING:
 
 
 def spatial_variance(
-    synchrony: SynchronyResult, *, times: Any = None, label: str | None = None, ax: Axes | None = None
+    synchrony: SynchronyResult,
+    *,
+    times: ArrayLike | None = None,
+    label: str | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """m(t), the variance over cells.
 
@@ -33,7 +38,7 @@ def spatial_variance(
     if times is not None and np.shape(times) != m_t.shape:
         raise ValueError(f"times must have one entry for each of {len(m_t)} samples, got {np.shape(times)}")
     ax = style.labelled_axes(ax, "sample" if times is None else "time", "variance over cells, m(t)")
-    positions = np.arange(1, len(m_t) + 1) if times is None else times
+    positions = np.arange(1, len(m_t) + 1) if times is None else np.asarray(times)
     ax.plot(positions, m_t, linewidth=0.8, label=label and style.plain(label))
     ax.update_datalim([(positions[0], 0)])
     ax.autoscale_view()

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_samples, as_scalar_series, own_times
 from lattice.plot import style
@@ -19,9 +20,9 @@ _MOST_VECTOR_MARKS = 20_000  # more go into a PDF as an image, which keeps it sm
 
 
 def traces(
-    values: Any,
+    values: ArrayLike,
     *,
-    times: Any = None,
+    times: ArrayLike | None = None,
     labels: Sequence[str] | None = None,
     variable: str = "x",
     stacked: bool | None = None,
@@ -108,8 +109,8 @@ def raster(events: Events | Mapping[str, Events], *, ax: Axes | None = None) -> 
 
 
 def phase_plane(
-    first: Any,
-    second: Any,
+    first: ArrayLike,
+    second: ArrayLike,
     *,
     variables: tuple[str, str] = ("x", "y"),
     points: bool = False,

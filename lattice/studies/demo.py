@@ -3,12 +3,13 @@
 import time
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
+import jax
 import numpy as np
 
 import lattice as lt
 from lattice.core import checks
+from lattice.core.arrays import State
 
 _SHOWN_STEPS = 5000  # of m(t): a few bursts
 _X_LIMITS = (-3.0, 1.5)  # from the silent phase to a spike
@@ -94,7 +95,7 @@ def _animate(run: lt.Run, path: Path) -> Path:
     return lt.plot.animation(film["x"], path, limits=_X_LIMITS)
 
 
-def _thinned(state: Any) -> Any:
+def _thinned(state: State) -> jax.Array:
     """x with at most 512 cells a side, in half the bytes."""
     stride = -(-len(state["x"]) // 512)
     return state["x"][::stride, ::stride].astype(np.float32)

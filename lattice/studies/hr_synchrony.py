@@ -1,11 +1,11 @@
 """Conditional exponents of a driven Hindmarsh-Rose cell, after Santos, Fazanaro, Soriano and Attux."""
 
-from typing import Any
-
+import jax
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.core.arrays import Array
 from lattice.studies.study import Study
 
 _CELL = lt.HindmarshRose(I=3.0, r=0.006, x_rest=-1.56)
@@ -21,7 +21,7 @@ def reproduce(study: Study) -> None:
     """The spectrum and the error of synchrony against the coupling."""
     duration = study.pick(15_000, 50_000)
 
-    def spectrum(pair: lt.Network) -> dict[str, Any]:
+    def spectrum(pair: lt.Network) -> dict[str, Array]:
         found = lt.lyapunov(
             pair,
             method="cloned",
@@ -33,7 +33,7 @@ def reproduce(study: Study) -> None:
         )
         return {"cloned": found.exponents, "cloned_error": found.standard_errors}
 
-    def error(pair: lt.Network, seed: Any) -> Any:
+    def error(pair: lt.Network, seed: int) -> jax.Array:
         record = {"error": lt.Measure(lt.analysis.synchrony_error, every=10)}
         run = lt.simulate(pair, transient=duration, duration=1000, dt=_DT, seed=seed, record=record)
         return run["error"].mean()

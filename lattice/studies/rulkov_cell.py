@@ -1,7 +1,6 @@
 """One Rulkov cell, after Agnes (2010)."""
 
-from typing import Any
-
+import jax
 import numpy as np
 import xarray as xr
 
@@ -58,7 +57,7 @@ def _examples(study: Study) -> None:
 def _maps(study: Study) -> None:
     count, steps = study.pick((101, 20_000), (401, 100_000))
 
-    def measure(cell: lt.Rulkov) -> dict[str, Any]:
+    def measure(cell: lt.Rulkov) -> dict[str, object]:
         run = lt.simulate(cell, steps=steps)
         return {
             "cell": lt.analysis.cell_regime(cell, steps=steps, transient=0, start=run),
@@ -85,7 +84,7 @@ def _maps(study: Study) -> None:
 
 
 def _coexistence(study: Study) -> None:
-    def measure(cell: lt.Rulkov, run: lt.Run) -> Any:
+    def measure(cell: lt.Rulkov, run: lt.Run) -> jax.Array:
         return lt.simulate(cell, steps=10_000, start=run, record={"x": lt.Trace()})["x"].min()
 
     # Spiking captures the cell or not by the moment at which sigma moves, so the edges depend on the path.
@@ -125,7 +124,7 @@ def _fast_map(study: Study) -> None:
 
 
 def _pulses(study: Study) -> None:
-    def respond(system: lt.Network) -> dict[str, Any]:
+    def respond(system: lt.Network) -> dict[str, jax.Array]:
         run = lt.simulate(system, steps=1200, transient=settling, record={v: lt.Trace(v) for v in "xy"})
         return {name: run[name] for name in "xy"}
 

@@ -1,12 +1,21 @@
 """Two Rulkov cells joined by a gap junction, after Agnes (2010)."""
 
-from typing import Any
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 import lattice as lt
+from lattice.core.arrays import Parameter
 from lattice.studies.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.axes import Axes
 
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _STEPS = 50_000  # of the lone cell, of the transient and of the measurement
@@ -23,10 +32,10 @@ def reproduce(study: Study) -> None:
     report(study, **results)
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.Dataset]:
     """The outcome of many initial lags: at the published points, along sigma, and over g and sigma."""
 
-    def sweep(name: str, gs: Any, sigmas: Any, lags: int) -> Any:
+    def sweep(name: str, gs: ArrayLike, sigmas: ArrayLike, lags: int) -> xr.Dataset:
         grid = {"g": gs, "sigma": sigmas, "initial": (np.arange(lags) + 0.5) / lags}
         pair = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.chain(2), g=0.01))
         return lt.sweep(_outcome, pair, grid, checkpoint=study.checkpoint(name))
@@ -41,7 +50,7 @@ def compute(study: Study) -> dict[str, Any]:
     }
 
 
-def _outcome(pair: lt.Network, initial: Any) -> dict[str, Any]:
+def _outcome(pair: lt.Network, initial: jax.Array) -> dict[str, Parameter]:
     """Couple a cell to a copy of itself that is `initial` half periods on. Lags are in units of pi."""
     cell = lt.Rulkov(sigma=pair.parameters["model.sigma"])
     onsets = {"bursts": lt.Bursts(times=False), "spikes": lt.Spikes(times=False)}
@@ -61,7 +70,7 @@ def _outcome(pair: lt.Network, initial: Any) -> dict[str, Any]:
     }
 
 
-def report(study: Study, basins: Any, scan: Any, diagram: Any) -> None:
+def report(study: Study, basins: xr.Dataset, scan: xr.Dataset, diagram: xr.Dataset) -> None:
     """Draw the three sweeps, and judge the attractors."""
     with study.figure("basins", 1, 3, sharey=True, figsize=(10, 3.1)) as axes:
         for ax, sigma in zip(axes, basins["sigma"].values):
@@ -81,21 +90,21 @@ def report(study: Study, basins: Any, scan: Any, diagram: Any) -> None:
     _judge(study, basins["lag"])
 
 
-def _scatter(ax: Any, values: Any, along: str) -> None:
+def _scatter(ax: Axes, values: xr.DataArray, along: str) -> None:
     for g, (marker, color) in _STYLES.items():
         chosen = values.sel(g=g)
         positions = chosen[along].broadcast_like(chosen).values.ravel()
         ax.plot(positions, chosen.values.ravel(), marker, color=color, mfc="none", ms=3.5, label=f"g = {g:g}")
 
 
-def _signs(diagram: Any) -> Any:
+def _signs(diagram: xr.Dataset) -> xr.DataArray:
     """Which signs the covariance takes over the initial lags from which the pair stays active."""
     covariance = diagram["covariance"].where(diagram["variance"] > 1e-6)
     index = (covariance > 0).any("initial") + 2 * (covariance < 0).any("initial")
     return index.copy(data=np.array(["quiescent", "positive", "negative", "either"])[index.values])
 
 
-def _judge(study: Study, lags: Any) -> None:
+def _judge(study: Study, lags: xr.DataArray) -> None:
     def check(sigma: float, g: float, published: list[float], within: float, known: bool = True) -> None:
         found = attractors(lags.sel(sigma=sigma, g=g).values)
         holds = len(found) == len(published) and np.allclose(found, published, rtol=0, atol=within)

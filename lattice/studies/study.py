@@ -1,16 +1,22 @@
 """What a study is given to work with: its size, a folder, and a table of claims."""
 
+from __future__ import annotations
+
 import contextlib
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.plot.style import labelled_axes
 from lattice.storage import atomic, netcdf
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 T = TypeVar("T")
 _WIDTHS = (44, 24, 24, 12, 14)
@@ -55,12 +61,21 @@ class Study:
         return self.folder / "checkpoints" / f"{name}.nc"
 
     def claim(
-        self, text: str, published: Any, computed: Any, tolerance: str, holds: Any, *, known: bool = True
+        self,
+        text: str,
+        published: ArrayLike,
+        computed: ArrayLike,
+        tolerance: str,
+        holds: bool | np.bool_ | xr.DataArray,
+        *,
+        known: bool = True,
     ) -> None:
         """Note a claim. With `known` false, a miss is reported without failing the command."""
         self.claims.append(Claim(text, _shown(published), _shown(computed), tolerance, bool(holds), known))
 
-    def compare(self, text: str, published: Any, computed: Any, within: float, *, known: bool = True) -> None:
+    def compare(
+        self, text: str, published: ArrayLike, computed: ArrayLike, within: float, *, known: bool = True
+    ) -> None:
         """Note the claim that some numbers agree within an absolute tolerance."""
         holds = np.all(np.abs(np.asarray(computed, float) - np.asarray(published, float)) <= within)
         self.claim(text, published, computed, f"±{within:g}", holds, known=known)
@@ -80,7 +95,7 @@ class Study:
         finally:
             plt.close(figure)
 
-    def data(self, name: str, values: Any) -> None:
+    def data(self, name: str, values: xr.DataArray | xr.Dataset) -> None:
         """Save a `DataArray` or a `Dataset` as netCDF."""
         dataset = values if hasattr(values, "data_vars") else values.to_dataset(name=values.name or "values")
         dataset = dataset.assign_attrs(netcdf.header("study", {"name": name, "full": self.full}))
@@ -99,6 +114,6 @@ class Study:
         return "\n".join(lines)
 
 
-def _shown(value: Any) -> str:
+def _shown(value: ArrayLike) -> str:
     entries = np.ravel(value).tolist()
     return " ".join(f"{entry:.5g}" if isinstance(entry, float) else str(entry) for entry in entries)

@@ -1,11 +1,10 @@
 """One cell: its regimes, and the lowest current that makes it fire."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.core.arrays import Array
 from lattice.studies.hr_propagation.circuits import AT_ZERO, DT, fires
 from lattice.studies.study import Study
 
@@ -19,7 +18,7 @@ def regimes(study: Study) -> None:
     cells = lt.HindmarshRose(I=np.array(currents))
     run = lt.simulate(cells, transient=5000, duration=5000, dt=DT, state=AT_ZERO, record=record)
 
-    def is_chaotic(cell: lt.HindmarshRose) -> Any:
+    def is_chaotic(cell: lt.HindmarshRose) -> Array:
         growth = lt.lyapunov(cell, k=1, transient=5000, duration=50_000, dt=DT, state=AT_ZERO)
         return growth.exponents[0] > 4 * growth.standard_errors[0]
 

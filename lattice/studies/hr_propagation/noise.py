@@ -1,13 +1,21 @@
 """Noise in the first cell, and how much of it reaches the others."""
 
-from typing import Any
+from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import lattice as lt
 from lattice.studies.hr_propagation.circuits import AT_ZERO, DT, LOOP, circuit, synapse
 from lattice.studies.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _CHAIN = lt.chain(4, directed=True)
 _ELECTRICAL = {  # decibels in cells 1 to 4, by beta
@@ -64,10 +72,10 @@ def chemical(study: Study) -> None:
         rows[0, 0].legend(frameon=False, fontsize="small")
 
 
-def _traces(link: Any, grid: dict[str, Any]) -> xr.DataArray:
+def _traces(link: lt.Electrical | lt.Sigmoidal, grid: Mapping[str, ArrayLike]) -> xr.DataArray:
     """Samples 2000 to 41,999 of x."""
 
-    def trace(system: lt.Network) -> Any:
+    def trace(system: lt.Network) -> jax.Array:
         return lt.simulate(
             system, transient=2000, steps=40_000, dt=DT, state=AT_ZERO, record={"x": lt.Trace()}
         )["x"]
@@ -82,7 +90,7 @@ def _svd_snr(x: xr.DataArray, rank: int) -> xr.DataArray:
     return x.isel(time=0).copy(data=values).rename("snr")
 
 
-def _draw(ax: Any, ratios: xr.DataArray, title: str) -> None:
+def _draw(ax: Axes, ratios: xr.DataArray, title: str) -> None:
     for beta, marker in zip(_BETAS, "osD^"):
         ax.plot(
             ratios["cell"], ratios.sel(beta=beta), marker=marker, markersize=3, label=rf"$\beta$ = {beta:g}"

@@ -1,13 +1,21 @@
 """How far below threshold the cells may be, and still pass an impulse on."""
 
-from typing import Any
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import lattice as lt
+from lattice.core.arrays import Array, Parameter
 from lattice.studies.hr_propagation.circuits import AT_ZERO, DT, LOOP, WIRINGS, circuit, fires, synapse
 from lattice.studies.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STEEPNESS = [2.5, 5, 7.5, 10]
 _FIRST = {"chain": 1.30, "loop": 1.31}  # the current into cell 1, with electrical coupling
@@ -62,7 +70,7 @@ def electrical(study: Study) -> None:
     with study.figure("electrical", 1, 2, sharey=True) as axes:
         for ax, (name, table) in zip(axes, _ELECTRICAL.items()):
 
-            def arrives(cell: Any, g_e: Any, name: str = name) -> Any:
+            def arrives(cell: lt.HindmarshRose, g_e: Parameter, name: str = name) -> Array:
                 return fires(circuit(cell, lt.Electrical(WIRINGS[name], g_e), _FIRST[name]))[-1]
 
             success = _scan(study, f"electrical-{name}", arrives, {"g_e": list(table)})
@@ -86,7 +94,9 @@ def chemical(study: Study) -> None:
     with study.figure("chemical", 1, 2, sharey=True) as axes:
         for ax, (name, table) in zip(axes, _CHEMICAL.items()):
 
-            def all_fire(cell: Any, g_c: Any, steepness: Any, name: str = name) -> Any:
+            def all_fire(
+                cell: lt.HindmarshRose, g_c: Parameter, steepness: Parameter, name: str = name
+            ) -> Array:
                 return fires(circuit(cell, synapse(WIRINGS[name], g_c, steepness), 1.31)).all()
 
             success = _scan(
@@ -118,7 +128,7 @@ def chemical(study: Study) -> None:
 def self_oscillation(study: Study) -> None:
     """The share of random starts from which the loop keeps firing with no drive."""
 
-    def sustained(cell: Any, g_c: Any, steepness: Any, seed: Any) -> Any:
+    def sustained(cell: lt.HindmarshRose, g_c: Parameter, steepness: Parameter, seed: int) -> Array:
         return fires(circuit(cell, synapse(LOOP, g_c, steepness), 0.0), state={}, seed=seed)[1:].all()
 
     grid = {"g_c": list(_SUSTAINED), "steepness": _STEEPNESS, "seed": range(study.pick(6, 40))}
@@ -143,7 +153,9 @@ def self_oscillation(study: Study) -> None:
         axes[0].legend(frameon=False, fontsize="small")
 
 
-def _scan(study: Study, name: str, condition: Any, grid: dict[str, Any]) -> xr.DataArray:
+def _scan(
+    study: Study, name: str, condition: Callable[..., Array], grid: dict[str, ArrayLike]
+) -> xr.DataArray:
     currents = np.arange(50, 130, study.pick(2, 1)) / 100
     success = lt.sweep(
         condition, lt.HindmarshRose(), grid | {"I": currents}, checkpoint=study.checkpoint(name)
@@ -153,7 +165,7 @@ def _scan(study: Study, name: str, condition: Any, grid: dict[str, Any]) -> xr.D
     return success
 
 
-def _draw_edge(ax: Any, success: xr.DataArray, published: list[float], color: str, label: str) -> None:
+def _draw_edge(ax: Axes, success: xr.DataArray, published: list[float], color: str, label: str) -> None:
     found, along = edge(success), success[success.dims[0]]
     ax.plot(along, found, ".-", color=color, label=label)
     ax.plot(along, published, "o", color=color, fillstyle="none")
@@ -161,7 +173,7 @@ def _draw_edge(ax: Any, success: xr.DataArray, published: list[float], color: st
     ax.plot(along, exceptions.transpose(..., "I"), "x", color=color, markersize=4)
 
 
-def _finish_edges(axes: Any) -> None:
+def _finish_edges(axes: Sequence[Axes]) -> None:
     axes[0].plot([], [], "ko", fillstyle="none", label="published")
     axes[0].plot([], [], "kx", ms=4, label="success below, failure above")
     axes[0].set_ylabel("lowest background current")

@@ -1,12 +1,19 @@
 """Orbits at single points, and along one parameter."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.analysis.dynamics.locking import Locking
+from lattice.core.arrays import Array
 from lattice.studies.study import Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PAIR, _START = lt.Pacemakers(tau=0.4, s1=0.5), {"phi": 0.4}
 _LOCKINGS = {
@@ -43,7 +50,7 @@ def curves(study: Study) -> None:
 def along_s2(study: Study) -> None:
     """Locking, quasiperiodicity and chaos as the slow cell's kick grows."""
 
-    def measure(pair: lt.Pacemakers) -> dict[str, Any]:
+    def measure(pair: lt.Pacemakers) -> dict[str, Locking | Array]:
         growth = lt.lyapunov(pair, steps=20_000, transient=5000, state=_START)
         return {"locking": lt.analysis.locking(pair, state=_START), "exponent": growth.exponents[0]}
 
@@ -82,7 +89,7 @@ def along_s2(study: Study) -> None:
             ax.set_title(rf"$\tau$ = 0.6, $s_{fixed[1]}$ = {value}")
 
 
-def _orbit_diagram(study: Study, pair: lt.Pacemakers, name: str, ax: Any) -> None:
+def _orbit_diagram(study: Study, pair: lt.Pacemakers, name: str, ax: Axes) -> None:
     orbits = lt.analysis.orbit_diagram(pair, name, np.arange(0.001, 2, 0.002), state=_START)
     points = xr.DataArray(orbits.points, {name: orbits.values}, (name, "iterate"), name="phi")
     fixed = "s1" if name == "s2" else "s2"
@@ -116,7 +123,7 @@ def aperiodic(study: Study) -> None:
 def one_to_one(study: Study) -> None:
     """Where in the cycle the two spikes fall, when they alternate."""
 
-    def measure(pair: lt.Pacemakers) -> dict[str, Any]:
+    def measure(pair: lt.Pacemakers) -> dict[str, Locking | Array]:
         phi = lt.simulate(pair, steps=5000, state=_START).state["phi"]
         return {"locking": lt.analysis.locking(pair, state=_START), "phi": phi}
 

@@ -1,12 +1,13 @@
 """The lockings over whole planes of the two kicks, and the rules that they obey."""
 
 from math import gcd
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import lattice as lt
+from lattice.analysis.dynamics.locking import Locking
 from lattice.studies.study import Study
 
 Ratio = tuple[int, int]
@@ -95,11 +96,11 @@ def multistability(study: Study) -> None:
     )
 
 
-def _scan(study: Study, name: str, taus: Any, side: int, starts: int = 1) -> xr.Dataset:
+def _scan(study: Study, name: str, taus: ArrayLike, side: int, starts: int = 1) -> xr.Dataset:
     """The lockings at the centres of a square grid of kicks from 0 to 2, from random starts."""
     transient = study.pick(1400, 3000)
 
-    def locking(pair: lt.Pacemakers, seed: Any) -> Any:
+    def locking(pair: lt.Pacemakers, seed: int) -> Locking:
         return lt.analysis.locking(pair, cycles=600, transient=transient, seed=seed)
 
     kicks = (np.arange(side) + 0.5) * 2 / side

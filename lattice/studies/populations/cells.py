@@ -1,18 +1,20 @@
 """The classic cells that the studies describe on their way."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 import lattice as lt
+from lattice.core.arrays import Values
+from lattice.core.system import System
 from lattice.studies.study import Study
 
 DT = 0.01
 
 
-def course(system: Any, state: Mapping[str, Any], duration: float, transient: float = 0) -> xr.Dataset:
+def course(system: System, state: Mapping[str, Values], duration: float, transient: float = 0) -> xr.Dataset:
     """The variables that `state` names, over time, for a row of uncoupled cells."""
     record = {name: lt.Trace(name) for name in state}
     run = lt.simulate(
@@ -22,14 +24,17 @@ def course(system: Any, state: Mapping[str, Any], duration: float, transient: fl
     return xr.Dataset(values, {"time": run.times(next(iter(state)))})
 
 
-def check(study: Study, text: str, reference: Any, computed: Any, within: float) -> None:
+def check(study: Study, text: str, reference: ArrayLike, computed: ArrayLike, within: float) -> None:
     """As `study.compare`, for a reference that is not taken from the dissertation."""
     study.compare(f"{text} (against an independent program)", reference, computed, within)
 
 
 def hodgkin_huxley(study: Study) -> None:
     """The threshold for a short pulse, and steady firing."""
-    cells = lt.Network(lt.HodgkinHuxley(I=[0, 0, 7.5]), kick=lt.Pulse([6.9, 7.0, 0], start=310, duration=1))
+    cells = lt.Network(
+        lt.HodgkinHuxley(I=np.array([0, 0, 7.5])),
+        kick=lt.Pulse(np.array([6.9, 7.0, 0]), start=310, duration=1),
+    )
     V = course(cells, {"V": 0}, 100, transient=300)["V"]
     weak, strong, _ = V.max("time").values
     text = "Hodgkin-Huxley: peak in mV after a 1 ms pulse of 6.9, and of 7.0"
@@ -67,7 +72,7 @@ def resetting(study: Study) -> None:
 
 def van_der_pol(study: Study) -> None:
     """Three starts, and one cycle."""
-    starts = {"x": [2, 0.1, -2], "y": [0, 0, 2]}
+    starts = {"x": [2, 0.1, -2], "y": [0.0, 0.0, 2.0]}
     orbits = course(lt.VanDerPol(), starts, 100)
     heights = orbits["x"].sel(time=slice(80, None)).max("time").values
     text = "Van der Pol: three starts reach one cycle, of amplitude"

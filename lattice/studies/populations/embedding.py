@@ -1,11 +1,11 @@
 """In how many dimensions the activity of the network unfolds."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.analysis.series.false_neighbors import FalseNeighbors
+from lattice.analysis.series.mutual_information import MutualInformation
 from lattice.studies.study import Study
 
 _MOST = 8  # dimensions tried
@@ -71,7 +71,7 @@ def dimensions(study: Study, found: xr.Dataset) -> None:
             neighbors.set_yticks(range(0, 101, 25))
 
 
-def _information(x: np.ndarray) -> Any:
+def _information(x: np.ndarray) -> MutualInformation:
     return lt.analysis.mutual_information(x, max_lag=60)
 
 
@@ -80,7 +80,7 @@ def _delay(x: np.ndarray) -> int:
     return information.first_minimum or int(information.values.argmin())
 
 
-def _false_neighbors(x: np.ndarray) -> Any:
+def _false_neighbors(x: np.ndarray) -> FalseNeighbors:
     return lt.analysis.false_nearest_neighbors(x, delay=_delay(x), max_dimension=_MOST, references=2000)
 
 

@@ -1,11 +1,11 @@
 """The random network: rest, a population cycle, asynchrony and hysteresis. Its parameters are our own."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.core.arrays import Array
+from lattice.recorders.base import Recorder
 from lattice.studies.populations import embedding
 from lattice.studies.populations.cells import check
 from lattice.studies.study import Study
@@ -56,7 +56,7 @@ def rhythms(study: Study) -> None:
 
 def _run(study: Study, name: str, seed: int) -> lt.Run:
     network = lt.excitatory_inhibitory(250, 250, *_DEGREES[name], P=0.5, seed=seed)
-    record: dict[str, Any] = {cells: lt.Rate(window=_EVERY, every=_EVERY, cells=cells) for cells in "EI"}
+    record: dict[str, Recorder] = {cells: lt.Rate(window=_EVERY, every=_EVERY, cells=cells) for cells in "EI"}
     return lt.simulate(
         network,
         transient=1000,
@@ -80,7 +80,7 @@ def _series(run: lt.Run) -> xr.Dataset:
 def hysteresis(study: Study) -> None:
     """With strong recurrent excitation, rest and a depolarised state coexist."""
 
-    def measure(network: lt.Network, run: lt.Run) -> dict[str, Any]:
+    def measure(network: lt.Network, run: lt.Run) -> dict[str, Array]:
         record = {"v": lt.Trace("v", cells="E", every=20), "I": lt.Spikes(cells="I", times=False)}
         later = lt.simulate(network, duration=_COUNTED, start=run, record=record)
         return {"v": later["v"].mean(), "inhibitory_rate": later["I"].rate.mean()}

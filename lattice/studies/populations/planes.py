@@ -1,11 +1,11 @@
 """The phase planes and bifurcations of the FitzHugh-Nagumo cell and of the Wilson-Cowan model."""
 
-from typing import Any
-
+import jax
 import numpy as np
 import xarray as xr
 
 import lattice as lt
+from lattice.analysis.dynamics.bifurcations import Branches
 from lattice.studies.populations.cells import DT, check, course
 from lattice.studies.study import Study
 
@@ -39,7 +39,7 @@ def fitzhugh_nagumo(study: Study) -> None:
     cycle = course(cell.replace(I=1), {"v": 2.0, "w": 0.0}, 200, transient=200)
     check(study, "Period at I = 1", 36.70, lt.analysis.period(cycle["v"].values[:, 0], dt=DT), 0.005)
 
-    def keeps_firing(cell: lt.FitzHughNagumo) -> Any:
+    def keeps_firing(cell: lt.FitzHughNagumo) -> jax.Array:
         record = {"v": lt.Peaks()}
         return (
             lt.simulate(cell, transient=3000, duration=200, dt=0.05, state={"v": 2, "w": 0}, record=record)[
@@ -71,7 +71,7 @@ def wilson_cowan(study: Study) -> None:
     region, bistable = {"E": (-0.05, 0.5), "I": (-0.05, 0.35)}, lt.WilsonCowan()
     plane = lt.analysis.nullclines(bistable, region)
     states = [[point.state["E"], point.state["I"]] for point in plane.fixed_points]
-    expected = [[0, 0], [0.1897, 0.0681], [0.4398, 0.2259]]
+    expected = [[0.0, 0.0], [0.1897, 0.0681], [0.4398, 0.2259]]
     check(
         study, "Wilson-Cowan: E and I of the fixed points at P = 0", expected, np.round(states, 10) + 0, 5e-5
     )
@@ -100,7 +100,7 @@ def wilson_cowan(study: Study) -> None:
         right.plot(cycle["E"], cycle["I"], "k", linewidth=0.9)
 
 
-def _save_branch(study: Study, name: str, branch: Any) -> None:
+def _save_branch(study: Study, name: str, branch: Branches) -> None:
     (curve,) = branch.curves
     columns = {branch.parameter: curve.values, "stable": curve.stable, **curve.state}
     study.data(name, xr.Dataset({key: ("point", values) for key, values in columns.items()}))

@@ -1,19 +1,26 @@
 """Regimes that coexist: hysteresis along sigma, and the diagram over g and sigma."""
 
-from typing import Any
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
+from lattice.core.arrays import Array
 from lattice.studies.rulkov_lattice.lattices import at_phases, cycle, lattice
 from lattice.studies.study import Study
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _THRESHOLD = 2 - np.sqrt(7)  # of activity in a lone cell
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.Dataset]:
     """The two paths of the hysteresis, and the diagram."""
     return {
         "rising": _path(study, "rising", np.linspace(-0.64, 0.8, 37)),
@@ -24,10 +31,10 @@ def compute(study: Study) -> dict[str, Any]:
     }
 
 
-def _path(study: Study, name: str, sigmas: np.ndarray) -> Any:
+def _path(study: Study, name: str, sigmas: np.ndarray) -> xr.Dataset:
     settling, watched = study.pick((20_000, 5000), (100_000, 10_000))
 
-    def measure(system: lt.Network, run: lt.Run) -> dict[str, Any]:
+    def measure(system: lt.Network, run: lt.Run) -> dict[str, Array]:
         sync = lt.simulate(system, steps=watched, start=run, record={"sync": lt.Synchrony()})["sync"]
         return {"m": sync.m, "q": sync.q, "regime_index": sync.regime_index}
 
@@ -39,13 +46,13 @@ def _path(study: Study, name: str, sigmas: np.ndarray) -> Any:
     )
 
 
-def _diagram(study: Study) -> Any:
+def _diagram(study: Study) -> xr.Dataset:
     """The regimes reached from cells in phase, and from cells scattered over the burst cycle."""
     side, transient, steps = study.pick((32, 15_000, 5000), (64, 100_000, 10_000))
     orbit, phases = cycle(-0.25), np.random.default_rng(1).uniform(0, 2 * np.pi, (side, side))
     apart, together = at_phases(orbit, phases), at_phases(orbit, 0 * phases)
 
-    def measure(system: lt.Network, scattered: Any) -> dict[str, Any]:
+    def measure(system: lt.Network, scattered: jax.Array) -> dict[str, Array]:
         state = {name: jnp.where(scattered, apart[name], together[name]) for name in orbit}
         record = {"sync": lt.Synchrony(every=10)}
         sync = lt.simulate(system, steps=steps, transient=transient, state=state, record=record)["sync"]
@@ -60,7 +67,7 @@ def _diagram(study: Study) -> Any:
     return lt.sweep(measure, lattice(side, -0.25), grid, checkpoint=study.checkpoint("diagram"))
 
 
-def report(study: Study, rising: Any, falling: Any, diagram: Any) -> None:
+def report(study: Study, rising: xr.Dataset, falling: xr.Dataset, diagram: xr.Dataset) -> None:
     """Draw both, and judge where each regime ends."""
     with study.figure("coexistence", 1, 3, figsize=(12.5, 3.2), width_ratios=(1, 1, 1.15)) as axes:
         for ax, name in zip(axes, "mq"):

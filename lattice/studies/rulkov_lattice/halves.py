@@ -1,7 +1,5 @@
 """A globally synchronous lattice, of which one half is shifted in phase."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -14,7 +12,7 @@ _LOOKS, _STRIDE, _WATCHED = 10, 10_000, 4000  # each look at the lag covers abou
 _NEAR = 1 / 6
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.Dataset]:
     """The lag between the mean phases of the halves as time goes on, and x at both ends of the run."""
     side = study.pick(32, 128)
     system, orbit = lattice(side, _SIGMA), cycle(_SIGMA)
@@ -42,7 +40,7 @@ def compute(study: Study) -> dict[str, Any]:
     return {"halves": xr.Dataset(variables, {"shift": _SHIFTS, "step": steps, "moment": ["start", "end"]})}
 
 
-def report(study: Study, halves: Any) -> None:
+def report(study: Study, halves: xr.Dataset) -> None:
     """Draw the lags, and judge where the halves rejoin."""
     final = halves["lag"].isel(step=-1).values
     joined = final < _NEAR

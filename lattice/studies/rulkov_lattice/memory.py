@@ -1,7 +1,5 @@
 """How long a lattice remembers quadrants that burst in turn."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -14,7 +12,7 @@ _WINDOW = 1000
 _CASES = {"keeps": (_KEEPS, True), "forgets": (_FORGETS, True), "random": (_KEEPS, False)}
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.Dataset]:
     """c_m and some frames, for quadrants at two values of sigma and for a random start."""
     results = {}
     for name, (sigma, ordered) in _CASES.items():
@@ -27,7 +25,9 @@ def compute(study: Study) -> dict[str, Any]:
     return results
 
 
-def report(study: Study, memory_keeps: Any, memory_forgets: Any, memory_random: Any) -> None:
+def report(
+    study: Study, memory_keeps: xr.Dataset, memory_forgets: xr.Dataset, memory_random: xr.Dataset
+) -> None:
     """Draw c_m and the frames, and judge what is left of each start."""
     cases = [
         (memory_keeps, "quadrants", "#0072B2"),
@@ -61,7 +61,7 @@ def report(study: Study, memory_keeps: Any, memory_forgets: Any, memory_random: 
     )
 
 
-def _ends(data: Any) -> tuple[float, float]:
+def _ends(data: xr.Dataset) -> tuple[float, float]:
     """c_m in the first and the last 20 windows. Medians, because a window can miss the burst."""
     return float(data["c_m"][:20].median()), float(data["c_m"][-20:].median())
 

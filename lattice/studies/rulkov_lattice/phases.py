@@ -1,7 +1,5 @@
 """The distribution of burst phases in partial and in global synchrony."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -14,7 +12,7 @@ _WATCHED = 4000
 _LINES = ((":", "#009E73"), ("--", "#D55E00"), ("-", "#0072B2"))
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.DataArray]:
     """P(phi) at three times after a random start."""
     side, ages = study.pick((64, [10_000, 50_000, 200_000]), (128, [10_000, 100_000, 1_000_000]))
     densities = np.empty((len(_CASES), len(ages), 36))
@@ -35,7 +33,7 @@ def compute(study: Study) -> dict[str, Any]:
     return {"phases": xr.DataArray(densities, coordinates, name="density")}
 
 
-def report(study: Study, phases: Any) -> None:
+def report(study: Study, phases: xr.DataArray) -> None:
     """Draw P(phi), and judge its last form."""
     with study.figure("phases", 1, len(_CASES)) as axes:
         for ax, (sigma, regime) in zip(axes, _CASES.items()):

@@ -1,7 +1,5 @@
 """The regimes that a lattice reaches from random starts."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -21,11 +19,11 @@ _CASES = (
 _SIDE, _SHOWN_STEPS = 64, 4000
 
 
-def compute(study: Study) -> dict[str, Any]:
+def compute(study: Study) -> dict[str, xr.Dataset]:
     """m, q, m(t), the mean field and an activity frame for each case and seed."""
     record = {"sync": lt.Synchrony(), "active": lt.Activity(every=100)}
 
-    def measure(sigma: float, g: float, seed: int) -> Any:
+    def measure(sigma: float, g: float, seed: int) -> xr.Dataset:
         run = lt.simulate(lattice(_SIDE, sigma, g), steps=20_000, transient=50_000, seed=seed, record=record)
         sync, frames = run["sync"], np.asarray(run["active"])
         variables = {
@@ -44,7 +42,7 @@ def compute(study: Study) -> dict[str, Any]:
     return {"regimes": xr.combine_nested(runs, ["case", "seed"], data_vars="all").assign_coords(labels)}
 
 
-def report(study: Study, regimes: Any) -> None:
+def report(study: Study, regimes: xr.Dataset) -> None:
     """Draw the active cases, and judge all."""
     with study.figure("regimes", 2, len(_CASES) - 1, figsize=(12, 4.8), sharey="row") as axes:
         for case, (frame, course) in enumerate(axes.T, start=1):

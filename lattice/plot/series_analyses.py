@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lattice.analysis.series.correlations import Autocorrelation
 from lattice.analysis.series.false_neighbors import FalseNeighbors
 from lattice.analysis.series.mutual_information import MutualInformation
 from lattice.analysis.series.power_spectrum import PowerSpectrum
+from lattice.core.arrays import Array
 from lattice.plot import style
 
 if TYPE_CHECKING:
@@ -138,12 +139,12 @@ def correlation_sum(
     return ax
 
 
-def _require(name: str, result: Any, kind: type, method: str) -> None:
+def _require(name: str, result: object, kind: type, method: str) -> None:
     if not isinstance(result, kind):
         raise TypeError(f"{name} must be what lt.analysis.{method} returned, got {type(result).__name__}")
 
 
-def _column(values: Any, cell: int | None) -> np.ndarray:
+def _column(values: Array, cell: int | None) -> np.ndarray:
     values = np.reshape(np.asarray(values), (len(values), -1))
     if cell not in range(values.shape[1]) and (cell is not None or values.shape[1] > 1):
         raise ValueError(f"cell must choose one of the {values.shape[1]} in the result, got {cell!r}")

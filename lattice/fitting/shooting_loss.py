@@ -15,30 +15,38 @@ import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends.xla_sums import stepper_of
-from lattice.core.arrays import State, library_of
+from lattice.core.arrays import Array, Parameter, Shape, State, library_of
+from lattice.core.protocol import Step
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.windows import Windows
+from lattice.tracing.digests import Code
 
 _BLOWN_UP = 1e8
 _STATIC = {"static": True}
+
+Loss = Callable[[Array, Array], Array]  # (model, data) -> the penalty of each sample
+Pair = tuple[jax.Array, jax.Array]
+Triple = tuple[jax.Array, jax.Array, jax.Array]
+Evaluated = tuple[jax.Array, jax.Array, Array]  # see `Misfit.evaluate`
+Followed = tuple[jax.Array, State, dict[str, Pair]]  # see `Misfit.follow`
 
 
 class Observed(NamedTuple):
     """How a variable was measured: data = scale * model + offset, unless those are fitted."""
 
-    scale: Any
-    offset: Any
-    mean: Any
-    deviation: Any
-    unit: Any  # the user's loss for an error of one deviation
+    scale: float
+    offset: float
+    mean: float
+    deviation: float
+    unit: float  # the user's loss for an error of one deviation
 
 
 @jax.tree_util.register_dataclass
@@ -51,37 +59,42 @@ class Misfit:
         observed: By variable.
         sizes: The unit of each variable of the state.
         samples: The number of fitted values in all recordings.
-        groups: 1 for exact derivatives. Or the number of cells: then one derivative moves a variable or a
-            field in all cells at once, and each cell's response is put down to its own value.
+        groups: 1 for exact derivatives, or else the number of cells. Then one derivative perturbs a variable
+            in all cells at once, and is read as if each cell responded to its own perturbation only.
         loss: The user's, in place of rho(r).
         surrogate: The width of a surrogate gradient.
+        code: What `loss` traces to. As structure, it makes the methods compile anew when that changes.
     """
 
     parameters: Parameters
     observed: dict[str, Observed]
-    sizes: dict[str, Any]
-    samples: Any
+    sizes: dict[str, float]
+    samples: float
     groups: int = field(metadata=_STATIC)
-    loss: Callable[[Any, Any], Any] | None = field(metadata=_STATIC)
+    loss: Loss | None = field(metadata=_STATIC)
     surrogate: float | None = field(metadata=_STATIC)
+    code: Code = field(metadata=_STATIC)
 
-    def pack(self, state: Mapping[str, Any]) -> Any:
+    def pack(self, state: Mapping[str, Array]) -> Array:
         """A state as (group, s)."""
         parts = [(state[name] / self.sizes[name]).reshape(self.groups, -1) for name in sorted(self.sizes)]
         return library_of(parts).hstack(parts)
 
-    def unpack(self, packed: Any, shape: tuple[int, ...]) -> State:
+    def unpack(self, packed: Array, shape: Shape) -> dict[str, Array]:
         parts = packed.reshape(self.groups, len(self.sizes), -1)
         return {k: parts[:, i].reshape(shape) * self.sizes[k] for i, k in enumerate(sorted(self.sizes))}
 
     @property
     def colours(self) -> tuple[np.ndarray, int]:
-        """The derivative that moves each parameter, and how many move a single one."""
+        """The index of each parameter's forward derivative, and the number of parameters that cells share.
+
+        With a group for each cell, all values of a per-cell parameter share one derivative.
+        """
         fields = sum(slot.per_cell for slot in self.parameters.slots) if self.groups > 1 else 0
         shared = len(self.parameters) - fields * self.groups
         return np.r_[:shared, shared + np.arange(fields).repeat(self.groups)], shared
 
-    def calibration(self, vector: Any) -> dict[str, tuple[Any, Any]]:
+    def calibration(self, vector: Array) -> dict[str, tuple[Parameter, Parameter]]:
         """The scale and the offset of each observed variable."""
         values = self.parameters.values(vector)
         fitted = {slot.name: values[slot.name] for slot in self.parameters.slots if slot.prefix is None}
@@ -90,24 +103,31 @@ class Misfit:
             for name, own in self.observed.items()
         }
 
-    def _shoot(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
+    def _shoot(
+        self, recording: Windows, vector: Array, start: Array, index: jax.Array, gain: Parameter
+    ) -> tuple[Array, State, State]:
         """The packed end of a window, its samples in the units of the data, and its states."""
-        step: Any = stepper_of(self.parameters.apply(recording.system, vector), recording.setting).step
+        step: Callable[[State, jax.Array], Step] = stepper_of(
+            self.parameters.apply(recording.system, vector), recording.setting
+        ).step
         if self.surrogate is not None:
             step = surrogate_gradient.surrogate_gradient(step, self.surrogate)
         units, targets = self.calibration(vector), {}
         for name, (values, seen) in self._data(recording, index).items():
             gains = jnp.where(seen, gain, 0)
             targets[name] = (values - units[name][1]) / units[name][0], gains
-        end, states = recording.run(step, self.unpack(start, recording.setting.shape), index, targets)
+        first = {name: jnp.asarray(x) for name, x in self.unpack(start, recording.setting.shape).items()}
+        end, states = recording.run(step, first, index, targets)
         return self.pack(end), {k: units[k][0] * states[k] + units[k][1] for k in targets}, states
 
-    def _data(self, recording: Windows, index: Any) -> dict[str, Any]:
+    def _data(self, recording: Windows, index: jax.Array) -> dict[str, Pair]:
         """The samples of a window with their gaps filled, and which are real."""
         window = {name: values[index] for name, values in recording.data.items()}
         return {k: (jnp.where(x == x, x, self.observed[k].mean), x == x) for k, x in window.items()}
 
-    def _errors(self, recording: Windows, vector: Any, start: Any, index: Any, gain: Any) -> tuple[Any, ...]:
+    def _errors(
+        self, recording: Windows, vector: Array, start: Array, index: jax.Array, gain: Parameter
+    ) -> tuple[jax.Array, Array]:
         """r as (variable, sample, *cells), which is 0 in gaps, and the packed end."""
         end, model, _ = self._shoot(recording, vector, start, index, gain)
         counted = ~recording.settles(index, gain)
@@ -117,7 +137,9 @@ class Misfit:
         ]
         return jnp.stack(errors), end
 
-    def _penalties(self, recording: Windows, index: Any, errors: jax.Array, width: Any) -> jax.Array:
+    def _penalties(
+        self, recording: Windows, index: jax.Array, errors: jax.Array, width: Parameter
+    ) -> jax.Array:
         if self.loss is None:
             return _cauchy(errors, width)
         penalties = []
@@ -127,45 +149,53 @@ class Misfit:
             penalties.append(excess / own.unit)
         return jnp.stack(penalties)
 
-    def _links(self, recording: Windows, starts: jax.Array, stage: Any) -> tuple[Any, ...]:
+    def _links(
+        self, recording: Windows, starts: Array, stage: Array
+    ) -> tuple[jax.Array, Array, jax.Array, jax.Array]:
         """For each window its index, its start, the next start, and the stiffness of the joint."""
         index = jnp.arange(recording.fitted)
         stiffness = jnp.where(index + 1 < recording.fitted, stage[2] * recording.length, 0)
         return index, starts, jnp.roll(starts, -1, axis=0), stiffness
 
     @jax.jit
-    def evaluate(self, recording: Windows, vectors: Any, starts: Any, stage: Any) -> tuple[Any, ...]:
+    def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
         """The loss, r of each window, and the end of each window."""
         gain, width, _ = stage
 
-        def window(vector: Any, index: Any, start: Any, following: Any, stiffness: Any) -> tuple[Any, ...]:
+        def window(
+            vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
+        ) -> tuple[jax.Array, jax.Array, Array]:
             errors, end = self._errors(recording, vector, start, index, gain)
             jumps = stiffness * _cauchy(end - following, width).sum()
             return (self._penalties(recording, index, errors, width).sum() + jumps), errors, end
 
-        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
+        def one(vector: Array, starts: Array) -> Evaluated:
             losses, errors, ends = jax.vmap(functools.partial(window, vector))(
                 *self._links(recording, starts, stage)
             )
-            sane = jnp.abs(errors).max() < _BLOWN_UP  # rho would forgive a window that diverges
+            sane = (
+                jnp.abs(errors).max() < _BLOWN_UP
+            )  # rho grows too slowly to penalise a window that diverges
             return jnp.where(sane, losses.sum() / self.samples, np.inf), errors, ends
 
         return jax.vmap(one)(vectors, starts)
 
     @jax.jit
-    def linearise(self, recording: Windows, vectors: Any, starts: Any, stage: Any) -> tuple[Any, ...]:
+    def linearise(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Triple:
         """`Normal.blocks`, and half the gradient in the parameters and in the starts."""
         (gain, width, _), (colours, _), size = stage, self.colours, starts.shape[-1]
 
-        def window(vector: Any, index: Any, start: Any, following: Any, stiffness: Any) -> tuple[Any, Any]:
-            def moved(by: jax.Array) -> tuple[Any, Any]:
+        def window(
+            vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
+        ) -> Pair:
+            def moved(by: jax.Array) -> tuple[tuple[jax.Array, Array], tuple[jax.Array, Array]]:
                 both = self._errors(recording, vector + by[size + colours], start + by[:size], index, gain)
                 return both, both
 
             def grouped(array: jax.Array) -> jax.Array:
                 return array.reshape(-1, self.groups, prod(recording.setting.shape) // self.groups)
 
-            def along(direction: Any) -> Any:
+            def along(direction: Array) -> tuple[jax.Array, jax.Array, Pair]:
                 _, (errors, end), values = jax.jvp(
                     moved, (jnp.zeros(len(direction)),), (direction,), has_aux=True
                 )
@@ -182,23 +212,28 @@ class Misfit:
             more = _products(of_jump[:, None], weights[None], jump[None])
             return (block + more[0]) / self.samples, (slope + more[1]) / self.samples
 
-        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
+        def one(vector: Array, starts: Array) -> Triple:
             blocks, slopes = jax.vmap(functools.partial(window, vector))(
                 *self._links(recording, starts, stage)
             )
-            if self.groups > 1:  # the curvature may be rough, but the minimum is where the gradient says
+            # Grouped derivatives are approximate. That will do for the curvature, but the gradient decides
+            # where the search ends, so it is taken exactly, in reverse mode.
+            if self.groups > 1:
 
-                def half(vector: Any, starts: Any) -> jax.Array:
+                def half(vector: Array, starts: Array) -> jax.Array:
                     return self.evaluate(recording, vector[None], starts[None], stage)[0][0] / 2
 
-                return blocks, *jax.grad(half, (0, 1))(vector, starts)
+                of_vector, of_starts = jax.grad(half, (0, 1))(vector, starts)
+                return blocks, of_vector, of_starts
             of_starts = slopes[..., :size] + jnp.roll(slopes[..., size : 2 * size], 1, axis=0)
             return blocks, slopes[..., 2 * size :].sum((0, 1)), of_starts
 
         return jax.vmap(one)(vectors, starts)
 
     @jax.jit
-    def follow(self, recording: Windows, vectors: Any, starts: Any, given: Any, gain: Any) -> tuple[Any, ...]:
+    def follow(
+        self, recording: Windows, vectors: Array, starts: Array, given: int, gain: Parameter
+    ) -> Followed:
         """Go through all windows in turn. After the first `given`, each starts where nudging left the last.
 
         Returns:
@@ -206,8 +241,8 @@ class Misfit:
             each variable under nudging.
         """
 
-        def one(vector: Any, starts: Any) -> tuple[Any, ...]:
-            def window(reached: Any, index: Any) -> tuple[Any, Any]:
+        def one(vector: Array, starts: Array) -> Followed:
+            def window(reached: jax.Array, index: jax.Array) -> tuple[jax.Array, Followed]:
                 start = jnp.where(index < given, starts[jnp.minimum(index, len(starts) - 1)], reached)
                 shoot = functools.partial(self._shoot, recording, vector, start, index)
                 ends, model, states = jax.vmap(shoot)(jnp.array([gain, 0]))
@@ -219,7 +254,7 @@ class Misfit:
         return jax.vmap(one)(vectors, starts)
 
 
-def _cauchy(errors: jax.Array, width: Any) -> jax.Array:
+def _cauchy(errors: Array, width: Parameter) -> jax.Array:
     return width**2 * jnp.log1p((errors / width) ** 2)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.dynamics.nullclines import Nullclines
 from lattice.core import checks
@@ -56,7 +57,7 @@ def nullclines(result: Nullclines, *, arrows: bool = True, ax: Axes | None = Non
     return ax
 
 
-def return_map(series: Any, *, lag: int = 1, name: str = "x", ax: Axes | None = None) -> Axes:
+def return_map(series: ArrayLike, *, lag: int = 1, name: str = "x", ax: Axes | None = None) -> Axes:
     """Each entry of a sequence against the one `lag` before it, with the diagonal.
 
     Args:

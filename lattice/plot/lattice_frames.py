@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.core import checks
 from lattice.plot import style
@@ -19,7 +20,7 @@ _LONGEST_SHAPE = 4  # a lattice with a greater ratio of sides is stretched, or i
 
 
 def frame(
-    values: Any, *, label: str = "x", limits: tuple[float, float] | None = None, ax: Axes | None = None
+    values: ArrayLike, *, label: str = "x", limits: tuple[float, float] | None = None, ax: Axes | None = None
 ) -> Axes:
     """One value per cell of a two-dimensional lattice, as an image with a colour bar.
 
@@ -40,7 +41,11 @@ def frame(
 
 
 def animation(
-    frames: Any, path: str | os.PathLike[str], *, fps: float = 20, limits: tuple[float, float] | None = None
+    frames: ArrayLike,
+    path: str | os.PathLike[str],
+    *,
+    fps: float = 20,
+    limits: tuple[float, float] | None = None,
 ) -> Path:
     """Write frames as a looping GIF with one colour scale, and return its path.
 
@@ -73,7 +78,7 @@ def animation(
     return path
 
 
-def _cells(name: str, values: Any, axes: tuple[str, ...]) -> np.ndarray:
+def _cells(name: str, values: ArrayLike, axes: tuple[str, ...]) -> np.ndarray:
     values = np.asarray(values)
     if values.ndim != len(axes) or not values.size:
         raise ValueError(f"{name} must be a non-empty array ({', '.join(axes)}), got shape {values.shape}")
