@@ -39,7 +39,7 @@ def traces(
         stacked: Whether each cell gets a row of its own, all on one scale. By default, from four cells on.
         ax: Where to draw.
     """
-    curves = as_samples("values", values, 1)
+    curves = np.asarray(as_samples("values", values, 1))
     curves = curves.reshape(len(curves), -1)
     length, count = curves.shape
     if count > _MOST_TRACES:

@@ -19,7 +19,7 @@ def fitzhugh_nagumo(study: Study) -> None:
         study,
         "FitzHugh-Nagumo: v and w at rest",
         [-1.19941, -0.62426],
-        [rest.state["v"], rest.state["w"]],
+        np.array([rest.state["v"], rest.state["w"]]),
         5e-6,
     )
     root = [rest.eigenvalues[0].real, abs(rest.eigenvalues[0].imag)]
@@ -70,7 +70,7 @@ def wilson_cowan(study: Study) -> None:
     """One set of parameters with two stable states, and one with a cycle."""
     region, bistable = {"E": (-0.05, 0.5), "I": (-0.05, 0.35)}, lt.WilsonCowan()
     plane = lt.analysis.nullclines(bistable, region)
-    states = [[point.state["E"], point.state["I"]] for point in plane.fixed_points]
+    states = np.array([[point.state["E"], point.state["I"]] for point in plane.fixed_points])
     expected = [[0.0, 0.0], [0.1897, 0.0681], [0.4398, 0.2259]]
     check(
         study, "Wilson-Cowan: E and I of the fixed points at P = 0", expected, np.round(states, 10) + 0, 5e-5
