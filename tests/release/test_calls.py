@@ -1,0 +1,58 @@
+"""Every call that the release accepted means the same today. `signatures.txt` here is the release's own."""
+
+import ast
+
+import pytest
+
+from tests.release.cases import SIGNATURES
+from tests.test_signatures import surface
+
+REQUIRED = "no default"
+
+
+def parsed(arguments):
+    """The positional arguments in order, the keyword-only ones, and whether any number of each is taken."""
+    found = ast.parse(f"def f({arguments}: pass").body[0].args
+    names = [(a.arg, "only") for a in found.posonlyargs] + [(a.arg, "or keyword") for a in found.args]
+    defaults = [REQUIRED] * (len(names) - len(found.defaults)) + [*map(ast.unparse, found.defaults)]
+    keywords = {a.arg: ast.unparse(d) if d else REQUIRED for a, d in zip(found.kwonlyargs, found.kw_defaults)}
+    return list(zip(names, defaults)), keywords, (bool(found.vararg), bool(found.kwarg))
+
+
+def holds(old, new):
+    """Whether two texts after a name's bracket differ at most by added keywords with defaults."""
+    if old == new or not (old and new):
+        return old == new
+    (positional, keywords, rest), (positional_now, keywords_now, rest_now) = parsed(old), parsed(new)
+    added = [default for name, default in keywords_now.items() if name not in keywords]
+    kept = positional == positional_now and keywords.items() <= keywords_now.items() and rest == rest_now
+    return kept and REQUIRED not in added
+
+
+def by_name(lines):
+    return dict(line.partition("(")[::2] for line in lines)
+
+
+def test_every_signature_of_the_release_holds():
+    old, new = by_name(SIGNATURES), by_name(surface())
+    assert not old.keys() - new.keys()
+    assert {name: (old[name], new[name]) for name in old if not holds(old[name], new[name])} == {}
+
+
+@pytest.mark.parametrize(
+    ("new", "allowed"),
+    [
+        ("a, b=1, *, d=0, c=2)", True),
+        ("a, b=1, *, c=2, d)", False),
+        ("a, b=1, d=0, *, c=2)", False),
+        ("a, *, b=1, c=2)", False),
+        ("a, /, b=1, *, c=2)", False),
+        ("b, a=1, *, c=2)", False),
+        ("a, b=3, *, c=2)", False),
+        ("a, b=1, *, c=3)", False),
+        ("a, b=1)", False),
+        ("", False),
+    ],
+)
+def test_only_keywords_with_defaults_may_be_added(new, allowed):
+    assert holds("a, b=1, *, c=2)", new) == allowed
