@@ -2,6 +2,7 @@
 
 python .ci/examples.py                    # all of them
 python .ci/examples.py docs/models.md     # only these files
+python .ci/examples.py --release          # the blocks of the release, which may warn but must run
 """
 
 import argparse
@@ -51,7 +52,7 @@ def notebook_blocks(text: str) -> Iterator[tuple[str, str]]:
         yield f"code cell {number}", source
 
 
-def failure_of(path: Path) -> str | None:
+def failure_of(path: Path, may_warn: bool) -> str | None:
     """Run a file's blocks in one namespace, and describe the first that fails."""
     import matplotlib.pyplot as plt
 
@@ -66,7 +67,7 @@ def failure_of(path: Path) -> str | None:
         warnings.catch_warnings(),
         plt.rc_context(),
     ):
-        warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("default" if may_warn else "error", UserWarning)
         warnings.simplefilter("error", RuntimeWarning)
         try:
             for place, source in blocks(path.read_text(encoding="utf-8")):
@@ -85,30 +86,33 @@ def failure_of(path: Path) -> str | None:
     return None
 
 
-def timed(path: Path) -> tuple[str | None, float, float]:
+def timed(path: Path, may_warn: bool) -> tuple[str | None, float, float]:
     """The failure if any, the seconds on the clock, and those of the CPU, the C++ compiler's included."""
     clock, cpu = time.perf_counter(), sum(os.times()[:4])
-    failure = failure_of(path)
+    failure = failure_of(path, may_warn)
     return failure, time.perf_counter() - clock, sum(os.times()[:4]) - cpu
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path, help="pages (.md) and notebooks (.ipynb)")
-    paths = [path.resolve() for path in parser.parse_args().files] or [
-        *sorted(ROOT.glob("notebooks/*.ipynb")),
-        ROOT / "README.md",
-        *sorted(ROOT.glob("docs/**/*.md")),
-    ]
+    parser.add_argument("--release", action="store_true", help="run the pages in tests/release/examples")
+    options = parser.parse_args()
+    if options.release:
+        suffixes, everything = (".txt",), sorted((ROOT / "tests/release/examples").iterdir())
+    else:
+        pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+        suffixes, everything = (".md", ".ipynb"), [*sorted(ROOT.glob("notebooks/*.ipynb")), *pages]
+    paths = [path.resolve() for path in options.files] or everything
     for path in paths:
-        if not path.is_file() or path.suffix not in (".md", ".ipynb"):
-            parser.error(f"each file must be an existing .md or .ipynb, got {path}")
+        if not path.is_file() or path.suffix not in suffixes:
+            parser.error(f"each file must be an existing {' or '.join(suffixes)}, got {path}")
 
     os.environ["MPLBACKEND"] = "Agg"
     failures = []
     # The workers live on, so that files share imports and compiled programs. JAX does not survive a fork.
     with ProcessPoolExecutor(WORKERS, mp_context=multiprocessing.get_context("spawn")) as pool:
-        names = {pool.submit(timed, path): os.path.relpath(path, ROOT) for path in paths}
+        names = {pool.submit(timed, path, options.release): os.path.relpath(path, ROOT) for path in paths}
         for job in as_completed(names):
             try:
                 failure, clock, cpu = job.result()
