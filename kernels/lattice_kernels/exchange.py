@@ -1,7 +1,7 @@
 """Sums over neighbours: the only operations of a body in which cells see each other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,12 +17,16 @@ class Stencil:
     directed: bool = False
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Sparse:
-    """Cell i sums the cells `sources[offsets[i]:offsets[i + 1]]`, numbered in C order."""
+    """Cell i sums the cells `sources[offsets[i]:offsets[i + 1]]`, numbered in C order.
 
-    offsets: np.ndarray
-    sources: np.ndarray
+    Both may be traced where the `Loop` is made and called. `sources` may be longer than the offsets reach.
+    """
+
+    offsets: np.ndarray | jax.Array
+    sources: np.ndarray | jax.Array
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,9 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
     return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=pattern)
 
 
-def _jvp(primals: Any, tangents: Any, *, pattern: Pattern) -> tuple[jax.Array, jax.Array]:
+def _jvp(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: Pattern
+) -> tuple[jax.Array, jax.Array]:
     # Bodies take tangents of the carry alone, so the weights are constants here.
     tangent = ad.instantiate_zeros(tangents[0])
     return neighbour_sum(primals[0], pattern, *primals[1:]), neighbour_sum(tangent, pattern, *primals[1:])

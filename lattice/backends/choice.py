@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +12,14 @@ from lattice.backends.fused import compile_loop, run_fused
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome
 from lattice.backends.xla import run_xla
 from lattice.core import checks, platform
+from lattice.core.arrays import Tree
+
+Arrays = list[jax.Array]
 
 _NO_DERIVATIVE = 'backend="fused" cannot be differentiated; use backend="auto" or "xla"'
 
 
-def choose_backend(backend: str, arguments: Any, obstacle: Callable[[], str | None]) -> str:
+def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str | None]) -> str:
     """Settle a user's `backend` argument: "xla", "fused", or "auto" for fused unless differentiated later.
 
     Args:
@@ -64,11 +66,11 @@ def _being_differentiated(tracers: list[jax.Array]) -> bool:
     seen = []
 
     @jax.custom_jvp
-    def probe(arrays: Any) -> Any:
+    def probe(arrays: Arrays) -> Arrays:
         return arrays
 
     @probe.defjvp
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: tuple[Arrays], tangents: tuple[Arrays]) -> tuple[Arrays, Arrays]:
         seen.append(True)
         return primals[0], tangents[0]
 
@@ -94,7 +96,7 @@ def advance(spec: LoopSpec, carry: Carry, backend: str, traced: bool) -> tuple[O
         carry, totals, samples = outcome
         for name, sampler in spec.samplers.items():
             samples[name] = jax.tree.map(_resizer(-(-spec.steps // sampler.every)), samples[name])
-        return (carry, totals, samples), jnp.asarray(fused)
+        return Outcome(carry, totals, samples), jnp.asarray(fused)
 
     def slow() -> tuple[Outcome, jax.Array]:
         return trimmed(run_xla(spec, carry, reversible=traced), False)
@@ -111,17 +113,17 @@ def _resizer(count: int) -> Callable[[jax.Array], jax.Array]:
     return lambda x: jnp.pad(x[:count], [(0, max(0, count - len(x)))] + [(0, 0)] * (x.ndim - 1))
 
 
-def _unless_differentiated(fast: Callable[[], Any], slow: Callable[[], Any], strict: bool) -> Any:
+def _unless_differentiated(fast: Callable[[], Tree], slow: Callable[[], Tree], strict: bool) -> Tree:
     """`fast()`, unless JAX later differentiates the traced code, as in `grad(jit(f))`: then `slow()`."""
     fast_jaxpr, shapes = jax.make_jaxpr(fast, return_shape=True)()
     slow_jaxpr = jax.make_jaxpr(slow)()
     fast_code, slow_code = fast_jaxpr.jaxpr, slow_jaxpr.jaxpr
 
     @jax.custom_jvp
-    def run(fast_inputs: Any, slow_inputs: Any) -> Any:
+    def run(fast_inputs: Arrays, slow_inputs: Arrays) -> Arrays:
         return jax.core.eval_jaxpr(fast_code, fast_inputs)
 
-    def rule(primals: Any, tangents: Any) -> Any:
+    def rule(primals: tuple[Arrays, Arrays], tangents: tuple[Arrays, Arrays]) -> tuple[Arrays, Arrays]:
         if strict:
             raise ValueError(_NO_DERIVATIVE)
         inputs = dict(enumerate(primals[1]))
@@ -129,7 +131,7 @@ def _unless_differentiated(fast: Callable[[], Any], slow: Callable[[], Any], str
             i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)
         }
 
-        def partial(varied: dict[int, Any]) -> Any:
+        def partial(varied: dict[int, jax.Array]) -> Arrays:
             return jax.core.eval_jaxpr(slow_code, list((inputs | varied).values()))
 
         return jax.jvp(partial, ({i: inputs[i] for i in moved},), (moved,))

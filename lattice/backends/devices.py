@@ -2,18 +2,18 @@
 
 import numbers
 import reprlib
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Tree
 
 AXIS = "devices"
 
 
-def resolve_devices(devices: Any) -> Mesh | None:
+def resolve_devices(devices: object) -> Mesh | None:
     """A mesh with the one axis `AXIS`, from None, "all", a count or a list of devices. None gives None."""
     if devices is None:
         return None
@@ -48,14 +48,14 @@ def spans_processes(mesh: Mesh | None) -> bool:
     return mesh is not None and len({device.process_index for device in mesh.devices.flat}) > 1
 
 
-def to_devices(tree: Any, mesh: Mesh, split: bool = True) -> Any:
+def to_devices(tree: Tree, mesh: Mesh, split: bool = True) -> Tree:
     """Split each array evenly along its first axis, or else copy it to every device.
 
     Every process must hold the same values.
     """
     sharding = NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
 
-    def place(leaf: Any) -> jax.Array:
+    def place(leaf: Array) -> jax.Array:
         if isinstance(leaf, jax.Array) and leaf.sharding.is_equivalent_to(sharding, leaf.ndim):
             return jax.device_put(leaf, sharding)
         whole = to_host(leaf)
@@ -64,10 +64,10 @@ def to_devices(tree: Any, mesh: Mesh, split: bool = True) -> Any:
     return jax.tree.map(place, tree)
 
 
-def to_host(tree: Any) -> Any:
+def to_host(tree: Tree) -> Tree:
     """Each array whole, in NumPy. If some are split across processes, all of these must call it."""
 
-    def fetch(leaf: Any) -> np.ndarray:
+    def fetch(leaf: Array) -> np.ndarray:
         if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
             from jax.experimental import multihost_utils
 

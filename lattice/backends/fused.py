@@ -1,16 +1,25 @@
 """The `fused` back end: the same body, compiled to C++ by `lattice_kernels`."""
 
+import functools
+from collections.abc import Sequence
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from lattice_kernels import Loop, Tap
 
-from lattice.backends.fused_sums import FusedSum
-from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Sampler, empty_samples, write_samples
-from lattice.core.arrays import pick
+from lattice.backends.fused_sums import fused_sum
+from lattice.backends.loop_spec import (
+    Carry,
+    LoopSpec,
+    Outcome,
+    Sampler,
+    Samples,
+    empty_samples,
+    write_samples,
+)
+from lattice.core.arrays import Count, pick
 from lattice.core.precision import widest
 from lattice.tracing.dependencies import arguments_read
 
@@ -18,13 +27,16 @@ from lattice.tracing.dependencies import arguments_read
 _CALL_BYTES = 2**25
 _CALL_STEPS = 4096  # the same bound for small systems, which vmap may multiply
 
+Leaves = list[jax.Array]  # of a carry
+Buffers = dict[str, Samples]
+
 
 def compile_loop(spec: LoopSpec, carry: Carry) -> Loop:
     """The kernel for a loop. Raises `CannotFuse` if there can be none."""
-    body = spec.body(FusedSum)
+    body = spec.body(fused_sum)
     leaves, tree = jax.tree.flatten(carry)
 
-    def flat(leaves: Any, step: jax.Array) -> Any:
+    def flat(leaves: Sequence[jax.Array], step: jax.Array) -> tuple[Leaves, Leaves]:
         carry, summands = body(jax.tree.unflatten(tree, leaves), step)
         return jax.tree.leaves(carry), list(summands)
 
@@ -33,41 +45,57 @@ def compile_loop(spec: LoopSpec, carry: Carry) -> Loop:
 
 def run_fused(spec: LoopSpec, carry: Carry) -> Outcome:
     """Take the steps. The kernel copies out what samplers read, and XLA measures the copies."""
-    loop, first = compile_loop(spec, carry), jnp.asarray(spec.first, widest(int))
-    leaves, tree = jax.tree.flatten(carry)
-    readers = {name: _Reader(sampler, carry) for name, sampler in spec.samplers.items()}
+    return _Calls(spec, carry).run(carry)
 
-    def call(leaves: Any, taken: Any, steps: int) -> tuple[Any, jax.Array, dict[str, Any]]:
-        taps = [tap for reader in readers.values() for tap in reader.taps(spec.done + taken)]
-        leaves, totals, copies = loop(leaves, first + taken, steps, taps)
+
+class _Calls:
+    """The steps of a loop, in as few calls of its kernel as memory allows."""
+
+    def __init__(self, spec: LoopSpec, carry: Carry) -> None:
+        self.spec, self.loop = spec, compile_loop(spec, carry)
+        self.first = jnp.asarray(spec.first, widest(int))
+        self.readers = {name: _Reader(sampler, carry) for name, sampler in spec.samplers.items()}
+        per_step = self.loop.bytes_per_step + sum(reader.bytes_per_step for reader in self.readers.values())
+        self.longest = int(np.clip(_CALL_BYTES / per_step, 1, _CALL_STEPS)) if per_step else 2**30
+
+    def run(self, carry: Carry) -> Outcome:
+        spec, longest = self.spec, self.longest
+        if spec.steps <= longest:
+            return self._call(carry, 0, spec.steps)
+        calls, rest = divmod(spec.steps, longest)
+        buffers = {
+            name: empty_samples(sampler, carry, spec.steps // sampler.every + 3)
+            for name, sampler in spec.samplers.items()
+        }
+        whole_call = functools.partial(self._call_and_keep, steps=longest)
+        held, totals = jax.lax.scan(whole_call, (carry, buffers), longest * jnp.arange(calls))
+        totals = totals.reshape(calls * longest, totals.shape[-1])
+        if rest:
+            held, more = self._call_and_keep(held, calls * longest, rest)
+            totals = jnp.concatenate([totals, more])
+        return Outcome(held[0], totals, held[1])
+
+    def _call(self, carry: Carry, taken: Count, steps: int) -> Outcome:
+        """One call of `steps` steps, after `taken` others of this loop."""
+        leaves, tree = jax.tree.flatten(carry)
+        taps = [tap for reader in self.readers.values() for tap in reader.taps(self.spec.done + taken)]
+        after, totals, copies = self.loop(leaves, self.first + taken, steps, taps)
         rest = iter(copies)
         samples = {
-            name: reader.measure([next(rest) for _ in reader.used]) for name, reader in readers.items()
+            name: reader.measure([next(rest) for _ in reader.used]) for name, reader in self.readers.items()
         }
-        return list(leaves), totals, samples
+        return Outcome(jax.tree.unflatten(tree, after), totals, samples)
 
-    per_step = loop.bytes_per_step + sum(reader.bytes_per_step for reader in readers.values())
-    longest = 2**30 if not per_step else int(np.clip(_CALL_BYTES / per_step, 1, _CALL_STEPS))
-    if spec.steps <= longest:
-        leaves, totals, samples = call(leaves, 0, spec.steps)
-        return jax.tree.unflatten(tree, leaves), totals, samples
-
-    def call_and_keep(held: Any, taken: Any, steps: int = longest) -> tuple[Any, jax.Array]:
-        leaves, totals, samples = call(held[0], taken, steps)
-        buffers = {}
-        for name, sampler in spec.samplers.items():
-            slot = (spec.done + taken) // sampler.every - spec.done // sampler.every
-            buffers[name] = write_samples(held[1][name], samples[name], slot)
-        return (leaves, buffers), totals
-
-    calls, rest = divmod(spec.steps, longest)
-    buffers = {name: empty_samples(s, carry, spec.steps // s.every + 3) for name, s in spec.samplers.items()}
-    held, totals = jax.lax.scan(call_and_keep, (leaves, buffers), longest * jnp.arange(calls))
-    totals = totals.reshape(calls * longest, totals.shape[-1])
-    if rest:
-        held, more = call_and_keep(held, calls * longest, rest)
-        totals = jnp.concatenate([totals, more])
-    return jax.tree.unflatten(tree, held[0]), totals, held[1]
+    def _call_and_keep(
+        self, held: tuple[Carry, Buffers], taken: Count, steps: int
+    ) -> tuple[tuple[Carry, Buffers], jax.Array]:
+        """The same, with the samples written into the buffers of the whole loop."""
+        carry, totals, samples = self._call(held[0], taken, steps)
+        buffers = {
+            name: write_samples(held[1][name], samples[name], sampler.due_within(self.spec.done, taken))
+            for name, sampler in self.spec.samplers.items()
+        }
+        return (carry, buffers), totals
 
 
 class _Reader:
@@ -84,12 +112,12 @@ class _Reader:
         if sampler.cells is not None:
             self.cells, self.order = np.unique(sampler.cells, return_inverse=True)
 
-    def taps(self, done: Any) -> list[Tap]:
+    def taps(self, done: Count) -> list[Tap]:
         every = self.sampler.every
         return [Tap(index, every, every - done % every, self.cells) for index in self.used]
 
-    def measure(self, copies: list[jax.Array]) -> Any:
-        def one(rows: list[jax.Array]) -> Any:
+    def measure(self, copies: list[jax.Array]) -> Samples:
+        def one(rows: list[jax.Array]) -> Samples:
             leaves = list(self.blank)
             for index, row in zip(self.used, rows):
                 leaves[index] = pick(row, self.order).reshape(self.shape)

@@ -4,34 +4,61 @@ import jax
 import jax.numpy as jnp
 import lattice_kernels as kernels
 
-from lattice.backends.graph_tables import tables_of
-from lattice.backends.xla_sums import strength_of
+from lattice.backends.graph_tables import Rows
+from lattice.backends.xla_sums import NoInputs
 from lattice.core.arrays import Parameter
 from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
 from lattice.core.protocol import Setting
 
 
-class FusedSum(Sum):
+def fused_sum(operator: Operator, setting: Setting) -> Sum:
     """The `Summation` of the fused back end. Its results have no value outside a kernel."""
+    match operator:
+        case Offsets():
+            return _Stencil(operator)
+        case Everyone():
+            return _Total(operator)
+        case Edges() if not len(operator.wiring.edges):
+            return NoInputs()
+        case Edges():
+            return _Sparse(Rows.as_constants(operator, setting.dtype), setting)
+        case Rows():
+            return _Sparse(operator, setting)
+    raise kernels.CannotFuse(f"it has no sum over {type(operator).__name__}")
 
-    def __init__(self, operator: Operator, setting: Setting) -> None:
-        self.operator, self.setting, self.weights = operator, setting, None
-        if isinstance(operator, Edges) and operator.weights is not None and len(operator.weights):
-            in_order = tables_of(operator.wiring).by_target.taker()
-            self.weights = in_order(jnp.asarray(operator.weights, setting.dtype))
+
+class _Stencil(Sum):
+    def __init__(self, operator: Offsets) -> None:
+        self.operator = operator
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        match self.operator:
-            case Offsets(periodic=periodic, directed=directed):
-                return kernels.neighbour_sum(emitted, kernels.Stencil(periodic, directed))
-            case Everyone():
-                return kernels.neighbour_sum(emitted, kernels.Everyone()) - emitted
-            case Edges(wiring=wiring):
-                if not len(wiring.edges):
-                    return jnp.zeros_like(emitted)
-                return kernels.neighbour_sum(emitted, tables_of(wiring).pattern, self.weights)
-        raise kernels.CannotFuse(f"it has no sum over {type(self.operator).__name__}")
+        return kernels.neighbour_sum(emitted, kernels.Stencil(self.operator.periodic, self.operator.directed))
 
     @property
     def strength(self) -> Parameter:
-        return strength_of(self.operator, self.setting)
+        return self.operator.in_degree
+
+
+class _Total(Sum):
+    def __init__(self, operator: Everyone) -> None:
+        self.operator = operator
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return kernels.neighbour_sum(emitted, kernels.Everyone()) - emitted
+
+    @property
+    def strength(self) -> Parameter:
+        return self.operator.in_degree
+
+
+class _Sparse(Sum):
+    def __init__(self, rows: Rows, setting: Setting) -> None:
+        self.rows = rows
+        self.weights = None if rows.weights is None else jnp.asarray(rows.weights, setting.dtype)
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return kernels.neighbour_sum(emitted, self.rows.pattern, self.weights)
+
+    @property
+    def strength(self) -> Parameter:
+        return self.rows.strength

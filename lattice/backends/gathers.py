@@ -5,17 +5,18 @@ gradients are both gathers.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-# Padding may make a bucket this much bigger. The allowance keeps a small graph in one bucket.
-_GROWTH, _ALLOWANCE = 1.2, 1024
+from lattice.backends.padding import Bucket, tight_buckets
+from lattice.core.arrays import Array
 
 
 class Groups:
@@ -24,60 +25,65 @@ class Groups:
     Args:
         owners: The group of each entry. An entry whose group is `count` belongs to none.
         count: The number of groups.
+        buckets: Their shapes, the widest first. By default they fit tightly.
     """
 
-    def __init__(self, owners: np.ndarray, count: int) -> None:
+    def __init__(self, owners: np.ndarray, count: int, buckets: list[Bucket] | None = None) -> None:
         self.owners = owners
         self.sizes = np.bincount(owners, minlength=count + 1)[:count]
-        self.buckets = _bucket(self.sizes)
-        places = np.argsort(np.concatenate(self.buckets))
-        self.restore = Lookup(places, count) if len(self.buckets) > 1 else None
+        self.buckets = buckets or tight_buckets(self.sizes)
+        ends = np.cumsum([bucket.rows for bucket in self.buckets])
+        self.members = [np.sort(part) for part in np.split(np.argsort(-self.sizes, kind="stable"), ends[:-1])]
+        places = np.argsort(np.concatenate(self.members))
+        self.restore = Lookup.of(places, count) if len(self.buckets) > 1 else None
 
-    def lookups(self, values: np.ndarray, length: int) -> list["Lookup"]:
-        """For each bucket, the entries' `values` with a row per group, padded with `length`."""
-        ordered = np.append(values[np.argsort(self.owners, kind="stable")], np.int32(length))
+    def padded(self, values: np.ndarray, fill: int) -> list[np.ndarray]:
+        """For each bucket, the entries' `values` with a row per group, padded with `fill`."""
+        ordered = np.append(values[np.argsort(self.owners, kind="stable")], values.dtype.type(fill))
         starts = (np.cumsum(self.sizes) - self.sizes).astype(np.int32)
         tables = []
-        for members in self.buckets:
-            sizes = self.sizes[members, None]
-            slots = np.arange(max(sizes.max(), 1), dtype=np.int32)
-            tables.append(ordered[np.where(slots < sizes, starts[members, None] + slots, -1)])
-        return [Lookup(table, length) for table in tables]
+        for members, bucket in zip(self.members, self.buckets):
+            slots = np.arange(bucket.width, dtype=np.int32)
+            used = slots < self.sizes[members, None]
+            tables.append(ordered[np.where(used, starts[members, None] + slots, -1)])
+        return tables
+
+    def lookups(self, indices: np.ndarray, length: int) -> list["Lookup"]:
+        """For each bucket, a lookup of the entries' `indices` into `length` values."""
+        return [Lookup.of(table, length) for table in self.padded(indices, length)]
 
     @functools.cached_property
     def entries(self) -> list["Lookup"]:
         """The lookups of an array with one value per entry."""
         return self.lookups(np.arange(len(self.owners), dtype=np.int32), len(self.owners))
 
-    def adder(self) -> Callable[[list[jax.Array]], jax.Array]:
-        """From the padded terms of each bucket to the sum of each group."""
-        restore = self.restore.taker() if self.restore else lambda sums: sums
-        return lambda terms: restore(jnp.concatenate([bucket.sum(1) for bucket in terms]))
-
     def total(self, values: jax.Array) -> jax.Array:
         """The sum of each group, given one value per entry."""
-        return self.adder()([lookup.taker()(values) for lookup in self.entries])
+        return adder(self.restore)([lookup.taker()(values) for lookup in self.entries])
 
 
-def _bucket(sizes: np.ndarray) -> list[np.ndarray]:
-    """The members of each bucket. The widths fall geometrically, so there are few."""
-    rest, buckets = np.argsort(-sizes, kind="stable"), []
-    while len(rest):
-        needed = np.maximum(sizes[rest], 1)
-        fits = needed[0] * np.arange(1, len(rest) + 1) <= _GROWTH * np.cumsum(needed) + _ALLOWANCE
-        members, rest = np.split(rest, [np.count_nonzero(fits)])
-        buckets.append(np.sort(members))
-    return buckets
+def adder(restore: "Lookup | None") -> Callable[[list[jax.Array]], jax.Array]:
+    """From the padded terms of each bucket to the sum of each group, given the `restore` of the groups."""
+    in_order = restore.taker() if restore else lambda sums: sums
+    return lambda terms: in_order(jnp.concatenate([bucket.sum(1) for bucket in terms]))
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Lookup:
     """The linear map `values[index]` for `length` values. The index `length` gives zero."""
 
-    def __init__(self, index: np.ndarray, length: int) -> None:
-        self.index, self.length = index.astype(np.int32, copy=False)[..., None], length
+    index: Array  # with a last axis of length 1, as `lax.gather` wants it
+    length: int = field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, index: np.ndarray, length: int) -> "Lookup":
+        return cls(index.astype(np.int32, copy=False)[..., None], length)
 
     def taker(self) -> Callable[[jax.Array], jax.Array]:
         """The map as a function. Make it outside a loop, so that a program holds the index once."""
+        if not isinstance(self.index, np.ndarray):  # an argument of the program
+            return lambda values: _take_p.bind(values, self.index, lookup=None)
         # The barrier keeps XLA from folding and copying a large constant while it compiles.
         index = jax.lax.optimization_barrier(self.index)
         return lambda values: _take_p.bind(values, index, lookup=self)
@@ -85,29 +91,35 @@ class Lookup:
     @functools.cached_property
     def readers(self) -> Groups:
         """The places that read each value."""
-        return Groups(self.index.ravel(), self.length)
+        return Groups(np.ravel(self.index), self.length)
 
     def __repr__(self) -> str:
         return f"Lookup({self.index.shape[:-1]} of {self.length})"
 
 
-def _take(values: jax.Array, index: jax.Array, *, lookup: Lookup) -> jax.Array:
+def _take(values: jax.Array, index: jax.Array, *, lookup: Lookup | None) -> jax.Array:
     rest, first = values.shape[1:], index.ndim - 1
     padded = jnp.concatenate([values, jnp.zeros((1, *rest), values.dtype)])
     axes = jax.lax.GatherDimensionNumbers(tuple(range(first, first + len(rest))), (0,), (0,))
     return jax.lax.gather(padded, index, axes, (1, *rest), mode="promise_in_bounds")
 
 
-def _shape(values: Any, index: Any, *, lookup: Lookup) -> Any:
-    return jax.core.ShapedArray(index.shape[:-1] + values.shape[1:], values.dtype)
+def _shape(values: ShapedArray, index: ShapedArray, *, lookup: Lookup | None) -> ShapedArray:
+    return ShapedArray(index.shape[:-1] + values.shape[1:], values.dtype)
 
 
-def _transpose(cotangent: Any, values: Any, index: Any, *, lookup: Lookup) -> list[Any]:
+def _transpose(
+    cotangent: jax.Array, values: ad.UndefinedPrimal, index: jax.Array, *, lookup: Lookup | None
+) -> list[jax.Array | None]:
+    if lookup is None:
+        raise NotImplementedError("a sum over a graph has a reverse mode only if its tables are constants")
     flat = ad.instantiate_zeros(cotangent).reshape(lookup.index.size, *values.aval.shape[1:])
     return [lookup.readers.total(flat), None]
 
 
-def _batch(arguments: Any, axes: Any, *, lookup: Lookup) -> tuple[jax.Array, int | None]:
+def _batch(
+    arguments: Sequence[jax.Array], axes: Sequence[int | None], *, lookup: Lookup | None
+) -> tuple[jax.Array, int | None]:
     values, index = arguments
     if axes[1] is not None:  # a batched `cond` repeats even constants
         index = jax.lax.index_in_dim(index, 0, axes[1], keepdims=False)

@@ -1,41 +1,82 @@
-"""The edges of a graph, arranged as each back end needs them."""
+"""A graph in the form that each back end reads: `Buckets` for xla, and `Rows` for fused.
+
+Either is made in one of two ways. `as_constants` works within a trace, and has derivatives. `as_arguments`
+works before a compiled loop is called, and pads to rounded sizes: see graph_arguments.py.
+"""
 
 import functools
 import weakref
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from lattice_kernels import Sparse
 
 from lattice.backends.gathers import Groups, Lookup
-from lattice.core.operators import Wiring
+from lattice.backends.padding import rounded_edges, shared_buckets
+from lattice.core.arrays import Array
+from lattice.core.operators import Edges, Operator, Wiring
 
 
 class Tables:
-    """Each table is made when it is first needed."""
+    """What follows from a wiring alone. Each table is made when it is first needed."""
 
     def __init__(self, wiring: Wiring) -> None:
-        self.n, self.edges, self.in_degree = wiring.n, wiring.edges, wiring.in_degree
+        self.n, self.in_degree = wiring.n, wiring.in_degree
+        self.sources, self.targets = wiring.edges.T
 
     @functools.cached_property
     def inputs(self) -> Groups:
         """The edges, grouped by their target."""
-        return Groups(self.edges[:, 1], self.n)
+        return Groups(self.targets, self.n)
 
     @functools.cached_property
-    def sources(self) -> list[Lookup]:
+    def input_sources(self) -> list[Lookup]:
         """The source of each of the `inputs`."""
-        return self.inputs.lookups(self.edges[:, 0], self.n)
+        return self.inputs.lookups(self.sources, self.n)
+
+    @functools.cached_property
+    def shared_inputs(self) -> Groups:
+        """The `inputs`, in buckets whose shapes other graphs of this size have too."""
+        return Groups(self.targets, self.n, shared_buckets(self.in_degree))
+
+    @functools.cached_property
+    def shared_lookups(self) -> tuple[list[Lookup], Lookup | None]:
+        """The source of each of the `shared_inputs`, and their `restore`, on the device."""
+        return jax.device_put((self.shared_inputs.lookups(self.sources, self.n), self.shared_inputs.restore))
 
     @functools.cached_property
     def by_target(self) -> Lookup:
         """Sorts the edges by their target."""
-        return Lookup(np.argsort(self.edges[:, 1], kind="stable"), len(self.edges))
+        return Lookup.of(np.argsort(self.targets, kind="stable"), len(self.targets))
 
     @functools.cached_property
     def pattern(self) -> Sparse:
-        """The edges in the order of `by_target`, for the fused back end."""
-        offsets = np.append(0, np.cumsum(self.in_degree)).astype(np.int32)
-        return Sparse(offsets, self.edges[self.by_target.index[:, 0], 0])
+        """The edges in the order of `by_target`."""
+        return Sparse(self._offsets(), self.sources[self.by_target.index[:, 0]])
+
+    @functools.cached_property
+    def shared_pattern(self) -> Sparse:
+        """The `pattern` with rounded room, on the device."""
+        return jax.device_put(Sparse(self._offsets(), self.in_rounded_rows(self.sources)))
+
+    def in_rounded_rows(self, values: np.ndarray) -> np.ndarray:
+        """One value per edge, in the order of `by_target`, and then zeros that no offset reaches."""
+        return np.pad(values[self.by_target.index[:, 0]], (0, rounded_edges(len(values)) - len(values)))
+
+    def known_strength(self, weights: np.ndarray | None) -> np.ndarray:
+        """The sum of the weights of each cell's inputs."""
+        return np.bincount(self.targets, weights, self.n)
+
+    def traced_strength(self, weights: jax.Array | None) -> Array:
+        """The same, with a derivative."""
+        return self.in_degree if weights is None else self.inputs.total(weights)
+
+    def _offsets(self) -> np.ndarray:
+        return np.append(0, np.cumsum(self.in_degree)).astype(np.int32)
 
 
 _tables: weakref.WeakKeyDictionary[Wiring, Tables] = weakref.WeakKeyDictionary()
@@ -44,3 +85,68 @@ _tables: weakref.WeakKeyDictionary[Wiring, Tables] = weakref.WeakKeyDictionary()
 def tables_of(wiring: Wiring) -> Tables:
     """They are kept for as long as the wiring is."""
     return _tables.setdefault(wiring, Tables(wiring))
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(Operator):
+    """`Edges` as a pytree of arrays, in the form for one back end."""
+
+    degrees: Array
+    strength: Array  # the sum of the weights of each cell's inputs
+
+    @property
+    def in_degree(self) -> Array:
+        return self.degrees
+
+    @classmethod
+    @abstractmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        """With known weights, and in shapes that other graphs of this size have too."""
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Buckets(Tabulated):
+    """Cells of similar in-degree share a bucket, which has a padded row of inputs for each."""
+
+    sources: list[Lookup]
+    restore: Lookup | None  # from the order of the buckets to that of the cells
+    weights: list[Array] | None
+
+    @classmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        tables, weights = tables_of(edges.wiring), _cast_weights(edges, dtype)
+        rows: list[Array] | None = None
+        if weights is not None:
+            rows = [lookup.taker()(weights) for lookup in tables.inputs.entries]
+        strength = tables.traced_strength(weights)
+        return cls(tables.in_degree, strength, tables.input_sources, tables.inputs.restore, rows)
+
+    @classmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        rows: list[Array] | None = None if weights is None else [*tables.shared_inputs.padded(weights, 0)]
+        return cls(tables.in_degree, tables.known_strength(weights), *tables.shared_lookups, rows)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Rows(Tabulated):
+    """The inputs of one cell after those of another: compressed sparse rows."""
+
+    pattern: Sparse
+    weights: Array | None
+
+    @classmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        tables, weights = tables_of(edges.wiring), _cast_weights(edges, dtype)
+        ordered = None if weights is None else tables.by_target.taker()(weights)
+        return cls(tables.in_degree, tables.traced_strength(weights), tables.pattern, ordered)
+
+    @classmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        ordered = None if weights is None else tables.in_rounded_rows(weights)
+        return cls(tables.in_degree, tables.known_strength(weights), tables.shared_pattern, ordered)
+
+
+def _cast_weights(edges: Edges, dtype: np.dtype) -> jax.Array | None:
+    return None if edges.weights is None else jnp.asarray(edges.weights, dtype)

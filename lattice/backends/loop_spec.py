@@ -3,20 +3,28 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import gcd
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lattice.core.arrays import pick
+from lattice.core.arrays import Count, pick
 from lattice.core.protocol import Setting, Summation
 
 # A pytree of arrays with one value per cell. Its first leaf has the type of the state.
 Carry = Any
 # (carry, step count) -> (carry, per-cell values to add up over the cells at this step)
 Body = Callable[[Carry, jax.Array], tuple[Carry, Sequence[jax.Array]]]
-# (carry, sums with shape (steps, summands), samples by name). Sample buffers may end in unused entries.
-Outcome = tuple[Carry, jax.Array, dict[str, Any]]
+# What a sampler measures: a pytree of arrays that only its owner knows. A buffer has a leading axis of time.
+Samples = Any
+
+
+class Outcome(NamedTuple):
+    """What the steps of a loop give."""
+
+    carry: Carry
+    totals: jax.Array  # the sums over the cells, with shape (steps, summands)
+    samples: dict[str, Samples]  # by the name of the sampler; a buffer may end in unused entries
 
 
 @dataclass(frozen=True)
@@ -25,7 +33,11 @@ class Sampler:
 
     every: int
     cells: np.ndarray | None
-    measure: Callable[[Carry], Any]
+    measure: Callable[[Carry], Samples]
+
+    def due_within(self, done: Count, steps: Count) -> Count:
+        """How many samples fall due in `steps` steps that follow `done` others."""
+        return (done + steps) // self.every - done // self.every
 
 
 @dataclass(frozen=True)
@@ -44,10 +56,10 @@ class LoopSpec:
 
     body: Callable[[Summation], Body]
     setting: Setting
-    first: Any
+    first: Count
     steps: int
     samplers: Mapping[str, Sampler] = field(default_factory=dict)
-    done: Any = 0
+    done: Count = 0
     alignment: int = 0
 
     @property
@@ -56,13 +68,13 @@ class LoopSpec:
         return gcd(self.alignment, *(s.every for s in self.samplers.values())) if self.samplers else 0
 
 
-def empty_samples(sampler: Sampler, carry: Carry, count: int) -> Any:
+def empty_samples(sampler: Sampler, carry: Carry, count: int) -> Samples:
     """Room for `count` samples."""
     shapes = jax.eval_shape(lambda carry: sampler.measure(pick(carry, sampler.cells)), carry)
     return jax.tree.map(lambda leaf: jax.numpy.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
-def write_samples(buffer: Any, samples: Any, slot: jax.Array) -> Any:
+def write_samples(buffer: Samples, samples: Samples, slot: Count) -> Samples:
     """Put a run of samples into a buffer, from `slot` on."""
     return jax.tree.map(
         lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, slot, 0), buffer, samples

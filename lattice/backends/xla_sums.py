@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
 
-from lattice.backends.graph_tables import tables_of
+from lattice.backends.gathers import adder
+from lattice.backends.graph_tables import Buckets
 from lattice.core import platform
 from lattice.core.arrays import Array, Parameter
 from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
@@ -24,7 +25,11 @@ def xla_sum(operator: Operator, setting: Setting) -> Sum:
             return _Shifts(operator, setting)
         case Everyone():
             return _Total(operator)
+        case Edges() if not len(operator.wiring.edges):
+            return NoInputs()
         case Edges():
+            return _Gathers(Buckets.as_constants(operator, setting.dtype), setting)
+        case Buckets():
             return _Gathers(operator, setting)
     raise NotImplementedError(f"the xla back end cannot apply {type(operator).__name__}")
 
@@ -34,11 +39,15 @@ def stepper_of(system: System, setting: Setting) -> Stepper:
     return Stepper(system, setting, xla_sum)
 
 
-def strength_of(operator: Operator, setting: Setting) -> Parameter:
-    """The sum of the weights of each cell's inputs."""
-    if isinstance(operator, Edges) and operator.weights is not None:
-        return tables_of(operator.wiring).inputs.total(jnp.asarray(operator.weights, setting.dtype))
-    return operator.in_degree
+class NoInputs(Sum):
+    """The sum over a graph without edges."""
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return jnp.zeros_like(emitted)
+
+    @property
+    def strength(self) -> Parameter:
+        return 0.0
 
 
 class _Total(Sum):
@@ -54,21 +63,13 @@ class _Total(Sum):
 
 
 class _Gathers(Sum):
-    def __init__(self, operator: Edges, setting: Setting) -> None:
-        self.operator, self.setting = operator, setting
-        self.empty = not len(operator.wiring.edges)
-        if self.empty:
-            return
-        tables = tables_of(operator.wiring)
-        self.add, self.takers = tables.inputs.adder(), [lookup.taker() for lookup in tables.sources]
-        if operator.weights is not None:
-            weights = jnp.asarray(operator.weights, setting.dtype)
-            self.weights = [lookup.taker()(weights) for lookup in tables.inputs.entries]
+    def __init__(self, buckets: Buckets, setting: Setting) -> None:
+        self.buckets = buckets
+        self.add, self.takers = adder(buckets.restore), [lookup.taker() for lookup in buckets.sources]
+        self.weights = [jnp.asarray(weights, setting.dtype) for weights in buckets.weights or ()]
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        if self.empty:
-            return jnp.zeros_like(emitted)
-        if self.operator.weights is None:
+        if not self.weights:
             return self.add([take(emitted.ravel()) for take in self.takers]).reshape(emitted.shape)
         # A gradient then keeps a value per cell for each step, not one per edge.
         return jax.checkpoint(self._weighted, prevent_cse=False)(emitted)
@@ -79,7 +80,7 @@ class _Gathers(Sum):
 
     @property
     def strength(self) -> Parameter:
-        return strength_of(self.operator, self.setting)
+        return self.buckets.strength
 
 
 class _Shifts(Sum):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.core.arrays import Parameter, State
+from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.cells import as_mask
 from lattice.core.component import cast
 from lattice.core.protocol import Anatomy, Drive, Felt, Setting, Summation, Surroundings
@@ -69,7 +69,8 @@ class Link:
         self.strength = spread(self.sum.strength)
         self.gain = self.coupling.g
         if coupling.normalize:
-            self.gain = self.gain / spread(np.maximum(wiring.in_degree, 1))
+            inputs = wiring.in_degree
+            self.gain = self.gain / spread(library_of(inputs).maximum(inputs, 1))
 
     def current(self, state: State) -> jax.Array:
         """What the coupling sends into each cell."""

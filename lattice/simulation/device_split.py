@@ -1,12 +1,11 @@
 """The cells of one run, split by rows over several devices."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from lattice.backends.devices import to_devices
 from lattice.core import checks
+from lattice.core.arrays import Array, Tree
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.topologies.graph import Graph
@@ -32,13 +31,13 @@ def check_split(system: System, setting: Setting) -> None:
         )
 
 
-def distribute(tree: Any, setting: Setting) -> Any:
+def distribute(tree: Tree, setting: Setting) -> Tree:
     """Give each device its rows of the arrays with one value per cell, and a copy of the other arrays."""
     mesh, shape = setting.mesh, setting.shape
     if mesh is None or checks.is_transformed(tree):  # inside `jit`, the compiler places them
         return tree
 
-    def place(leaf: Any) -> Any:
+    def place(leaf: Array) -> Array:
         return to_devices(leaf, mesh, split=np.ndim(leaf) == len(shape) and np.shape(leaf)[0] == shape[0])
 
     return jax.tree.map(place, tree)

@@ -4,14 +4,14 @@ import contextlib
 import contextvars
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from lattice.backends.graph_arguments import LoopJit
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import State, is_finite
+from lattice.core.arrays import Count, Parameter, State, is_finite
 from lattice.core.protocol import Setting
 from lattice.core.system import System
 
@@ -20,7 +20,7 @@ from lattice.core.system import System
 class Heard:
     """What the traced runs in a block said: whether each diverged, and the time steps that are known."""
 
-    level: Any
+    level: object
     flags: list[jax.Array] = field(default_factory=list)
     dts: set[float] = field(default_factory=set)
 
@@ -45,7 +45,7 @@ def listening() -> Iterator[Heard]:
         _listener.reset(token)
 
 
-def report(diverged: jax.Array, dt: Any) -> jax.Array:
+def report(diverged: jax.Array, dt: Parameter) -> jax.Array:
     """Tell the listener, unless a further transformation lies between, which the flag must not leave."""
     if (heard := _listener.get()) and heard.level == get_opaque_trace_state():
         heard.flags.append(diverged)
@@ -53,7 +53,7 @@ def report(diverged: jax.Array, dt: Any) -> jax.Array:
     return diverged
 
 
-def explain(system: System, setting: Setting, state: State, first: Any, steps: int) -> DivergenceError:
+def explain(system: System, setting: Setting, state: State, first: Count, steps: int) -> DivergenceError:
     """Run some steps again, one by one, to see where they went wrong."""
     state, step = _until_divergence(system, setting, state, first, first + steps)
     names = ", ".join(f'"{name}"' for name, values in state.items() if not is_finite(values)) or "the state"
@@ -65,9 +65,9 @@ def explain(system: System, setting: Setting, state: State, first: Any, steps: i
     return DivergenceError(f"the run diverged by {when}: {names} became infinite or NaN; {advice}")
 
 
-@jax.jit
+@LoopJit
 def _until_divergence(
-    system: System, setting: Setting, state: State, first: Any, last: Any
+    system: System, setting: Setting, state: State, first: Count, last: Count
 ) -> tuple[State, jax.Array]:
     stepper = stepper_of(system, setting).step
     return jax.lax.while_loop(

@@ -2,21 +2,22 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends import choice
-from lattice.backends.loop_spec import Body, Carry, LoopSpec, Sampler, empty_samples
+from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
+from lattice.backends.loop_spec import LoopSpec, Sampler, Samples, empty_samples
 from lattice.backends.xla_sums import xla_sum
-from lattice.core.arrays import State, is_finite, pick
+from lattice.core.arrays import Array, Count, State, is_finite, pick
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
 from lattice.core.system import System
 from lattice.recorders.base import Legend, Notes, Recorder, View
-from lattice.tracing.compile_cache import learn
 from lattice.tracing.cost import work_of
 from lattice.tracing.digests import Code
 
@@ -26,9 +27,16 @@ class Chunk(NamedTuple):
 
     state: State
     notes: dict[str, Notes]
-    samples: dict[str, Any]  # ceil(steps / every) entries, of which the last may be unused
-    fused: Any
-    finite: Any
+    samples: dict[str, Samples]  # ceil(steps / every) entries, of which the last may be unused
+    fused: Array | np.bool_
+    finite: Array | np.bool_
+
+
+class _Carry(NamedTuple):
+    """What goes from one step to the next."""
+
+    state: State
+    notes: dict[str, State]  # the per-cell notes of each recorder
 
 
 class Recording(NamedTuple):
@@ -37,7 +45,7 @@ class Recording(NamedTuple):
     system: System
     setting: Setting
     recorders: Mapping[str, Recorder]
-    origin: Any
+    origin: Count
     code: Code = Code()  # what the user's code in the recorders traces to
 
     def views(self) -> dict[str, View]:
@@ -60,18 +68,18 @@ class Recording(NamedTuple):
         """The transient of so many steps that leads up to this."""
         return self._replace(recorders={}, origin=self.origin - steps, code=Code())
 
-    @jax.jit
+    @UnwiredJit
     def begin(self, state: State) -> dict[str, Notes]:
         """The recorders' first notes."""
         notes = {name: self.recorders[name]._begin(view, state) for name, view in self.views().items()}
         return {name: own._replace(cells=self.setting.by_rows(own.cells)) for name, own in notes.items()}
 
-    @functools.partial(jax.jit, static_argnames=("steps", "alignment", "backend", "traced"))
+    @functools.partial(LoopJit, static_argnames=("steps", "alignment", "backend", "traced"))
     def advance(
         self,
         state: State,
         notes: dict[str, Notes],
-        done: Any,
+        done: Count,
         steps: int,
         alignment: int,
         backend: str,
@@ -86,18 +94,18 @@ class Recording(NamedTuple):
                     jax.eval_shape(functools.partial(self.recorders[name]._measure, view), notes[name], state)
                 )
                 samples[name], totals = totals[:, :count], totals[:, count:]
-        notes = {name: notes[name]._replace(cells=cells) for name, cells in carry[1].items()}
-        return Chunk(carry[0], notes, samples, fused, is_finite(carry[0]))
+        notes = {name: notes[name]._replace(cells=cells) for name, cells in carry.notes.items()}
+        return Chunk(carry.state, notes, samples, fused, is_finite(carry.state))
 
-    def survey(self, state: State) -> tuple[float, dict[str, Any]]:
+    def survey(self, state: State) -> tuple[float, dict[str, Samples]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
-        return learn(Recording._survey, self, state)
+        return learn_of_loop(Recording._survey, "xla", self, state)
 
     def obstacle(self, state: State) -> str | None:
         """Why the fused back end cannot run this, if it cannot."""
-        return learn(Recording._obstacle, self, state)
+        return learn_of_loop(Recording._obstacle, "fused", self, state)
 
-    def _survey(self, state: State) -> tuple[float, dict[str, Any]]:
+    def _survey(self, state: State) -> tuple[float, dict[str, Samples]]:
         spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0)
         work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, self.origin).jaxpr)
         samplers = self._samplers(self.begin(state))
@@ -113,42 +121,70 @@ class Recording(NamedTuple):
     def _sums_each_step(self, name: str) -> bool:
         return self.recorders[name]._summed and self.recorders[name]._every == 1
 
-    def _samplers(self, notes: dict[str, Notes]) -> dict[str, Sampler]:
-        def measure(name: str, view: View, carry: Carry) -> Any:
-            recorder = self.recorders[name]
-            sample = recorder._measure(view, Notes(carry[1][name], notes[name].fixed), carry[0])
-            return jnp.stack([term.sum(dtype=widest()) for term in sample]) if recorder._summed else sample
-
-        return {
-            name: Sampler(every, view.cells, functools.partial(measure, name, view))
+    def _watchers(self, notes: dict[str, Notes]) -> list["_Watcher"]:
+        return [
+            _Watcher(name, self.recorders[name], view, notes[name], self._sums_each_step(name))
             for name, view in self.views().items()
-            if (every := self.recorders[name]._every)
+        ]
+
+    def _samplers(self, notes: dict[str, Notes]) -> dict[str, Sampler]:
+        return {
+            watcher.name: Sampler(every, watcher.view.cells, watcher.sample)
+            for watcher in self._watchers(notes)
+            if (every := watcher.recorder._every)
         }
 
     def _loop_spec(
-        self, state: State, notes: dict[str, Notes], done: Any, steps: int, alignment: int
-    ) -> tuple[LoopSpec, Carry]:
-        views = self.views()
-
-        def body_for(summation: Summation) -> Body:
-            stepper = Stepper(self.system, self.setting, summation)
-
-            def body(carry: Carry, step: jax.Array) -> tuple[Carry, list[jax.Array]]:
-                state, fired = stepper.step(carry[0], step)
-                cells, summands = {}, []
-                for name, view in views.items():
-                    recorder, own = self.recorders[name], Notes(carry[1][name], notes[name].fixed)
-                    cells[name] = recorder._track(view, own, state, fired, step + 1 - self.origin)
-                    if self._sums_each_step(name):
-                        terms = recorder._measure(view, own._replace(cells=cells[name]), state)
-                        summands += [_chosen(term, view) for term in terms]
-                return (state, cells), summands
-
-            return body
-
+        self, state: State, notes: dict[str, Notes], done: Count, steps: int, alignment: int
+    ) -> tuple[LoopSpec, _Carry]:
+        body = functools.partial(_RecordedStep, self, self._watchers(notes))
         samplers = {name: s for name, s in self._samplers(notes).items() if not self._sums_each_step(name)}
-        spec = LoopSpec(body_for, self.setting, self.origin + done, steps, samplers, done, alignment)
-        return spec, (state, {name: own.cells for name, own in notes.items()})
+        spec = LoopSpec(body, self.setting, self.origin + done, steps, samplers, done, alignment)
+        return spec, _Carry(state, {name: own.cells for name, own in notes.items()})
+
+
+@dataclass(frozen=True, eq=False)
+class _Watcher:
+    """A recorder within a loop. Its per-cell notes travel in the carry, and the others stay as they began."""
+
+    name: str
+    recorder: Recorder
+    view: View
+    first_notes: Notes
+    sums_each_step: bool  # then the back end adds up its terms, and it needs no sampler
+
+    def notes_in(self, carry: _Carry) -> Notes:
+        return self.first_notes._replace(cells=carry.notes[self.name])
+
+    def sample(self, carry: _Carry) -> Samples:
+        """From the carry of its chosen cells."""
+        sample = self.recorder._measure(self.view, self.notes_in(carry), carry.state)
+        return jnp.stack([term.sum(dtype=widest()) for term in sample]) if self.recorder._summed else sample
+
+    def summands(self, carry: _Carry) -> list[jax.Array]:
+        """From the carry of all cells."""
+        if not self.sums_each_step:
+            return []
+        terms = self.recorder._measure(self.view, self.notes_in(carry), carry.state)
+        return [_chosen(term, self.view) for term in terms]
+
+
+class _RecordedStep:
+    """The body of the loop: the system takes a step, and each recorder takes note of it."""
+
+    def __init__(self, recording: Recording, watchers: list[_Watcher], summation: Summation) -> None:
+        self.stepper = Stepper(recording.system, recording.setting, summation)
+        self.origin, self.watchers = recording.origin, watchers
+
+    def __call__(self, carry: _Carry, step: jax.Array) -> tuple[_Carry, list[jax.Array]]:
+        state, fired = self.stepper.step(carry.state, step)
+        after, summands = _Carry(state, {}), []
+        for watcher in self.watchers:
+            after.notes[watcher.name] = watcher.recorder._track(
+                watcher.view, watcher.notes_in(carry), state, fired, step + 1 - self.origin
+            )
+            summands += watcher.summands(after)
+        return after, summands
 
 
 def _chosen(term: jax.Array, view: View) -> jax.Array:

@@ -3,15 +3,17 @@
 import dataclasses
 import itertools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
+from lattice.backends.graph_arguments import without_edges
 from lattice.core import checks, random, user_code
-from lattice.core.arrays import Array, Parameter, State
+from lattice.core.arrays import Array, Count, Parameter, State, Values
 from lattice.core.integrators import SCHEMES
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import Setting, anatomy
@@ -19,6 +21,7 @@ from lattice.core.system import System
 from lattice.inputs.base import Source
 from lattice.simulation.device_split import check_split, distribute
 from lattice.simulation.run import Run
+from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
 
@@ -28,19 +31,19 @@ class Start(NamedTuple):
     system: System
     setting: Setting
     state: State
-    step: Any
+    step: Count
     captured: tuple[Array, ...]  # what the user's equations read from outside, which JAX may be transforming
 
 
 def resolve_start(
     system: System,
     *,
-    dt: Any = None,
+    dt: Parameter | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
     start: Run | None = None,
-    seed: Any = None,
-    dtype: Any = None,
+    seed: Count | None = None,
+    dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
 ) -> Start:
     """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks.
@@ -48,7 +51,7 @@ def resolve_start(
     With a `mesh`, the cells are split by rows over its devices.
     """
     as_system(system)
-    step: Any = np.zeros((), widest(int))
+    step: Count = np.zeros((), widest(int))
     if start is None:
         given = _given_state(system, state)
     else:
@@ -69,9 +72,10 @@ def resolve_start(
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
     check_split(system, setting)
     system, given = distribute(user_code.settle(system), setting), distribute(given, setting)
-    code, captured = user_code.identify_equations(system, setting)
+    unwired = without_edges(system)
+    code, captured = user_code.identify_equations(unwired, setting)
     if not _is_whole(given, system, setting):
-        given = _draw(system, setting, given, user_code.identify_start(system, setting).code)
+        given = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
     return Start(system, dataclasses.replace(setting, code=code), given, step, captured)
 
 
@@ -82,7 +86,7 @@ def _is_whole(state: Mapping[str, Parameter], system: System, setting: Setting) 
     return arrays == {variable.name: (variable.shape, setting.dtype) for variable in layout}
 
 
-def as_system(system: Any) -> System:
+def as_system(system: object) -> System:
     """A user's system. Anything else is refused."""
     if not isinstance(system, System):
         hint = f"; call it, as in {system.__name__}()" if isinstance(system, type) else ""
@@ -90,7 +94,9 @@ def as_system(system: Any) -> System:
     return system
 
 
-def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> tuple[int, int]:
+def resolve_length(
+    start: Start, steps: float | None, duration: float | None, transient: float
+) -> tuple[int, int]:
     """The number of steps in the transient and after it."""
     if (steps is None) == (duration is None):
         raise ValueError("give the length of the run as either steps= or duration=")
@@ -113,7 +119,7 @@ def resolve_length(start: Start, steps: Any, duration: Any, transient: Any) -> t
     return lengths
 
 
-def steps_in(name: str, time: Any, setting: Setting) -> int:
+def steps_in(name: str, time: object, setting: Setting) -> int:
     """A span of time as the nearest number of steps."""
     if checks.is_traced((time, setting.dt)):
         raise TypeError(
@@ -126,7 +132,7 @@ def steps_in(name: str, time: Any, setting: Setting) -> int:
     return steps
 
 
-def _scheme(system: System, dt: Any, integrator: str | None) -> tuple[Any, str | None]:
+def _scheme(system: System, dt: Parameter | None, integrator: str | None) -> tuple[Parameter, str | None]:
     name = type(anatomy(system).cell).__name__
     if not anatomy(system).continuous:
         if integrator is not None or (dt is not None and (checks.is_traced(dt) or dt != 1)):
@@ -138,8 +144,8 @@ def _scheme(system: System, dt: Any, integrator: str | None) -> tuple[Any, str |
     return dt, checks.one_of("integrator", integrator or "rk4", SCHEMES)
 
 
-def _seed(seed: Any) -> Any:
-    if checks.is_traced(seed):
+def _seed(seed: Count | None) -> Count:
+    if isinstance(seed, jax.core.Tracer):
         if seed.shape or not jnp.issubdtype(seed.dtype, jnp.integer):
             raise TypeError(f"seed must be one whole number, got an array {seed.dtype}{list(seed.shape)}")
         return seed.astype(np.uint32)
@@ -149,7 +155,7 @@ def _seed(seed: Any) -> Any:
     return np.uint32(number)
 
 
-def _given_state(system: System, state: Mapping[str, Any] | None) -> dict[str, Any]:
+def _given_state(system: System, state: Mapping[str, Values] | None) -> dict[str, Parameter]:
     if state is not None and not isinstance(state, Mapping):
         hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
         raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
@@ -159,7 +165,7 @@ def _given_state(system: System, state: Mapping[str, Any] | None) -> dict[str, A
     }
 
 
-def _carried_state(system: System, start: Run, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+def _carried_state(system: System, start: Run, changes: Mapping[str, Values] | None) -> dict[str, Parameter]:
     if not isinstance(start, Run):
         raise TypeError(
             f"start must be the result of simulate, got {type(start).__name__}; pass values as state=, "
@@ -175,12 +181,12 @@ def _carried_state(system: System, start: Run, changes: Mapping[str, Any] | None
     )
 
 
-@jax.jit
-def _draw(system: System, setting: Setting, given: dict[str, Any], code: Code) -> State:
+@jit
+def _draw(system: System, setting: Setting, given: dict[str, Parameter], code: Code) -> State:
     """A whole state. `code` is that of the model's `initial`, so that a new one compiles anew."""
     draws = itertools.count()
 
-    def uniform(low: Any, high: Any) -> jax.Array:
+    def uniform(low: Parameter, high: Parameter) -> jax.Array:
         # No input can be named like this stream. Drawing wide gives float32 runs the same start.
         return low + (high - low) * random.uniform(setting.seed, ".", next(draws), setting.shape, widest())
 

@@ -2,19 +2,21 @@
 
 import functools
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from math import log, prod
-from typing import Any, NamedTuple
+from math import log
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends import choice
-from lattice.backends.loop_spec import Body, Carry, LoopSpec, Sampler
+from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
+from lattice.backends.loop_spec import Carry, LoopSpec, Sampler
 from lattice.backends.xla_sums import xla_sum
 from lattice.core import random
-from lattice.core.arrays import State
+from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.layout import Layout
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
@@ -24,12 +26,13 @@ from lattice.tracing.cost import work_of
 _STATIC = {"static": True}
 _SINGULAR = 64  # a vector that one step leaves with this many roundings of its length has collapsed
 _BLURRED = 1000  # after several steps, with this many it can no longer be measured
+_SHORT = 40  # so few steps cannot take a vector below the smallest float, unless one of them is singular
 _SATURATED = 1e-2  # a clone this far away, relative to the state, has left the linear range
 _RESCALE = {4: 2.0**16, 8: 2.0**128}  # by the size of a float: small enough for squares not to overflow
 
 
 class Bundle(NamedTuple):
-    """The state, and the displacements of its free variables, with a leading axis of length k."""
+    """The state, and the displacements of its dynamic variables, with a leading axis of length k."""
 
     state: State
     vectors: State
@@ -41,6 +44,29 @@ class Growth(NamedTuple):
     logs: jax.Array  # ln of the growth, or -inf from a collapse on
     blurred: jax.Array  # the intervals in which it sank into rounding errors
     saturated: jax.Array  # the intervals in which a clone went too far
+
+
+class _Tally(NamedTuple):
+    """Where a piece stands between two intervals."""
+
+    bundle: Bundle
+    step: jax.Array
+    growth: Growth  # since the piece began
+
+
+class _Cell(NamedTuple):
+    """The carry of a single cell with all its tangents."""
+
+    state: State
+    vectors: list[State]
+    scales: list[jax.Array]  # how often each vector has been divided by `_RESCALE`
+
+
+class _Lengths(NamedTuple):
+    """Of each vector, before it was made orthonormal."""
+
+    new: jax.Array  # of its part at right angles to the vectors before it
+    whole: jax.Array
 
 
 @jax.tree_util.register_dataclass
@@ -57,8 +83,8 @@ class Benettin:
 
     system: System
     setting: Setting
-    mask: Any
-    delta: Any
+    mask: Array | None
+    delta: Parameter | None
     k: int = field(metadata=_STATIC)
     interval: int = field(metadata=_STATIC)
 
@@ -67,150 +93,211 @@ class Benettin:
         """Of a displacement."""
         return anatomy(self.system).layout(self.setting.shape).dynamic
 
-    @property
-    def free(self) -> tuple[str, ...]:
-        return self.layout.names
-
-    @jax.jit
-    def refill(self, state: State, vectors: State | None = None, collapsed: Any = True) -> Bundle:
-        """Put random directions in place of the collapsed vectors."""
-        size = len(self.free) * prod(self.setting.shape)
-        fresh = random.normal(self.setting.seed, "..", 0, (self.k, size), self.setting.dtype)
-        if vectors is not None:
-            fresh = jnp.where(collapsed[:, None], fresh, self._matrix(vectors))
+    @UnwiredJit
+    def refill(self, state: State, vectors: State | None = None, collapsed: Array | None = None) -> Bundle:
+        """Random orthonormal vectors or, given `vectors`, random directions in place of the collapsed."""
+        fresh = random.normal(self.setting.seed, "..", 0, (self.k, self.layout.size), self.setting.dtype)
+        if vectors is not None and collapsed is not None:
+            fresh = jnp.where(collapsed[:, None], fresh, self.layout.flatten(vectors))
         return Bundle(state, self._orthonormal(self._vectors(fresh))[0])
 
-    @functools.partial(jax.jit, static_argnames=("pieces", "steps", "backend", "traced"))
+    @functools.partial(LoopJit, static_argnames=("pieces", "steps", "backend", "traced"))
     def advance(
-        self, bundle: Bundle, first: Any, pieces: int, steps: int, backend: str, traced: bool
+        self, bundle: Bundle, first: Count, pieces: int, steps: int, backend: str, traced: bool
     ) -> tuple[Bundle, Growth]:
         """Take `pieces` times `steps` steps, and give the growth in each piece."""
-        if not self.interval:
-            return self._advance_cell(bundle, first, pieces, steps, backend, traced)
-
-        def interval(length: int, held: Any, _: None = None) -> tuple[Any, None]:
-            bundle, step, total = held
-            bundle, growth = self._interval(bundle, step, length, backend, traced)
-            return (bundle, step + length, jax.tree.map(jnp.add, total, growth)), None
-
-        def piece(start: Any, _: None) -> tuple[Any, Growth]:
-            held = (*start, Growth(*jnp.zeros((3, self.k), widest())))
-            whole, rest = divmod(steps, self.interval)
-            if whole:
-                held = jax.lax.scan(functools.partial(interval, self.interval), held, length=whole)[0]
-            if rest:
-                held = interval(rest, held)[0]
-            return held[:2], held[2]
-
-        (bundle, _), growth = jax.lax.scan(piece, (bundle, jnp.asarray(first, widest(int))), length=pieces)
-        return bundle, growth
+        runner = _Intervals if self.interval else _SingleCell
+        return runner(self, backend, traced).advance(bundle, first, pieces, steps)
 
     def obstacle(self, state: State) -> str | None:
-        """Why the fused back end cannot run this, if it cannot."""
-        return choice.why_not_fused(*self._example(state))
+        """Why the fused back end cannot run this, if it cannot. It is worked out once for each structure."""
+        return learn_of_loop(Benettin._obstacle, "fused", self, state)
 
     def work(self, state: State) -> float:
-        """The `work_of` a step."""
+        """The `work_of` a step. It is worked out once for each structure."""
+        return learn_of_loop(Benettin._work, "xla", self, state)
+
+    def _obstacle(self, state: State) -> str | None:
+        return choice.why_not_fused(*self._example(state))
+
+    def _work(self, state: State) -> float:
         spec, carry = self._example(state)
         work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, spec.first).jaxpr)
         if not self.interval:
             return work
-        return self.k * (
-            work + (4 * self.k + 100) * len(self.free) * prod(self.setting.shape) / self.interval
-        )
+        decomposition = (4 * self.k + 100) * self.layout.size
+        return self.k * (work + decomposition / self.interval)
 
     def _example(self, state: State) -> tuple[LoopSpec, Carry]:
-        spec, vector = self._loop_spec(np.zeros((), widest(int)), 1), {n: state[n] for n in self.free}
+        """A loop of one step, and a carry of the right shapes."""
+        spec, vector = self._loop_spec(np.zeros((), widest(int)), 1), self.layout.select(state)
         if self.interval:
             return spec, (state, vector if self.delta is None else None)
-        return spec, (state, [vector] * self.k, [vector[self.free[0]]] * self.k)
+        return spec, _Cell(state, [vector] * self.k, [vector[self.layout.names[0]]] * self.k)
 
-    def _loop_spec(self, first: Any, steps: int, **samplers: Sampler) -> LoopSpec:
-        def body_for(summation: Summation) -> Body:
-            stepper = Stepper(self.system, self.setting, summation).step
-
-            def push(state: State, vector: State | None, step: jax.Array) -> tuple[State, Any]:
-                if vector is None:
-                    return stepper(state, step)[0], None
-                free = {name: state[name] for name in vector}
-                after, moved = jax.jvp(lambda free: stepper(state | free, step)[0], (free,), (vector,))
-                return after, {name: moved[name] for name in vector}
-
-            def all_vectors(carry: Carry, step: jax.Array) -> tuple[Carry, list[jax.Array]]:
-                states, vectors = zip(*(push(carry[0], vector, step) for vector in carry[1]))
-                return (states[0], *_keep_apart(vectors, carry[2])), []
-
-            return (
-                (lambda carry, step: (push(carry[0], carry[1], step), [])) if self.interval else all_vectors
-            )
-
-        return LoopSpec(body_for, self.setting, first, steps, samplers)
-
-    def _interval(
-        self, bundle: Bundle, first: Any, steps: int, backend: str, traced: bool
-    ) -> tuple[Bundle, Growth]:
-        def run(state: State, vector: State | None) -> Any:
-            return choice.advance(self._loop_spec(first, steps), (state, vector), backend, traced)[0][0]
-
-        state, vectors = bundle
-        if self.delta is None:
-            states, vectors = jax.vmap(run, (None, 0))(state, vectors)
-        else:
-            size = jnp.array([1, *(jnp.abs(state[name]).max() for name in vectors)]).max()
-            delta = (self.delta * size).astype(self.setting.dtype)
-            clones = {n: jnp.concatenate([state[n][None], state[n] + delta * v]) for n, v in vectors.items()}
-            states = jax.vmap(lambda clone: run(state | clone, None)[0])(clones)
-            vectors = {name: (states[name][1:] - states[name][0]) / delta for name in vectors}
-        vectors, lengths, before = self._orthonormal(vectors)
-        rounding = np.finfo(self.setting.dtype).eps * (before + (0 if self.delta is None else 1 / self.delta))
-        saturated = jnp.zeros(self.k, bool) if self.delta is None else before * self.delta > _SATURATED
-        # A few steps cannot take a vector below the smallest float unless one of them is singular.
-        collapsed = lengths <= _SINGULAR * rounding if steps == 1 else (before == 0) & (steps <= 40)
-        if self.delta is not None:
-            collapsed = lengths == 0 if steps == 1 else jnp.zeros(self.k, bool)
-        collapsed = jnp.cumsum(collapsed) > 0
-        logs = jnp.where(collapsed, -jnp.inf, jnp.log(jnp.where(collapsed, 1, lengths).astype(widest())))
-        blurred = ~collapsed & ~(lengths > _BLURRED * rounding) & (steps > 1 or self.delta is not None)
-        state = {name: values[0] for name, values in states.items()}
-        return Bundle(state, vectors), Growth(logs, blurred, saturated)
-
-    def _advance_cell(
-        self, bundle: Bundle, first: Any, pieces: int, steps: int, backend: str, traced: bool
-    ) -> tuple[Bundle, Growth]:
-        def log_lengths(carry: Carry) -> jax.Array:
-            squares = jnp.stack([_dot(vector, vector).sum() for vector in carry[1]]).astype(widest())
-            scales = jnp.stack(carry[2]).reshape(-1).astype(widest())
-            return jnp.log(squares) / 2 + scales * log(_RESCALE[self.setting.dtype.itemsize])
-
-        vectors = [{name: v[j] for name, v in bundle.vectors.items()} for j in range(self.k)]
-        carry = (bundle.state, vectors, [jnp.zeros(self.setting.shape, self.setting.dtype)] * self.k)
-        spec = self._loop_spec(first, pieces * steps, logs=Sampler(steps, None, log_lengths))
-        (state, vectors, _), _, samples = choice.advance(spec, carry, backend, traced)[0]
-        logs = jnp.where(
-            jnp.isneginf(samples["logs"]), -jnp.inf, jnp.diff(samples["logs"], axis=0, prepend=0)
-        )
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *vectors)
-        lengths = jnp.sqrt(_dot(stacked, stacked))
-        unit = {name: v / jnp.where(lengths > 0, lengths, 1) for name, v in stacked.items()}
-        return Bundle(state, unit), Growth(logs, jnp.zeros_like(logs), jnp.zeros_like(logs))
-
-    def _matrix(self, vectors: State) -> jax.Array:
-        return jnp.concatenate([vectors[name].reshape(self.k, -1) for name in self.free], axis=1)
+    def _loop_spec(self, first: Count, steps: int, **samplers: Sampler) -> LoopSpec:
+        body = functools.partial(_OneVectorStep if self.interval else _AllVectorsStep, self)
+        return LoopSpec(body, self.setting, first, steps, samplers)
 
     def _vectors(self, matrix: jax.Array) -> State:
-        parts = [part.reshape(self.k, *self.setting.shape) for part in jnp.split(matrix, len(self.free), 1)]
+        """The displacements that are the rows of a matrix."""
+        vectors = {name: jnp.asarray(part) for name, part in self.layout.unflatten(matrix).items()}
+        if self.mask is None:
+            return vectors
         # Masking again after each QR keeps its rounding errors from growing in the other cells.
-        return {n: v if self.mask is None else jnp.where(self.mask, v, 0) for n, v in zip(self.free, parts)}
+        return {name: jnp.where(self.mask, part, 0) for name, part in vectors.items()}
 
-    def _orthonormal(self, vectors: State) -> tuple[State, jax.Array, jax.Array]:
-        """Orthonormal vectors; the length of each one's new part; and its whole length."""
-        matrix = self._matrix(vectors)
+    def _orthonormal(self, vectors: State) -> tuple[State, _Lengths]:
+        matrix = jnp.asarray(self.layout.flatten(vectors))
         if self.k == 1:
             r = _length(matrix, 1)[None]
             q = (matrix / jnp.where(r > 0, r, 1)).T
         else:
             q, r = jnp.linalg.qr(matrix.T)
-        return self._vectors(q.T), jnp.abs(jnp.diag(r)), _length(r, 0)
+        return self._vectors(q.T), _Lengths(jnp.abs(jnp.diag(r)), _length(r, 0))
+
+
+class _OneVectorStep:
+    """The body of a loop that carries the state and one tangent, or None for a clone."""
+
+    def __init__(self, job: Benettin, summation: Summation) -> None:
+        self.stepper = Stepper(job.system, job.setting, summation)
+
+    def __call__(
+        self, carry: tuple[State, State | None], step: jax.Array
+    ) -> tuple[tuple[State, State | None], list[jax.Array]]:
+        state, vector = carry
+        if vector is None:
+            return (self.stepper.step(state, step).state, None), []
+        return _push(self.stepper, state, vector, step), []
+
+
+class _AllVectorsStep:
+    """The body of a loop that carries a single cell, and keeps its tangents apart."""
+
+    def __init__(self, job: Benettin, summation: Summation) -> None:
+        self.stepper = Stepper(job.system, job.setting, summation)
+
+    def __call__(self, cell: _Cell, step: jax.Array) -> tuple[_Cell, list[jax.Array]]:
+        states, vectors = zip(*(_push(self.stepper, cell.state, vector, step) for vector in cell.vectors))
+        return _Cell(states[0], *_keep_apart(vectors, cell.scales)), []
+
+
+def _push(stepper: Stepper, state: State, vector: State, step: jax.Array) -> tuple[State, State]:
+    """The state and its tangent, a step later."""
+    dynamic = {name: state[name] for name in vector}
+    after, moved = jax.jvp(lambda moving: stepper.step(state | moving, step).state, (dynamic,), (vector,))
+    return after, {name: moved[name] for name in vector}
+
+
+@dataclass(frozen=True, eq=False)
+class _Intervals:
+    """Move the vectors for an interval, make them orthonormal, note how they grew, and repeat."""
+
+    job: Benettin
+    backend: str
+    traced: bool
+
+    def advance(self, bundle: Bundle, first: Count, pieces: int, steps: int) -> tuple[Bundle, Growth]:
+        start = (bundle, jnp.asarray(first, widest(int)))
+        (bundle, _), growth = jax.lax.scan(lambda at, _: self._piece(*at, steps), start, length=pieces)
+        return bundle, growth
+
+    def _piece(self, bundle: Bundle, first: jax.Array, steps: int) -> tuple[tuple[Bundle, jax.Array], Growth]:
+        tally, length = (
+            _Tally(bundle, first, Growth(*jnp.zeros((3, self.job.k), widest()))),
+            self.job.interval,
+        )
+        whole, rest = divmod(steps, length)
+        if whole:
+            tally, _ = jax.lax.scan(lambda at, _: (self._interval(at, length), None), tally, length=whole)
+        if rest:
+            tally = self._interval(tally, rest)
+        return (tally.bundle, tally.step), tally.growth
+
+    def _interval(self, tally: _Tally, steps: int) -> _Tally:
+        delta = self.job.delta
+        if delta is None:
+            state, vectors = self._move_tangents(tally.bundle, tally.step, steps)
+        else:
+            state, vectors = self._move_clones(tally.bundle, tally.step, steps, delta)
+        vectors, lengths = self.job._orthonormal(vectors)
+        growth = _tangent_growth(lengths, steps) if delta is None else _clone_growth(lengths, steps, delta)
+        return _Tally(Bundle(state, vectors), tally.step + steps, jax.tree.map(jnp.add, tally.growth, growth))
+
+    def _move_tangents(self, bundle: Bundle, first: jax.Array, steps: int) -> Bundle:
+        """Each tangent travels with its own copy of the orbit."""
+        states, vectors = jax.vmap(lambda v: self._run(bundle.state, v, first, steps))(bundle.vectors)
+        return Bundle({name: copies[0] for name, copies in states.items()}, vectors)
+
+    def _move_clones(self, bundle: Bundle, first: jax.Array, steps: int, delta: Parameter) -> Bundle:
+        """The orbit is member 0 of a batch, and the others start a small distance along each vector."""
+        state, vectors = bundle
+        size = jnp.array([1, *(jnp.abs(state[name]).max() for name in vectors)]).max()
+        distance = (delta * size).astype(self.job.setting.dtype)
+        clones = {n: jnp.concatenate([state[n][None], state[n] + distance * v]) for n, v in vectors.items()}
+        states = jax.vmap(lambda clone: self._run(state | clone, None, first, steps)[0])(clones)
+        vectors = {name: (states[name][1:] - states[name][0]) / distance for name in vectors}
+        return Bundle({name: members[0] for name, members in states.items()}, vectors)
+
+    def _run(self, state: State, vector: State | None, first: jax.Array, steps: int) -> Carry:
+        spec = self.job._loop_spec(first, steps)
+        outcome, _ = choice.advance(spec, (state, vector), self.backend, self.traced)
+        return outcome.carry
+
+
+def _tangent_growth(lengths: _Lengths, steps: int) -> Growth:
+    """One step can be seen to be singular. After several, a short vector may just be lost in rounding."""
+    rounding = np.finfo(lengths.new.dtype).eps * lengths.whole
+    never = jnp.zeros(lengths.new.shape, bool)
+    if steps == 1:
+        return _growth(lengths, collapsed=lengths.new <= _SINGULAR * rounding, blurred=never, saturated=never)
+    collapsed = (lengths.whole == 0) & (steps <= _SHORT)
+    return _growth(lengths, collapsed, blurred=~(lengths.new > _BLURRED * rounding), saturated=never)
+
+
+def _clone_growth(lengths: _Lengths, steps: int, delta: Parameter) -> Growth:
+    """A clone also suffers the rounding of the state, which is 1 / delta times as large as its vector."""
+    rounding = np.finfo(lengths.new.dtype).eps * (lengths.whole + 1 / delta)
+    return _growth(
+        lengths,
+        collapsed=(lengths.new == 0) & (steps == 1),
+        blurred=~(lengths.new > _BLURRED * rounding),
+        saturated=lengths.whole * delta > _SATURATED,
+    )
+
+
+def _growth(lengths: _Lengths, collapsed: jax.Array, blurred: jax.Array, saturated: jax.Array) -> Growth:
+    collapsed = jnp.cumsum(collapsed) > 0  # a vector takes those after it along
+    logs = jnp.log(jnp.where(collapsed, 1, lengths.new).astype(widest()))
+    return Growth(jnp.where(collapsed, -jnp.inf, logs), blurred & ~collapsed, saturated)
+
+
+@dataclass(frozen=True, eq=False)
+class _SingleCell:
+    """All pieces in one loop, which samples the lengths of the tangents after each."""
+
+    job: Benettin
+    backend: str
+    traced: bool
+
+    def advance(self, bundle: Bundle, first: Count, pieces: int, steps: int) -> tuple[Bundle, Growth]:
+        k, setting = self.job.k, self.job.setting
+        vectors = [{name: v[j] for name, v in bundle.vectors.items()} for j in range(k)]
+        cell = _Cell(bundle.state, vectors, [jnp.zeros(setting.shape, setting.dtype)] * k)
+        spec = self.job._loop_spec(first, pieces * steps, logs=Sampler(steps, None, self._log_lengths))
+        (cell, _, samples), _ = choice.advance(spec, cell, self.backend, self.traced)
+        totals = samples["logs"]
+        logs = jnp.where(jnp.isneginf(totals), -jnp.inf, jnp.diff(totals, axis=0, prepend=0))
+        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *cell.vectors)
+        lengths = jnp.sqrt(_dot(stacked, stacked))
+        unit = {name: v / jnp.where(lengths > 0, lengths, 1) for name, v in stacked.items()}
+        return Bundle(cell.state, unit), Growth(logs, jnp.zeros_like(logs), jnp.zeros_like(logs))
+
+    def _log_lengths(self, cell: _Cell) -> jax.Array:
+        squares = jnp.stack([_dot(vector, vector).sum() for vector in cell.vectors]).astype(widest())
+        scales = jnp.stack(cell.scales).reshape(-1).astype(widest())
+        return jnp.log(squares) / 2 + scales * log(_RESCALE[self.job.setting.dtype.itemsize])
 
 
 def _length(matrix: jax.Array, axis: int) -> jax.Array:
@@ -223,7 +310,7 @@ def _dot(a: State, b: State) -> jax.Array:
     return functools.reduce(operator.add, [a[name] * b[name] for name in a])
 
 
-def _keep_apart(vectors: Any, scales: Any) -> tuple[list[State], list[jax.Array]]:
+def _keep_apart(vectors: Sequence[State], scales: Sequence[jax.Array]) -> tuple[list[State], list[jax.Array]]:
     """Gram-Schmidt for one cell, elementwise and with no root or logarithm.
 
     Vectors are made orthogonal, but kept within range only by exact powers of two, which `scales` counts.

@@ -1,0 +1,169 @@
+"""Hand graphs to compiled functions as arguments, so that graphs of one size share a compilation.
+
+In a user's pytree the wiring is structure, since `jax.grad` wants float leaves alone. At the boundary of a
+compiled function each graph is swapped for a `StandIn`, whose tables are arrays of rounded sizes.
+
+Under a user's `jit`, `vmap` or `grad` the graphs stay as they are. Their tables are then constants, and those
+that only a derivative needs are made when one is taken.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import field
+from typing import Generic, NamedTuple
+
+import jax
+import numpy as np
+
+from lattice.backends.graph_tables import Buckets, Rows, Tabulated, tables_of
+from lattice.core import checks
+from lattice.core.arrays import Shape, Tree
+from lattice.core.component import PART, STATIC, Part, with_fields
+from lattice.core.operators import Operator, Wiring
+from lattice.topologies.base import Topology
+from lattice.topologies.graph import Graph
+from lattice.tracing.compile_cache import Answer, Arguments, Compilations, Jit, Statics, learn
+
+_WIRED_STRUCTURES = 8  # fewer than of other structures, since each keeps its graphs alive
+
+
+class StandIn(Topology):
+    """A graph without its edges. Until it is given `tables`, it serves only code that takes no sum."""
+
+    size: int = field(metadata=STATIC)
+    cell_names: tuple[str, ...] | None = field(metadata=STATIC)
+    slot: int | None = field(default=None, metadata=STATIC)  # of its tables in a `_Packed`
+    tables: Tabulated | None = field(default=None, metadata=PART)
+
+    @property
+    def shape(self) -> Shape:
+        return (self.size,)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.cell_names
+
+    @property
+    def edges(self) -> np.ndarray:
+        raise TypeError("the edges of a graph cannot be read inside a compiled loop; read them before it")
+
+    def _operator(self) -> Operator:
+        return self.tables or _Unwired()
+
+
+class _Unwired(Operator):
+    """No back end applies it."""
+
+    @property
+    def in_degree(self) -> int:
+        return 0
+
+
+def without_edges(tree: Tree) -> Tree:
+    """For code that takes no sum over neighbours, and so is the same for all graphs with as many cells."""
+    return _replace(tree, Graph, lambda graph: StandIn(graph.n, graph.names))
+
+
+class _Packed(NamedTuple, Generic[Tree]):
+    """A pytree with stand-ins, and their tables. Couplings on one unweighted graph share theirs."""
+
+    tree: Tree
+    tables: list[Tabulated]
+
+    def unpack(self) -> Tree:
+        return _replace(self.tree, StandIn, self._with_tables)
+
+    def _with_tables(self, graph: StandIn) -> StandIn:
+        return graph if graph.slot is None else with_fields(graph, slot=None, tables=self.tables[graph.slot])
+
+
+def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
+    tables: list[Tabulated] = []
+
+    def stand_in(graph: Graph) -> Topology:
+        if not graph.n_edges:
+            return graph
+        own = _tabulate(graph, Buckets if backend == "xla" else Rows)
+        if own not in tables:
+            tables.append(own)
+        return StandIn(graph.n, graph.names, tables.index(own))
+
+    return _Packed(_replace(tree, Graph, stand_in), tables)
+
+
+def _tabulate(graph: Graph, form: type[Tabulated]) -> Tabulated:
+    """The tables on the device. They are made once for all the chunks of a run."""
+    tables, weights = tables_of(graph._wiring), graph.weights
+    if isinstance(weights, np.ndarray):  # which may change in place
+        return form.as_arguments(tables, weights)
+    owner = tables if weights is None else weights
+    made = _made.setdefault(graph._wiring, {})
+    for key in [key for key, (alive, _) in list(made.items()) if alive() is None]:
+        made.pop(key, None)
+    if (key := (form, id(owner))) not in made:
+        known = None if weights is None else np.asarray(weights)
+        made[key] = weakref.ref(owner), jax.device_put(form.as_arguments(tables, known))
+    return made[key][1]
+
+
+_Made = dict[tuple[type, int], tuple[Callable[[], object], Tabulated]]  # by form and identity of the weights
+_made: weakref.WeakKeyDictionary[Wiring, _Made] = weakref.WeakKeyDictionary()
+
+
+def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], Topology]) -> Tree:
+    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, kind))
+    if not any(isinstance(leaf, kind) for leaf in leaves):
+        return tree
+    return structure.unflatten(change(leaf) if isinstance(leaf, kind) else leaf for leaf in leaves)
+
+
+def _has_graphs(tree: object) -> bool:
+    return without_edges(tree) is not tree
+
+
+class LoopJit(Jit[Answer]):
+    """A bounded `jit` of a function that sums over neighbours.
+
+    If it runs `choice.advance`, its static arguments must include `steps`, `backend` and `traced`. Without
+    them it is taken to sum as `xla` does.
+    """
+
+    def __init__(self, function: Callable[..., Answer], static_argnames: Sequence[str] = ()) -> None:
+        super().__init__(function, static_argnames)
+        self.packed = Compilations(self._run_packed, function.__name__)
+        self.wired = Compilations(self._run, function.__name__, _WIRED_STRUCTURES)
+
+    def _find(self, arguments: Arguments, statics: Statics) -> tuple[jax.stages.Wrapped, list[object]]:
+        if not _has_graphs(arguments):
+            return super()._find(arguments, statics)
+        static = dict(statics)
+        if static.get("traced") or checks.is_transformed(arguments):
+            return self.wired.find(arguments, statics)
+        backend = static["backend"] if static.get("steps") else "xla"  # as in `choice.advance`
+        return self.packed.find(_pack(arguments, backend), statics)
+
+    def _run_packed(self, packed: _Packed[Arguments], **statics: Hashable) -> Answer:
+        return self._run(packed.unpack(), **statics)
+
+
+class UnwiredJit(Jit[Answer]):
+    """A bounded `jit` of a function that takes no sum over neighbours, and returns no graph."""
+
+    def _find(self, arguments: Arguments, statics: Statics) -> tuple[jax.stages.Wrapped, list[object]]:
+        return super()._find(without_edges(arguments), statics)
+
+
+def learn_of_loop(function: Callable[..., Answer], backend: str, *arguments: object) -> Answer:
+    """`learn`, of a function that sums over neighbours as this back end does."""
+    if _has_graphs(arguments) and not checks.is_transformed(arguments):
+        return learn(_Unpacking(function), _pack(arguments, backend))
+    return learn(function, *arguments)
+
+
+class _Unpacking(NamedTuple, Generic[Answer]):
+    """Equal for equal functions, so that `learn` knows it again."""
+
+    function: Callable[..., Answer]
+
+    def __call__(self, packed: _Packed[tuple[object, ...]]) -> Answer:
+        return self.function(*packed.unpack())
