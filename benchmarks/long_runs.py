@@ -1,4 +1,4 @@
-"""What checkpoints cost in a long run, and the memory of long and of streamed runs.
+"""What checkpoints cost in a long run, and the memory of long runs, streamed runs and loops of runs.
 
 python -m benchmarks.long_runs [--steps 1000000] [--rounds 1] [--gigabytes 4] [--folder .]
 """
@@ -35,6 +35,26 @@ record = {{"x": lt.Trace("x")}}
 run = lt.simulate(net, steps={frames}, record=record, stream={stream!r}, checkpoint={checkpoint!r})
 assert (lt.load({stream!r})["x"][-1] == run.state["x"]).all()
 """
+LOOP = """
+import gc, resource
+import lattice as lt
+
+def graph(seed):
+    return lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.random_graph(2000, 50, seed=seed), g=0.001))
+
+report["resident_mb"] = []
+for turn in range({turns}):
+    {call}
+    gc.collect()
+    pages = int(open("/proc/self/statm").read().split()[1])
+    report["resident_mb"].append(pages * resource.getpagesize() / 1e6)
+"""
+LOOPS = {
+    "new graphs, fused": "lt.simulate(graph(turn), steps=10)",
+    "new graphs, xla": "lt.simulate(graph(turn), steps=10, backend='xla')",
+    "new lengths": "lt.simulate(lt.Rulkov(), steps=100 + turn, record={'x': lt.Trace('x')})",
+    "exponents of new graphs": "lt.lyapunov(graph(turn), k=1, steps=40)",
+}
 # Each step leaves two sums, from which m(t) and the mean field follow by way of a few temporary arrays.
 BYTES_PER_STEP = 64
 
@@ -69,6 +89,17 @@ def streaming(gigabytes: float, folder: Path) -> None:
     verdict("Peak memory while streaming, MB", report["peak_mb"], most=1000)
 
 
+def loops(turns: int = 60) -> None:
+    """The growth of resident memory in the second half of a loop, when the caches are full."""
+    if not Path("/proc/self/statm").exists():
+        print("The memory of loops is measured on Linux only")
+        return
+    for name, call in LOOPS.items():
+        resident = fresh_process(LOOP.format(turns=turns, call=call))["resident_mb"][turns // 2 :]
+        slope = statistics.linear_regression(range(len(resident)), resident).slope
+        verdict(f"Memory kept by a loop over {name}, MB a turn", slope, most=0.3)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1_000_000)
@@ -77,6 +108,7 @@ def main() -> None:
     parser.add_argument("--folder", default=".", help="on the disk to be measured; /tmp may be in memory")
     options = parser.parse_args()
     print(hardware())
+    loops()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         checkpoints(options.steps, options.rounds, Path(folder, "long.ckpt"))
         streaming(options.gigabytes, Path(folder))

@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lattice_kernels.build import register
 from lattice_kernels.errors import CannotFuse
@@ -28,7 +28,7 @@ class Tap:
 
     index: int
     every: int
-    wait: Any
+    wait: int | np.integer | np.ndarray | jax.Array
     cells: np.ndarray | None = None
 
 
@@ -72,10 +72,10 @@ class Loop:
         """
         program, cells = self._program, self._program.cells
         settings = [steps, *self._extents(), len(taps)]
-        operands = [*carry, *self._given(first + jnp.arange(steps, dtype=first.dtype))]
+        operands: list[ArrayLike] = [*carry, *self._given(first + jnp.arange(steps, dtype=first.dtype))]
         for pattern, weights in self._source.tables:
-            factors = program.evaluate(weights, first) or [np.zeros(1, carry[0].dtype)]
-            operands += [pattern.offsets.astype(np.int32), pattern.sources.astype(np.int32), *factors]
+            factors = program.evaluate(weights, first)[0] if weights else np.zeros(1, carry[0].dtype)
+            operands += [pattern.offsets.astype(np.int32), pattern.sources.astype(np.int32), factors]
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))
@@ -87,7 +87,9 @@ class Loop:
             results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
-        edges = sum(len(pattern.sources) for pattern, _ in self._source.tables) * len(self._source.exchanges)
+        edges = sum(len(pattern.sources) for pattern, _ in self._source.tables) * len(
+            self._source.phases.exchanges
+        )
         operations = float(steps * (len(program.inside) + 15 * edges / prod(cells)))
         outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
         return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
@@ -97,7 +99,7 @@ class Loop:
         cells = self._program.cells
         return (1, 1, 1, *cells)[-3:] if len(cells) <= 3 else (1, 1, prod(cells))
 
-    def _given(self, steps: jax.Array) -> list[Any]:
+    def _given(self, steps: jax.Array) -> list[jax.Array]:
         """The fields, feeds, uniforms and streams: those that change have one entry per step."""
         wanted = [value for name, group in self._source.groups.items() if name != "carry" for value in group]
 

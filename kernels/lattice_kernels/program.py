@@ -4,16 +4,18 @@ Whatever does not depend on the carry is left to XLA, so parameters and function
 of JAX. The exception is elementwise work per cell and per step, such as noise: that stays in the kernel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
 
+import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.typing import ArrayLike
 
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import neighbour_sum_p
+from lattice_kernels.exchange import Pattern, neighbour_sum_p
 from lattice_kernels.operations import TYPES, expression
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
@@ -24,11 +26,11 @@ class Value:
     """A constant, an argument of the body, or result number `index` of an equation."""
 
     shape: tuple[int, ...]
-    dtype: Any
-    equation: Any = None
+    dtype: np.dtype
+    equation: JaxprEqn | None = None
     inputs: tuple["Value", ...] = ()
     index: int = 0
-    constant: Any = None
+    constant: Any = None  # a NumPy array if `literal`, and else whatever JAX has captured
     literal: bool = False  # a constant small and fixed enough to print
     carried: bool = False  # depends on the carry
     timed: bool = False  # depends on the step count
@@ -38,17 +40,27 @@ class Value:
         return self.equation is not None and self.equation.primitive is neighbour_sum_p
 
     @property
+    def operation(self) -> str:
+        """The name of its primitive, or "" for a constant or an argument."""
+        return "" if self.equation is None else self.equation.primitive.name
+
+    @property
+    def pattern(self) -> Pattern | None:
+        """Who sums whom, if it is an exchange."""
+        return self.equation.params["pattern"] if self.equation and self.is_exchange else None
+
+    @property
     def operands(self) -> tuple["Value", ...]:
         """The inputs that have one value per cell: all but the weights of an exchange."""
         return self.inputs[:1] if self.is_exchange else self.inputs
 
     def print(self, arguments: Sequence[str]) -> str | None:
         """The C++ expression of this value, or None if it has none."""
-        if any(str(value.dtype) not in TYPES for value in (self, *self.inputs)):
+        if self.equation is None or any(str(value.dtype) not in TYPES for value in (self, *self.inputs)):
             return None
         types = [TYPES[str(value.dtype)] for value in self.inputs]
         literals = [value.constant if value.literal else None for value in self.inputs]
-        name, params = self.equation.primitive.name, self.equation.params
+        name, params = self.operation, self.equation.params
         return expression(name, params, arguments, types, literals, TYPES[str(self.dtype)])
 
 
@@ -63,10 +75,10 @@ class Program:
     results: list[Value] = field(default_factory=list)
     inside: list[Value] = field(default_factory=list)  # computed by the kernel
     given: list[Value] = field(default_factory=list)  # computed by XLA
-    _seen: dict[Any, Value] = field(default_factory=dict)
+    _seen: dict[Hashable, Value] = field(default_factory=dict)
 
     @classmethod
-    def from_jaxpr(cls, closed: Any) -> "Program":
+    def from_jaxpr(cls, closed: ClosedJaxpr) -> "Program":
         *carry, step = (Value(aval.shape, aval.dtype) for aval in closed.in_avals)
         step.timed = True
         for value in carry:
@@ -80,7 +92,7 @@ class Program:
         """The given values of one kind."""
         return [v for v in self.given if (prod(v.shape) > 1, v.timed) == (per_cell, timed)]
 
-    def evaluate(self, wanted: Sequence[Value], step: Any) -> list[Any]:
+    def evaluate(self, wanted: Sequence[Value], step: jax.Array) -> list[jax.Array]:
         """Compute values that do not depend on the carry, with JAX."""
         needed = set(wanted)
         for value in reversed(self.values):
@@ -96,34 +108,33 @@ class Program:
             known[value] = result[value.index] if primitive.multiple_results else result
         return [known[value] for value in wanted]
 
-    def _add(self, key: Any, value: Value) -> Value:
+    def _add(self, key: Hashable, value: Value) -> Value:
         """Keep one copy of equal values: tangents repeat the primal's work, and stages each other's."""
         if key not in self._seen:
             self._seen[key] = value
             self.values.append(value)
         return self._seen[key]
 
-    def _inline(self, closed: Any, arguments: Sequence[Value]) -> list[Value]:
+    def _inline(self, closed: ClosedJaxpr | Jaxpr, arguments: Sequence[Value]) -> list[Value]:
         jaxpr = getattr(closed, "jaxpr", closed)
         scope = dict(zip(jaxpr.invars, arguments))
         for var, constant in zip(jaxpr.constvars, getattr(closed, "consts", ())):
-            scope[var] = self._add(id(constant), Value(var.aval.shape, var.aval.dtype, constant=constant))
+            scope[var] = self._add(id(constant), Value(*_shape_and_type(var), constant=constant))
 
-        def fixed(given: Any, dtype: Any) -> Value:
+        def fixed(given: ArrayLike, dtype: np.dtype) -> Value:
             number = np.asarray(given, dtype)
             value = Value(number.shape, number.dtype, constant=number, literal=number.ndim == 0)
             return self._add((number.tobytes(), number.dtype, number.shape), value)
 
-        def read(atom: Any) -> Value:
-            aval = atom.aval
-            return fixed(atom.val, aval.dtype) if isinstance(atom, Literal) else scope[atom]
+        def read(atom: Var | Literal) -> Value:
+            return fixed(atom.val, _shape_and_type(atom)[1]) if isinstance(atom, Literal) else scope[atom]
 
         for equation in jaxpr.eqns:
             inputs = tuple(map(read, equation.invars))
             if equation.effects:
                 raise CannotFuse(f'"{equation.primitive.name}" has side effects')
             if equation.primitive.name in _CALLS:
-                callee = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+                callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
                 continue
             converts = equation.primitive.name == "convert_element_type" and inputs[0].literal
@@ -133,11 +144,11 @@ class Program:
                     scope[equation.outvars[0]] = fixed(inputs[0].constant, target)
                 continue
             try:
-                settings: Any = frozenset(equation.params.items())
+                settings: Hashable = frozenset(equation.params.items())
             except TypeError:
                 settings = id(equation)
             for index, var in enumerate(equation.outvars):
-                value = Value(var.aval.shape, var.aval.dtype, equation, inputs, index)
+                value = Value(*_shape_and_type(var), equation, inputs, index)
                 value.carried = value.is_exchange or any(v.carried for v in inputs)
                 value.timed = any(v.timed for v in inputs)
                 scope[var] = self._add((equation.primitive, settings, inputs, index), value)
@@ -157,7 +168,7 @@ class Program:
         self.given.reverse()
         for value in self.inside:  # the first that fails is the cause of any others
             if not (value.is_exchange or self._is_elementwise(value)):
-                name = value.equation.primitive.name
+                name = value.operation
                 raise CannotFuse(
                     f'the JAX primitive "{name}" is not among the elementwise ones that it supports'
                 )
@@ -183,5 +194,9 @@ class Program:
         return not _spreads(value) or prod(value.inputs[0].shape) == 1 or value.inputs[0].shape == self.cells
 
 
+def _shape_and_type(atom: Var | Literal) -> tuple[tuple[int, ...], np.dtype]:
+    return atom.aval.shape, atom.aval.dtype  # type: ignore[attr-defined]
+
+
 def _spreads(value: Value) -> bool:
-    return value.equation.primitive.name in ("broadcast_in_dim", "reshape")
+    return value.operation in ("broadcast_in_dim", "reshape")

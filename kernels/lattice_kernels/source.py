@@ -1,16 +1,32 @@
 """Print a program as C++: the data of a block of cells, and one straight-line function per phase.
 
-A step is cut into phases at its sums over neighbours. A phase reads the sums of what the phase before
-emitted, and emits for the next. The last phase writes the carry and emits for the next step's first.
+Three decisions come first: when each value is computed (phases.py), where it waits for a later phase
+(slots.py), and which members of the carry live in the buffers of sums (lodgings.py).
 All names in the source are numbered, so no text of the caller's reaches the compiler.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Sparse, Stencil
+from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
+from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
+from lattice_kernels.slots import Slots
+
+
+class Table(NamedTuple):
+    """The operands of a sparse sum. Sums with the same table, such as the stages of RK4, share them."""
+
+    pattern: Sparse
+    weights: tuple[Value, ...]  # one, or none
+
+    @classmethod
+    def of(cls, exchange: Value) -> "Table":
+        assert isinstance(exchange.pattern, Sparse)
+        return cls(exchange.pattern, exchange.inputs[1:])
 
 
 class Source:
@@ -18,13 +34,11 @@ class Source:
 
     def __init__(self, program: Program) -> None:
         self.program = program
-        self.exchanges, self.phase = _assign_phases(program)
-        self.last = len(self.exchanges) - 1
-        sums = [value for phase in self.exchanges for value in phase]
-        sparse = [(v.equation.params["pattern"], v.inputs[1:]) for v in sums]
-        self.tables = list(dict.fromkeys(table for table in sparse if isinstance(table[0], Sparse)))
-        self.kept, self.slots = self._assign_slots()
-        self.lodged = self._lodge()
+        self.phases = Phases(program)
+        self.slots = Slots(program, self.phases)
+        self.lodged = find_lodgings(program, self.phases)
+        sums = [exchange for phase in self.phases.exchanges for exchange in phase]
+        self.tables = list(dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse)))
         self.groups = {
             "carry": program.carry,
             "fields": program.group(per_cell=True, timed=False),
@@ -41,35 +55,36 @@ class Source:
     def text(self) -> str:
         """Everything between the vector types and the loop templates."""
         counts = {group.upper(): len(values) for group, values in self.groups.items()} | {
-            "PHASES": len(self.exchanges),
-            "SUMS": max(map(len, self.exchanges)),
+            "PHASES": len(self.phases.exchanges),
+            "SUMS": max(map(len, self.phases.exchanges)),
             "TABLES": len(self.tables),
             "TOTALS": len(self.program.results) - len(self.program.carry),
             "AXES": len(self.program.cells),
             "OPERATIONS": len(self.program.inside),
         }
-        rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.exchanges)
+        rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.phases.exchanges)
         lines = [f"constexpr int {name} = {count};" for name, count in counts.items()]
         lines.append(f"constexpr Exchange EXCHANGES[PHASES][SUMS + 1] = {{{rows}}};")
-        lodgings = ", ".join("{{{}, {}}}".format(*self.lodged.get(v, (-1, 0))) for v in self.program.carry)
+        lodgings = ", ".join(self.lodged.get(v, IN_BLOCK).initializer() for v in self.program.carry)
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
-        slots = [f"  {kind} kept{i};" for i, kind in enumerate(self.slots)]
+        slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
         lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
         lines += ["struct Shared {", *self._members("uniforms", "streams"), "};"]
         head = "INLINE void {}(Block& __restrict block, const Shared& __restrict shared, Io& io) {{"
         opening = self._opening(self._read_lodged(behind=1))  # as at the end of a step before the first
         lines += ["template <class Io> " + head.format("open_step"), *opening, "}"]
         lines.append("template <int phase, class Io> " + head.format("run_phase"))
-        for phase in range(len(self.exchanges)):
+        for phase in range(len(self.phases.exchanges)):
             lines += [f"if constexpr (phase == {phase}) {{", *self._phase(phase), "}"]
         return "\n".join([*lines, "}"])
 
     def _describe(self, exchange: Value) -> str:
-        pattern = exchange.equation.params["pattern"]
+        """A sum as an `Exchange` of templates/vectors.h."""
+        pattern = exchange.pattern
         if isinstance(pattern, Stencil):
             return f"{{STENCIL, {int(pattern.periodic)}, {int(pattern.directed)}}}"
         if isinstance(pattern, Sparse):
-            table = self.tables.index((pattern, exchange.inputs[1:]))
+            table = self.tables.index(Table.of(exchange))
             return f"{{SPARSE, 0, 0, {len(exchange.inputs) - 1}, {table}}}"
         return "{EVERYONE}"
 
@@ -80,50 +95,8 @@ class Source:
             visits = " ".join(f"visit({i}, {group}{i});" for i in values)
             yield f"  template <class F> INLINE void each_of_{group}(F visit) {{ {visits} }}"
 
-    def _assign_slots(self) -> tuple[dict[Value, int], list[str]]:
-        """Give each value that outlives its phase a member of the block, reusing those that fell free."""
-        last_use = dict.fromkeys(self.program.results, self.last)
-        for user in self.program.inside:
-            for value in user.operands:
-                last_use[value] = max(last_use.get(value, 0), self.phase[user] - user.is_exchange)
-        kept: dict[Value, int] = {}
-        types: list[str] = []
-        free_from: list[int] = []
-        for value in sorted(self.program.inside, key=self.phase.__getitem__):
-            born, kind = self.phase[value], TYPES[str(value.dtype)]
-            if last_use[value] <= born or (last_use[value] == born + 1 and value in self._emitted(born + 1)):
-                continue
-            free = (i for i, t in enumerate(types) if t == kind and free_from[i] <= born)
-            kept[value] = slot = next(free, len(types))
-            if slot == len(types):
-                types.append(kind)
-                free_from.append(0)
-            free_from[slot] = last_use[value]
-        return kept, types
-
-    def _emitted(self, phase: int) -> list[Value]:
-        """What the sums of a phase add up."""
-        return [exchange.inputs[0] for exchange in self.exchanges[phase]]
-
-    def _lodge(self) -> dict[Value, tuple[int, int]]:
-        """The members of the carry that the buffers of emitted values hold anyway: by which sum, and how old.
-
-        With one phase, these are the ones that are emitted, and those that keep their values of a step ago.
-        """
-        emitted = self._emitted(0) if self.last == 0 else []
-        lodged = {value: (emitted.index(value), 0) for value in self.program.carry if value in emitted}
-        for value, result in zip(self.program.carry, self.program.results):
-            index, age = lodged.get(result, (-1, 1))
-            if age == 0 and (index, 1) not in lodged.values():
-                lodged.setdefault(value, (index, 1))
-        return lodged
-
     def _read_lodged(self, behind: int) -> dict[Value, str]:
-        """Their expressions, where the buffer that is read holds the values of `behind` steps ago."""
-        return {
-            value: f"io.template {'own' if age == behind else 'replaced'}<{index}>()"
-            for value, (index, age) in self.lodged.items()
-        }
+        return {member: lodging.read(behind) for member, lodging in self.lodged.items()}
 
     def _print(
         self, wanted: Sequence[Value], ready: Mapping[Value, str], prefix: str
@@ -156,54 +129,45 @@ class Source:
 
     def _opening(self, carry: Mapping[Value, str]) -> list[str]:
         """Emit for the first phase. Members of the carry that are not given are read from the block."""
-        emitted = self._emitted(0)
+        emitted = self.phases.emitted(0)
         if any(value.timed for value in emitted):
             raise CannotFuse("what a cell emits depends on time")
         lines, names = self._print(emitted, carry, "e")
-        return lines + [f"  io.template emit<{i}>({name});" for i, name in enumerate(names)]
+        return lines + _emit(names)
 
     def _phase(self, phase: int) -> list[str]:
-        ready = {v: f"block.kept{slot}" for v, slot in self.kept.items() if self.phase[v] < phase}
+        return self._last_phase() if phase == self.phases.last else self._earlier_phase(phase)
+
+    def _ready(self, phase: int) -> dict[Value, str]:
+        """The expressions of the values that a phase can read without computing them."""
+        ready = {v: f"block.{slot.member}" for v, slot in self.slots.of.items() if self.phases.of[v] < phase}
         ready |= self._read_lodged(behind=0)
-        for i, exchange in enumerate(self.exchanges[phase]):
+        for i, exchange in enumerate(self.phases.exchanges[phase]):
             ready[exchange] = f"io.template sum<{phase}, {i}>()"
-            if self.phase.get(exchange.inputs[0], -1) < phase:
+            if self.phases.of.get(exchange.inputs[0], -1) < phase:
                 ready[exchange.inputs[0]] = f"io.template own<{i}>()"
-        if phase < self.last:
-            stores = [(v, f"block.kept{i} = {{}};") for v, i in self.kept.items() if self.phase[v] == phase]
-            stores += [(v, f"io.template emit<{i}>({{}});") for i, v in enumerate(self._emitted(phase + 1))]
-            lines, names = self._print([value for value, _ in stores], ready, "v")
-            return lines + ["  " + store.format(name) for (_, store), name in zip(stores, names)]
+        return ready
+
+    def _earlier_phase(self, phase: int) -> list[str]:
+        """Fill the slots for later phases, and emit for the next."""
+        kept = [value for value in self.slots.of if self.phases.of[value] == phase]
+        lines, names = self._print([*kept, *self.phases.emitted(phase + 1)], self._ready(phase), "v")
+        lines += [f"  block.{self.slots.of[value].member} = {name};" for value, name in zip(kept, names)]
+        return lines + _emit(names[len(kept) :])
+
+    def _last_phase(self) -> list[str]:
+        """Write the carry, add up the summands, and emit for the next step."""
         carry, results = self.program.carry, self.program.results
-        lines, names = self._print(results, ready, "v")
+        lines, names = self._print(results, self._ready(self.phases.last), "v")
         changed = [i for i, old in enumerate(carry) if results[i] is not old and old not in self.lodged]
         lines += [f"  block.carry{i} = {names[i]};" for i in changed]
         lines += [f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) :])]
         return lines + self._opening(dict(zip(carry, names)))
 
 
+def _emit(names: Sequence[str]) -> list[str]:
+    return [f"  io.template emit<{i}>({name});" for i, name in enumerate(names)]
+
+
 def _stored_type(value: Value) -> str:
     return "i32" if value.dtype == bool else TYPES[str(value.dtype)]
-
-
-def _assign_phases(program: Program) -> tuple[list[list[Value]], dict[Value, int]]:
-    """The sums that open each phase, and the phase of every value.
-
-    Sums run as early as they can. Other values keep the order in which they were written, which has few
-    of them alive at once, unless a sum needs them sooner.
-    """
-    depth: dict[Value, int] = {}
-    phase: dict[Value, int] = {}
-    exchanges: list[list[Value]] = [[]]
-    for value in program.inside:
-        depth[value] = max((depth.get(v, 0) for v in value.operands), default=0) + value.is_exchange
-        if value.is_exchange:
-            if depth[value] > len(exchanges):
-                exchanges.append([])
-            exchanges[depth[value] - 1].append(value)
-        phase[value] = depth[value] - 1 if value.is_exchange else len(exchanges) - 1
-    for user in reversed(program.inside):
-        for value in user.operands:
-            if value in phase:
-                phase[value] = max(0, min(phase[value], phase[user] - user.is_exchange))
-    return exchanges, phase

@@ -9,7 +9,7 @@ that only a derivative needs are made when one is taken.
 
 import weakref
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import Generic, NamedTuple
 
 import jax
@@ -64,6 +64,16 @@ def without_edges(tree: Tree) -> Tree:
     return _replace(tree, Graph, lambda graph: StandIn(graph.n, graph.names))
 
 
+def with_weights_on_device(tree: Tree) -> Tree:
+    """`jnp.asarray` would compile a copy for each new number of edges, and keep it."""
+
+    def move(graph: Graph) -> Graph:
+        known = isinstance(graph.weights, np.ndarray) and not checks.is_transformed(graph)
+        return with_fields(graph, weights=jax.device_put(graph.weights)) if known else graph
+
+    return _replace(tree, Graph, move)
+
+
 class _Packed(NamedTuple, Generic[Tree]):
     """A pytree with stand-ins, and their tables. Couplings on one unweighted graph share theirs."""
 
@@ -114,7 +124,9 @@ def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], Topology]) -
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, kind))
     if not any(isinstance(leaf, kind) for leaf in leaves):
         return tree
-    return structure.unflatten(change(leaf) if isinstance(leaf, kind) else leaf for leaf in leaves)
+    return jax.tree.unflatten(
+        structure, [change(leaf) if isinstance(leaf, kind) else leaf for leaf in leaves]
+    )
 
 
 def _has_graphs(tree: object) -> bool:
@@ -160,7 +172,8 @@ def learn_of_loop(function: Callable[..., Answer], backend: str, *arguments: obj
     return learn(function, *arguments)
 
 
-class _Unpacking(NamedTuple, Generic[Answer]):
+@dataclass(frozen=True)
+class _Unpacking(Generic[Answer]):
     """Equal for equal functions, so that `learn` knows it again."""
 
     function: Callable[..., Answer]

@@ -49,6 +49,7 @@ class _Scan:
             position, totals = self._steps(position, spec.steps)
             return Outcome(position.carry, totals, {})
         segments, rest = divmod(spec.steps, segment)
+        samples: Buffers
         buffers = {
             name: empty_samples(sampler, carry, spec.steps // sampler.every + 2)
             for name, sampler in spec.samplers.items()

@@ -6,12 +6,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from lattice.backends.graph_arguments import LoopJit
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import Count, Parameter, State, is_finite
+from lattice.core.arrays import Array, Count, Parameter, State, is_finite
 from lattice.core.protocol import Setting
 from lattice.core.system import System
 
@@ -45,8 +46,9 @@ def listening() -> Iterator[Heard]:
         _listener.reset(token)
 
 
-def report(diverged: jax.Array, dt: Parameter) -> jax.Array:
+def report(diverged: Array | np.bool_, dt: Parameter) -> jax.Array:
     """Tell the listener, unless a further transformation lies between, which the flag must not leave."""
+    diverged = jax.numpy.asarray(diverged)
     if (heard := _listener.get()) and heard.level == get_opaque_trace_state():
         heard.flags.append(diverged)
         heard.dts |= set() if checks.is_traced(dt) else {float(dt)}
@@ -67,7 +69,7 @@ def explain(system: System, setting: Setting, state: State, first: Count, steps:
 
 @LoopJit
 def _until_divergence(
-    system: System, setting: Setting, state: State, first: Count, last: Count
+    system: System, setting: Setting, state: State, first: jax.Array, last: jax.Array
 ) -> tuple[State, jax.Array]:
     stepper = stepper_of(system, setting).step
     return jax.lax.while_loop(

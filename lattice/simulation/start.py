@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from lattice.backends.graph_arguments import without_edges
+from lattice.backends.graph_arguments import with_weights_on_device, without_edges
 from lattice.core import checks, random, user_code
 from lattice.core.arrays import Array, Count, Parameter, State, Values
 from lattice.core.integrators import SCHEMES
@@ -71,18 +71,20 @@ def resolve_start(
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
     check_split(system, setting)
-    system, given = distribute(user_code.settle(system), setting), distribute(given, setting)
+    system = user_code.settle(with_weights_on_device(system))
+    system, given = distribute(system, setting), distribute(given, setting)
     unwired = without_edges(system)
     code, captured = user_code.identify_equations(unwired, setting)
-    if not _is_whole(given, system, setting):
-        given = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
-    return Start(system, dataclasses.replace(setting, code=code), given, step, captured)
+    whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
+    if not _is_whole(whole, system, setting):
+        whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
+    return Start(system, dataclasses.replace(setting, code=code), whole, step, captured)
 
 
-def _is_whole(state: Mapping[str, Parameter], system: System, setting: Setting) -> bool:
+def _is_whole(state: State, system: System, setting: Setting) -> bool:
     """Whether a state can be run as it is."""
     layout = anatomy(system).layout(setting.shape)
-    arrays = {name: (x.shape, x.dtype) for name, x in state.items() if isinstance(x, jax.Array)}
+    arrays = {name: (x.shape, x.dtype) for name, x in state.items()}
     return arrays == {variable.name: (variable.shape, setting.dtype) for variable in layout}
 
 
@@ -188,7 +190,7 @@ def _draw(system: System, setting: Setting, given: dict[str, Parameter], code: C
 
     def uniform(low: Parameter, high: Parameter) -> jax.Array:
         # No input can be named like this stream. Drawing wide gives float32 runs the same start.
-        return low + (high - low) * random.uniform(setting.seed, ".", next(draws), setting.shape, widest())
+        return random.uniform(setting.seed, ".", next(draws), setting.shape, widest()) * (high - low) + low
 
     return {
         name: setting.fill(name, value) for name, value in (anatomy(system).initial(uniform) | given).items()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.core import checks
+from lattice.core.arrays import Array, Values
 from lattice.core.operators import Wiring
 from lattice.topologies.base import Topology
 from lattice.topologies.graph import MOST_CELLS, Graph, check_size
@@ -21,7 +22,7 @@ class _Found(NamedTuple):
     """What a source says of a graph."""
 
     edges: np.ndarray
-    weights: Any = None
+    weights: Array | None = None
     n: int | None = None
     names: tuple[str, ...] | None = None
 
@@ -30,7 +31,7 @@ def graph(
     source: Any,
     n: int | None = None,
     *,
-    weights: Any = None,
+    weights: Values | str | None = None,
     rows: str | None = None,
     names: Sequence[str] | None = None,
     directed: bool = True,
@@ -92,7 +93,7 @@ def graph(
     return topology if directed else _both_ways(topology)
 
 
-def distinct_names(names: Iterable[Any]) -> tuple[str, ...]:
+def distinct_names(names: Iterable[object]) -> tuple[str, ...]:
     """The names of cells as text, after checking that they differ."""
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise TypeError(f"names must be a list with a name for each cell, got {reprlib.repr(names)}")
@@ -192,7 +193,7 @@ def _from_matrix(matrix: Any, rows: str | None) -> _Found:
     return _Found(edges, None if matrix.dtype == bool else table.data, matrix.shape[0])
 
 
-def _from_networkx(source: Any, weights: Any) -> _Found:
+def _from_networkx(source: Any, weights: Values | str | None) -> _Found:
     """Nodes 0 to n - 1 keep their numbers. Any others are numbered in the graph's order, and named."""
     nodes = list(source)
     numbered = set(nodes) == set(range(len(nodes)))
@@ -212,7 +213,7 @@ def _from_networkx(source: Any, weights: Any) -> _Found:
     return _Found(edges, own, len(nodes), None if numbered else distinct_names(nodes))
 
 
-def _with_reversed(edges: np.ndarray, weights: Any) -> tuple[np.ndarray, Any]:
+def _with_reversed(edges: np.ndarray, weights: Array | None) -> tuple[np.ndarray, Array | None]:
     back = edges[:, 0] != edges[:, 1]
     if weights is not None:
         weights = (jnp if checks.is_traced(weights) else np).concatenate([weights, weights[back]])

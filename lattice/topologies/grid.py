@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import field
-from typing import Any
 
 import numpy as np
 
@@ -49,10 +48,10 @@ def grid(shape: int | Sequence[int], boundary: str = "periodic") -> Topology:
             are the other cell, and on a side of 1 both are the cell itself. With "no-flux", cells at an edge
             have fewer inputs.
     """
-    sides: Any = shape if np.ndim(shape) else (shape,)
-    if not 1 <= len(sides) <= 3:
+    given = np.atleast_1d(np.asarray(shape, object))
+    if not 1 <= len(given) <= 3:
         raise ValueError(f"the shape of a grid must have 1, 2 or 3 sides, got {shape}")
-    sides = tuple(checks.whole("each side of a grid's shape", side, 1) for side in sides)
+    sides = tuple(checks.whole("each side of a grid's shape", side, 1) for side in given)
     return Grid(sides, checks.one_of("boundary", boundary, ("periodic", "no-flux")) == "periodic")
 
 

@@ -9,7 +9,7 @@ import inspect
 import types
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Self, TypeVar, overload
 
 import jax
 from jax.tree_util import PyTreeDef
@@ -56,6 +56,10 @@ class Jit(Generic[Answer]):
         self.signature = inspect.signature(function)
         self.compilations = Compilations(self._run, function.__name__)
 
+    @overload
+    def __get__(self, owner: None, cls: type | None = None) -> Self: ...
+    @overload
+    def __get__(self, owner: object, cls: type | None = None) -> Callable[..., Answer]: ...
     def __get__(self, owner: object, cls: type | None = None) -> Callable[..., Answer]:
         return self if owner is None else types.MethodType(self, owner)
 

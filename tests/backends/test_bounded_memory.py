@@ -48,6 +48,7 @@ def test_graphs_of_one_size_share_a_compilation_and_none_is_kept(weighted, backe
     assert all(wiring() is None for wiring in wirings)
 
 
+@pytest.mark.slow
 def test_exponents_on_graphs_of_one_size_share_a_compilation(backend, compilations):
     for seed in range(3):
         net, matrix = random_network(seed, weighted=True)
