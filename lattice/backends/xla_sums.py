@@ -99,7 +99,7 @@ class _Shifts(Sum):
         return self.operator.in_degree
 
     def _total(self, values: jax.Array) -> jax.Array:
-        return functools.reduce(jax.lax.add, self.neighbours(values))
+        return jnp.asarray(functools.reduce(jax.lax.add, self.neighbours(values)))
 
     def _with_halo(self, values: jax.Array) -> jax.Array:
         """A row more at each end. With a mesh, these come from the devices above and below this one."""

@@ -67,7 +67,7 @@ class Link:
         self.potential, self.continuous = network.cell.variables[0], network.continuous
         self.sum = summation(wiring, setting)
         self.strength = spread(self.sum.strength)
-        self.gain = self.coupling.g
+        self.gain = jnp.asarray(self.coupling.g)
         if coupling.normalize:
             inputs = wiring.in_degree
             self.gain = self.gain / spread(library_of(inputs).maximum(inputs, 1))
@@ -80,7 +80,7 @@ class Link:
 
     def equations(self, state: State) -> State:
         """The derivatives of the coupling's variables or, beside a map, their exact values a step later."""
-        result = {}
+        result: State = {}
         for variable, (gain, loss) in self.coupling._kinetics(state[self.potential]).items():
             key = f"{self.name}.{variable}"
             slope = gain - loss * state[key]
