@@ -13,7 +13,7 @@ from tests.release.cases import FILES, JOBS, RUNS, numbers_of
 
 ROUNDING = {"rtol": 1e-10, "atol": 1e-12}
 # What a call may say when it has code of the user's that it cannot compare with the code in the file.
-UNVERIFIED = re.compile(r"checkpoint.*(cannot|could not)\b.*\b(verif|check|compare|tell)", re.DOTALL)
+UNVERIFIED = re.compile(r'checkpoint ".*" is resumed, but it could not be checked that the code of ')
 QUICK = {"starts", "noise", "graphs", "float32"}
 QUICK |= {"simulate_stream_after_transient", "lyapunov_cell", "sweep", "hysteresis_own"}
 FITS = {
@@ -49,7 +49,7 @@ def resume(name, folder):
         warnings.simplefilter("always", UserWarning)
         result = JOBS[name].run(folder, name)
     said = [str(warning.message) for warning in heard if issubclass(warning.category, UserWarning)]
-    assert [text for text in said if not (JOBS[name].own_code and UNVERIFIED.search(text))] == []
+    assert [text for text in said if not (JOBS[name].own_code and UNVERIFIED.match(text))] == []
     return result
 
 
