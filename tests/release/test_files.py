@@ -16,6 +16,7 @@ ROUNDING = {"rtol": 1e-10, "atol": 1e-12}
 UNVERIFIED = re.compile(r'checkpoint ".*" is resumed, but it could not be checked that the code of ')
 QUICK = {"starts", "noise", "graphs", "float32"}
 QUICK |= {"simulate_stream_after_transient", "lyapunov_cell", "sweep", "hysteresis_own"}
+SCANS = ["sweep", "sweep_own", "hysteresis", "hysteresis_own"]
 FITS = {
     "fit_traces": ("I", cases.CURRENT, 1e-4),
     "fit_traces_own": ("stiffness", cases.STIFFNESS, 1e-4),
@@ -67,19 +68,35 @@ def test_a_run_carries_on(name, release, unoptimised):
     assert_holds(later, release(f"{name}/later"), **tolerance)
 
 
-@pytest.mark.parametrize("name", each(name for name in JOBS if name not in {*FITS, "lyapunov_cloned"}))
-def test_a_checkpoint_resumes(name, release, tmp_path, unoptimised, request):
-    if name.startswith("hysteresis"):
-        reason = "on the Python that wrote the file, the function's fingerprint differs from the release's"
-        request.applymarker(pytest.mark.xfail(raises=ValueError, reason=reason))
+def unbroken_as_resumed(name, release):
+    return {path.replace("/unbroken", "/resumed"): x for path, x in release(f"{name}/unbroken").items()}
+
+
+@pytest.mark.parametrize(
+    "name", each(name for name in JOBS if name not in {*SCANS, *FITS, "lyapunov_cloned"})
+)
+def test_a_run_resumes(name, release, tmp_path, unoptimised):
     place = f"{name}/resumed"
     found = numbers_of(resume(name, tmp_path), place)
     assert_holds(found, release(place), **ROUNDING)
-    unbroken = {path.replace("/unbroken", "/resumed"): x for path, x in release(f"{name}/unbroken").items()}
     with pytest.raises(AssertionError, match="Not equal to tolerance"):  # so the call did not start anew
-        assert_holds(found, unbroken, **ROUNDING)
+        assert_holds(found, unbroken_as_resumed(name, release), **ROUNDING)
     if JOBS[name].streamed:
         assert_holds(numbers_of(lt.load(tmp_path / f"{name}.nc"), place), release(place), **ROUNDING)
+
+
+@pytest.mark.parametrize("name", each(SCANS))
+def test_a_scan_resumes(name, release, tmp_path, unoptimised, request):
+    """The marked point comes from the file, and so is the same to the last bit."""
+    if name.startswith("hysteresis"):
+        reason = "on the Python that wrote the file, the function's fingerprint differs from the release's"
+        request.applymarker(pytest.mark.xfail(raises=ValueError, reason=reason))
+    found, expected = numbers_of(resume(name, tmp_path), f"{name}/resumed"), release(f"{name}/resumed")
+    assert_holds(found, expected, **ROUNDING)
+    marks = {path: x != expected[path] for path, x in unbroken_as_resumed(name, release).items()}
+    assert any(mark.any() for mark in marks.values())
+    for path, mark in marks.items():
+        np.testing.assert_array_equal(found[path][mark], expected[path][mark], err_msg=path)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ From the root of the repository:
     PYTHONPATH=../release:../release/kernels python tests/release/write.py [CASE ...]
 
 A call that starts anew gives the same result as one that resumes. To tell them apart, some numbers of the
-progress are scaled by `MARK` just before the release writes its checkpoint. The release then resumes from a
+progress are scaled slightly just before the release writes its checkpoint. The release then resumes from a
 copy, and `numbers.npz` keeps that result beside the one of an unbroken call.
 """
 
@@ -29,26 +29,34 @@ from lattice.simulation.checkpoint import Checkpoint
 from lattice.storage import fingerprints
 
 RELEASE = "ebbf7ea7"  # the release's digest of its own source
-MARK = 1 + 1e-6
+MARK = 1 + 1e-6  # for a state: it shows in what is computed from it
+FAINT = 1 + 1e-14  # for a result: within rounding, since a call may compute it again to check the user's code
 
 
 def scaled(tree):
     return jax.tree.map(lambda x: x * MARK, tree)
 
 
-def with_last_scaled(rows):
-    return np.concatenate([rows[:-1], rows[-1:] * MARK]) if rows.dtype.kind == "f" else rows
+def with_row_scaled(rows, index, factor):
+    rows = np.array(rows)
+    if rows.dtype.kind == "f":
+        rows[index] *= factor
+    return rows
 
 
 def marked(kind, progress):
     if kind == "sweep":
-        return [with_last_scaled(output) for output in progress]
+        return [with_row_scaled(output, -1, FAINT) for output in progress]
+    if kind == "hysteresis":
+        last = progress["done"] - 1
+        outputs = [with_row_scaled(rows, last, FAINT) for rows in progress["outputs"]]
+        return progress | {"outputs": outputs}
     if kind == "fit":
-        history = progress["first"].history
-        return progress | {"first": progress["first"]._replace(history=scaled(history))}
+        history = with_row_scaled(progress["first"].history, 0, FAINT)
+        return progress | {"first": progress["first"]._replace(history=history)}
     if kind == "lyapunov":
         bundle = progress["bundle"]._replace(state=scaled(progress["bundle"].state))
-        return {"bundle": bundle, "growth": with_last_scaled(progress["growth"])}
+        return {"bundle": bundle, "growth": with_row_scaled(progress["growth"], -1, MARK)}
     return progress | {"state": scaled(progress["state"])}
 
 
