@@ -1,59 +1,70 @@
 """Fit parameters to data."""
 
+import dataclasses
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from lattice.core import checks
+from lattice.core.arrays import Values
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.fitting.methods import LevenbergMarquardt, Optax
 from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
 from lattice.fitting.problem import MOST_TANGENTS, Problem
 from lattice.fitting.result import Fit, report
-from lattice.fitting.stages import minimise
+from lattice.fitting.stages import Method, Minimisation
 from lattice.fitting.summaries import StatisticOptions, Summaries
 from lattice.fitting.traces import TraceOptions, pose_traces
 from lattice.fitting.windows import check_traces
+from lattice.inputs.base import Input, Source
 from lattice.inputs.network import Network
 from lattice.recorders.base import Recorder
+from lattice.simulation.driver import drive
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_start
-from lattice.storage.checkpoint import Checkpoint
+from lattice.storage.atomic import FilePath
+
+if TYPE_CHECKING:
+    import optax
 
 
 def fit(
     system: System,
-    data: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    data: Mapping[str, Values] | Sequence[Mapping[str, Values]],
     *,
     params: Sequence[str],
-    bounds: Mapping[str, tuple[Any, Any]] | None = None,
+    bounds: Mapping[str, tuple[Values | None, Values | None]] | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
-    stimuli: Sequence[Any] | None = None,
+    state: Mapping[str, Values] | Sequence[Mapping[str, Values]] | None = None,
+    start: Run | None = None,
+    dtype: DTypeLike | None = None,
+    stimuli: Sequence[Input | Mapping[str, Input] | None] | None = None,
     every: int = 1,
     scale: float | str | Mapping[str, float | str] = 1.0,
     offset: float | str | Mapping[str, float | str] = 0.0,
     holdout: float = 0.2,
     window: int | None = None,
     nudging: float | Sequence[float] | None = None,
-    loss: Callable[[Any, Any], Any] | None = None,
+    loss: Callable[[jax.Array, jax.Array], jax.Array] | None = None,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
     record: Mapping[str, Recorder] | None = None,
-    measure: Callable[[Run], Mapping[str, Any]] | None = None,
+    measure: Callable[[Run], Mapping[str, Values]] | None = None,
     backend: str = "auto",
-    starts: int | Mapping[str, Any] = 1,
-    optimizer: Any = None,
+    starts: int | Mapping[str, Values] = 1,
+    optimizer: "optax.GradientTransformation | None" = None,
     iterations: int | None = None,
     surrogate: float | None = None,
-    seed: int = 0,
-    checkpoint: Any = None,
+    seed: int | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit parameters to traces, chaotic ones too, or to statistics of a run.
@@ -71,6 +82,8 @@ def fit(
         dt: The time step of a flow.
         integrator: As in `simulate`.
         state: What is known of the state at time 0, or a list with that of each recording.
+        start: A run whose last state is the state at time 0. It gives dt, integrator and dtype too.
+        dtype: As in `simulate`.
         stimuli: For each recording, an input to add to the system or a dict of them by name.
         every: The steps between the samples of a trace.
         scale: In data = scale * model + offset: a number or "fit", or a dict of those by variable.
@@ -91,7 +104,7 @@ def fit(
             or `optax.lbfgs()` if there are too many parameters for that, or Adam for a surrogate gradient.
         iterations: The most in each stage: by default 50, or 300 with optax.
         surrogate: A width, to differentiate thresholds as `lt.surrogate_gradient` does.
-        seed: For hidden variables' first guesses, further starts, and noise.
+        seed: For hidden variables' first guesses, further starts, and noise: 0, or that of `start`.
         checkpoint: A file that keeps the progress, from which the same call carries on.
         progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.
 
@@ -108,10 +121,24 @@ def fit(
     recordings = _recordings(data)
     known = _per_recording("state", state, len(recordings))
     begun = [
-        resolve_start(_stimulated(system, inputs), dt=dt, integrator=integrator, state=given, seed=seed)
+        resolve_start(
+            _stimulated(system, inputs),
+            dt=dt,
+            integrator=integrator,
+            state=given,
+            start=start,
+            seed=seed,
+            dtype=dtype,
+        )
         for inputs, given in zip(_per_recording("stimuli", stimuli, len(recordings)), known)
     ]
     known = [given or {} for given in known]
+    if start is not None:
+        _check_clock(begun)
+        known = [
+            {name: np.asarray(x) for name, x in each.state.items() if name in start.state or name in given}
+            for each, given in zip(begun, known)
+        ]
     unknowns = find_unknowns(system, params, bounds)
     _check_alike(begun, unknowns)
     if surrogate is not None:
@@ -121,7 +148,7 @@ def fit(
             raise TypeError(f"{name} must be a function, got {reprlib.repr(function)}")
     of_traces = TraceOptions(every, window, nudging, scale, offset, holdout, loss)
     of_statistics = StatisticOptions(steps, duration, transient, record, measure, backend)
-    method: Any = None if optimizer is None else Optax(optimizer)
+    method: Method | None = None if optimizer is None else Optax(optimizer)
     iterations = None if iterations is None else checks.whole("iterations", iterations)
 
     problem: Problem
@@ -137,6 +164,7 @@ def fit(
         problem = Summaries.pose(
             begun, recordings, known, parameters, of_statistics, surrogate, differentiated
         )
+        problem = _in_dtype(problem, begun[0].setting.dtype)
         points = parameters.starts(starts, int(begun[0].setting.seed))
         method = method or (Optax(None, not surrogate) if differentiated else None)
     method = method or (
@@ -144,9 +172,9 @@ def fit(
     )
     iterations = method.iterations if iterations is None else iterations
 
-    identity = {}
+    identity: dict[str, object] = {}
     if checkpoint is not None:
-        identity = {"system": [start.system for start in begun], "setting": begun[0].setting}
+        identity = {"system": [each.system for each in begun], "setting": begun[0].setting}
         identity |= {
             "params": [unknown.slot.name for unknown in unknowns],
             "bounds": bounds,
@@ -154,23 +182,18 @@ def fit(
         }
         identity |= {"data": [{k: np.asarray(v) for k, v in each.items()} for each in recordings]}
         identity |= of_traces._asdict() | of_statistics._asdict() | {"state": known, "surrogate": surrogate}
-        # Tracing tells what an optimiser, a loss or a measure does, with all the values that they enclose.
-        code = method.code(problem, points)
-        identity |= {
-            "iterations": iterations,
-            "the loss or the optimizer": code,
-            "loss": None,
-            "measure": None,
-        }
-    with Checkpoint(checkpoint, "fit", identity) as saved:
-        end = minimise(problem, points, method, iterations, saved, progress)
+        del identity["backend"]
+    functions = {"loss": loss, "measure": measure, "optimizer": optimizer}
+    own = {name for name, function in functions.items() if function is not None}
+    job = Minimisation(problem, points, method, iterations, identity, own)
+    end = job.best(drive(job, checkpoint, progress))
     result, cautions = report(system, recordings, several, problem, end)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return result
 
 
-def _recordings(data: Any) -> list[Any]:
+def _recordings(data: object) -> list[Mapping[str, Values]]:
     recordings = list(data) if isinstance(data, list | tuple) else [data]
     if not (recordings and all(isinstance(each, Mapping) and each for each in recordings)):
         raise TypeError(
@@ -188,11 +211,29 @@ def _per_recording(name: str, given: Any, count: int) -> list[Any]:
     return list(given)
 
 
-def _stimulated(system: Any, inputs: Any) -> System:
+def _stimulated(system: System, inputs: Input | Mapping[str, Input] | None) -> System:
     if inputs is None:
         return system
     network = system if isinstance(system, Network) else Network(system)
     return network.with_inputs(**(inputs if isinstance(inputs, Mapping) else {"stimulus": inputs}))
+
+
+def _check_clock(begun: Sequence[Start]) -> None:
+    """The data begin at time 0, so a run that is carried on would meet its stimuli at other times."""
+    for each in begun:
+        if each.step and any(isinstance(part, Source) for _, part in anatomy(each.system).parts):
+            raise ValueError(
+                f"fit counts time from 0, so stimuli and noise cannot carry on from step {each.step} of "
+                "`start`; pass state=start.state instead"
+            )
+
+
+def _in_dtype(problem: Summaries, dtype: np.dtype) -> Summaries:
+    """The same statistics, of runs in this type."""
+    experiments = [
+        dataclasses.replace(each, options=(*each.options, ("dtype", dtype))) for each in problem.experiments
+    ]
+    return dataclasses.replace(problem, experiments=experiments)
 
 
 def _check_alike(begun: Sequence[Start], unknowns: list[Unknown]) -> None:
@@ -209,7 +250,7 @@ def _check_alike(begun: Sequence[Start], unknowns: list[Unknown]) -> None:
                 raise ValueError(f'"{slot.name}" is fitted for all recordings, so stimuli must not change it')
 
 
-def _refuse(options: Any, purpose: str) -> None:
+def _refuse(options: TraceOptions | StatisticOptions, purpose: str) -> None:
     for name, default in options._field_defaults.items():
         value = getattr(options, name)
         if not (value is default or (np.isscalar(value) and value == default)):

@@ -1,100 +1,160 @@
 """A run that is called directly, chunk by chunk, with its checkpoints and its stream."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from math import gcd
-from typing import TYPE_CHECKING, Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lattice.backends import devices
-from lattice.core.arrays import State
+from lattice.core.arrays import Array, State, Values
 from lattice.core.precision import widest
-from lattice.recorders.base import Notes
+from lattice.core.protocol import anatomy
+from lattice.core.system import System
+from lattice.recorders.base import Notes, Recorder, View
+from lattice.recorders.traces import Measure
 from lattice.simulation import divergence, pace
 from lattice.simulation.device_split import distribute
+from lattice.simulation.driver import Job
+from lattice.simulation.orbit_check import recheck_orbit
 from lattice.simulation.recording import Chunk, Recording
-from lattice.simulation.sample_buffers import Store, sample_bytes, store_for
+from lattice.simulation.run import Run
+from lattice.simulation.sample_buffers import sample_bytes, store_for
+from lattice.simulation.start import Start
+from lattice.simulation.stream import Stream
+from lattice.storage import probes
 from lattice.storage.checkpoint import Checkpoint
-
-if TYPE_CHECKING:
-    from lattice.simulation.stream import Stream
+from lattice.storage.identity import UserCode
 
 _CHUNK_BYTES = 2**26  # of samples, on the device
 
 
-class Chunked:
-    """A transient and a recording. All that changes on the way is in `progress`, which a checkpoint keeps."""
+class Arguments(NamedTuple):
+    """Those of `simulate` that an identity takes as the user gave them."""
+
+    system: System
+    record: Mapping[str, Recorder]
+    state: Mapping[str, Values] | None
+    start: Run | None
+
+
+class Reached(NamedTuple):
+    """How far a run has come."""
+
+    done: int  # steps, with those of the transient
+    state: State
+    notes: dict[str, Notes]
+    fused: Array | np.bool_
+    samples: dict[str, object]
+    stream: dict[str, np.ndarray] | None
+
+
+class Chunked(Job[Reached]):
+    """A transient and a recording.
+
+    Args:
+        begun: Where the run starts.
+        recording: The part after the transient.
+        skipped: The steps of the transient.
+        steps: Those after it.
+        backend: The one that was chosen.
+        stream: The file for the samples, if there is one.
+        arguments: For the identity.
+    """
+
+    kind = "simulate"
 
     def __init__(
         self,
+        begun: Start,
         recording: Recording,
         skipped: int,
         steps: int,
         backend: str,
-        saved: Checkpoint,
-        stream: "Stream | None",
+        stream: Stream | None,
+        arguments: Arguments,
     ) -> None:
-        self.recording, self.skipped, self.steps, self.backend = recording, skipped, steps, backend
-        self.saved, self.stream = saved, stream
-        self.stores: dict[str, Store] = {}
-        self.progress: dict[str, Any] = {}
+        self.begun, self.recording, self.skipped, self.steps = begun, recording, skipped, steps
+        self.backend, self.stream, self.arguments = backend, stream, arguments
+        self.total, self.mesh = skipped + steps, begun.setting.mesh
+        self.work, self.empties = recording.survey(begun.state)
+        self.stores = {
+            name: store_for(name, recording.recorders[name], empty, steps, stream)
+            for name, empty in self.empties.items()
+        }
 
-    def run(self, state: State, count: Callable[[int], Any]) -> Chunk:
-        """Take the steps that are left, and tell `count` of them. The result has all samples."""
-        recording, setting = self.recording, self.recording.setting
-        survey = recording.survey(state)
-        self._resume(state, survey[1])
-        done = self.progress["done"]
-        count(done)
-        if done < self.skipped:
-            transient = recording.before(self.skipped)
-            self._advance(transient, {}, range(self.skipped), self._length(*transient.survey(state)), count)
-        if done > self.skipped:
-            notes = distribute(self.progress["notes"], setting)
-        else:
-            notes = recording.begin(self.progress["state"]) if recording.recorders else {}
-        self._advance(
-            recording, notes, range(self.skipped, self.skipped + self.steps), self._length(*survey), count
-        )
-        state, notes, fused = (self.progress[key] for key in ("state", "notes", "fused"))
-        if setting.mesh is not None:
-            state, notes, fused = devices.to_host((state, notes, fused))
-        return Chunk(
-            state, notes, {name: store.value() for name, store in self.stores.items()}, fused, np.True_
-        )
+    def identity(self) -> Mapping[str, object]:
+        """The random start counts by its seed, and not by values that a processor may round otherwise."""
+        system, record, state, start = self.arguments
+        return {
+            "system": system,
+            "record": record,
+            "state": {name: np.asarray(x, float) for name, x in devices.to_host(dict(state or {})).items()},
+            "transient": self.skipped,
+            "steps": self.steps,
+            "stream": self.stream is not None,
+            "setting": self.recording.setting,
+            "start": start and {"step": start.step, "state": devices.to_host(start.state)},
+            "Measure": {
+                name: _code_of(recorder, view)
+                for name, view in self.recording.views().items()
+                if isinstance(recorder := self.recording.recorders[name], Measure)
+            },
+        }
 
-    def _resume(self, state: State, empties: Mapping[str, Any]) -> None:
-        recording = self.recording
-        for name, empty in empties.items():
-            self.stores[name] = store_for(name, recording.recorders[name], empty, self.steps, self.stream)
-        self.progress = {"done": 0, "state": state, "notes": {}, "fused": np.False_, **self._kept()}
-        if self.saved.path is not None:
+    def begin(self, saved: Checkpoint) -> Reached:
+        now = self._reached(0, self.begun.state, {}, np.False_)
+        if saved.path is not None:
             # The notes begin after the transient, but a checkpoint has one structure throughout.
-            notes = Recording.begin.eval_shape(recording, state)
-            self.progress["notes"] = jax.tree.map(lambda x: np.zeros((0,) * x.ndim, x.dtype), notes)
-            self.progress = self.saved.resume(self.progress)
+            shapes = Recording.begin.eval_shape(self.recording, now.state)
+            notes = jax.tree.map(lambda x: np.zeros((0,) * x.ndim, x.dtype), shapes)
+            now = saved.resume(now._replace(notes=notes))
             for name, store in self.stores.items():
-                store.restore(self.progress["samples"][name], max(0, self.progress["done"] - self.skipped))
+                store.restore(now.samples[name], max(0, now.done - self.skipped))
         if self.stream is not None:
-            self.stream.open(self.progress["stream"])
-            self.saved.before_write = self.stream.sync
+            saved.before_write = self.stream.sync
+        return now
 
-    def _kept(self) -> dict[str, Any]:
+    def recheck(self, saved: Checkpoint, progress: Reached) -> None:
+        recheck_orbit(saved, self.begun, progress.done, progress.state)
+
+    def pieces(self, progress: Reached) -> Iterator[Reached]:
+        recording, now = self.recording, progress
+        if self.stream is not None and now.stream is not None:
+            self.stream.open(now.stream)
+        if now.done < self.skipped:
+            transient = recording.before(self.skipped)
+            length = self._length(*transient.survey(self.begun.state))
+            for now in self._chunks(transient, progress, {}, range(self.skipped), length):
+                yield now
+        if now.done > self.skipped:
+            notes = distribute(now.notes, recording.setting)
+        else:
+            notes = recording.begin(now.state) if recording.recorders else {}
+        length = self._length(self.work, self.empties)
+        yield from self._chunks(recording, now, notes, range(self.skipped, self.total), length)
+
+    def done(self, progress: Reached) -> int:
+        return progress.done
+
+    def whole(self, end: Reached) -> Chunk:
+        """The finished run as one chunk, with all samples."""
+        state, notes, fused = end.state, end.notes, end.fused
+        if self.mesh is not None:
+            state, notes, fused = devices.to_host((state, notes, fused))
+        return Chunk(state, notes, end.samples, fused, np.True_)
+
+    def _reached(self, done: int, state: State, notes: dict[str, Notes], fused: Array | np.bool_) -> Reached:
         samples = {name: store.value() for name, store in self.stores.items()}
-        return {"samples": samples, "stream": self.stream and self.stream.progress()}
+        return Reached(done, state, notes, fused, samples, self.stream.progress() if self.stream else None)
 
-    def _advance(
-        self,
-        part: Recording,
-        notes: Mapping[str, Notes],
-        span: range,
-        length: int,
-        count: Callable[[int], Any],
-    ) -> None:
+    def _chunks(
+        self, part: Recording, now: Reached, notes: dict[str, Notes], span: range, length: int
+    ) -> Iterator[Reached]:
         """Finish a part, which takes these steps of the whole, in chunks of `length`."""
         first, steps = span.start, span.stop - span.start
-        state, begun = self.progress["state"], self.progress["done"] - first
+        state, begun = now.state, now.done - first
         alignment = gcd(length, begun)  # less than the length only if another back end wrote the checkpoint
         for done in range(begun, max(steps, 1), length):
             taken = min(length, steps - done)
@@ -106,17 +166,20 @@ class Chunked:
             state, notes = end.state, end.notes
             for name, samples in end.samples.items():
                 self.stores[name].add(samples, done + taken)
-            self.progress = self._kept() | {
-                "done": first + done + taken,
-                "state": state,
-                "notes": notes or self.progress["notes"],
-                "fused": end.fused,
-            }
-            self.saved.update(self.progress)
-            count(taken)
+            yield self._reached(first + done + taken, state, notes or now.notes, end.fused)
 
-    def _length(self, work: float, empties: Mapping[str, Any]) -> int:
+    def _length(self, work: float, empties: Mapping[str, object]) -> int:
         stores = [self.stores[name] for name in empties]
         per_step = sum(sample_bytes(empties[store.name]) / store.every for store in stores)
         spacing = gcd(*(s.every for s in stores if not (s.recorder._summed and s.every == 1)))
         return pace.steps_per_chunk(work, self.backend, _CHUNK_BYTES / max(per_step, 4), spacing)
+
+
+def _code_of(measure: Measure, view: View) -> UserCode:
+    def sample(state: State) -> object:
+        return measure._measure(view, Notes({}, {}), view.pick(state))
+
+    shapes = dict.fromkeys(anatomy(view.system).variables, view.setting.shape)
+    blank = {name: jax.ShapeDtypeStruct(shape, view.setting.dtype) for name, shape in shapes.items()}
+    probe = probes.at_points(lambda point: sample(probes.state_at(point, shapes)))
+    return UserCode(jax.make_jaxpr(sample)(blank), probe)

@@ -8,7 +8,6 @@ import importlib.util
 import sys
 from collections.abc import Callable, Iterator
 from math import gcd
-from typing import Any
 
 from lattice.core import platform
 
@@ -40,7 +39,7 @@ def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of:
 @contextlib.contextmanager
 def progress_bar(
     total: int, show: bool | None, unit: str = "step", label: str | None = None
-) -> Iterator[Callable[[int], Any]]:
+) -> Iterator[Callable[[int], object]]:
     """Yield a function that counts work as done.
 
     With `show` None, the bar appears after a second, in a terminal or a notebook only.

@@ -2,27 +2,28 @@
 
 import contextlib
 import dataclasses
-import os
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
 from lattice.core import checks, user_code
-from lattice.core.arrays import Array, State
+from lattice.core.arrays import Array, State, Values
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.recorders.base import Recorder
-from lattice.simulation import divergence, pace
-from lattice.simulation.chunks import Chunked
+from lattice.simulation import divergence, driver
+from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
-from lattice.simulation.files import close_stream, open_checkpoint, open_stream
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
 from lattice.simulation.sample_buffers import check_size
-from lattice.simulation.start import resolve_length, resolve_start
+from lattice.simulation.start import Start, resolve_length, resolve_start
+from lattice.simulation.stream import open_stream
+from lattice.storage.atomic import FilePath
 from lattice.tracing.digests import Code
 
 
@@ -34,15 +35,15 @@ def simulate(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     record: Mapping[str, Recorder] | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
-    devices: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    stream: str | os.PathLike[str] | None = None,
+    devices: str | int | Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
+    stream: FilePath | None = None,
     progress: bool | None = None,
 ) -> Run:
     """Run a system, and keep its last state and what the recorders make of the way there.
@@ -84,44 +85,49 @@ def simulate(
         if mesh is not None and mesh.size == 1:
             stack.enter_context(jax.default_device(mesh.devices.item()))
             mesh = None
+
         begun = resolve_start(
             system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype, mesh=mesh
         )
         skipped, steps = resolve_length(begun, steps, duration, transient)
         recorders = _recorders(record)
-        placed = distribute(user_code.settle(recorders), begun.setting)
-        recording = Recording(begun.system, begun.setting, placed, begun.step + skipped)
-        recording, captured = _checked(recording, begun.state, steps)
-        arguments = (recording, begun.state, begun.captured, captured)
-        traced = checks.is_transformed(arguments)
+        recording, captured = _recording(begun, recorders, skipped, steps)
+
+        inputs = (recording, begun.state, begun.captured, captured)
+        traced = checks.is_transformed(inputs)
         check_size(recorders, recording.survey(begun.state)[1], steps, traced, stream is not None)
-        if traced and (checkpoint is not None or stream is not None):
-            raise TypeError(
-                "simulate cannot write files under jit, vmap or grad, or inside a sweep; "
-                "leave out checkpoint= and stream="
-            )
-        call = {"system": system, "record": recorders, "state": state, "transient": skipped, "steps": steps}
-        saved = open_checkpoint(checkpoint, call | {"stream": stream is not None}, recording, start)
-        sink = stack.enter_context(open_stream(stream, recording, begun.state, steps, saved))
-        stack.enter_context(saved)
-        if mesh is not None and checks.one_of("backend", backend, ("auto", "xla", "fused")) == "fused":
-            raise ValueError('backend="fused" runs on one device; leave out either backend or devices')
-        backend = backend if mesh is None else "xla"
-        backend = choice.choose_backend(backend, arguments, lambda: recording.obstacle(begun.state))
+        backend = choice.choose_backend(
+            _allowed(backend, mesh), inputs, lambda: recording.obstacle(begun.state)
+        )
+
         if traced:
+            driver.refuse_files("simulate", checkpoint=checkpoint, stream=stream)
             after = _at_once(recording.before(skipped), begun.state, skipped, backend) if skipped else begun
             end = _at_once(recording, after.state, steps, backend)
-        else:
-            with pace.progress_bar(skipped + steps, progress) as count:
-                end = Chunked(recording, skipped, steps, backend, saved, sink).run(begun.state, count)
-            saved.write()
-        run = _result(system, recording._replace(recorders={k: placed[k] for k in record or {}}), end, steps)
-        if traced:
+            run = _result(system, recording, list(record or {}), end, steps)
             return dataclasses.replace(run, diverged=divergence.report(~end.finite, begun.setting.dt))
-        return run if sink is None else close_stream(sink, run, mesh)
+
+        sink = None
+        if stream is not None:
+            sink = stack.enter_context(open_stream(stream, recording, begun.state, steps, checkpoint))
+        job = Chunked(
+            begun, recording, skipped, steps, backend, sink, Arguments(system, recorders, state, start)
+        )
+        end = job.whole(driver.drive(job, checkpoint, progress))
+        run = _result(system, recording, list(record or {}), end, steps)
+        return run if sink is None else sink.finish(run)
 
 
-def _recorders(record: Any) -> dict[str, Recorder]:
+def _allowed(backend: str, mesh: Mesh | None) -> str:
+    """The back end to ask for. Only "xla" runs on several devices."""
+    if mesh is None:
+        return driver.backend_to_trace(backend)
+    if checks.one_of("backend", backend, ("auto", "xla", "fused")) == "fused":
+        raise ValueError('backend="fused" runs on one device; leave out either backend or devices')
+    return "xla"
+
+
+def _recorders(record: object) -> dict[str, Recorder]:
     if record is not None and not isinstance(record, Mapping):
         raise TypeError(f'record must be a dict such as {{"x": lt.Trace("x")}}, got {record!r}')
     for name, recorder in (record or {}).items():
@@ -132,13 +138,17 @@ def _recorders(record: Any) -> dict[str, Recorder]:
     return dict(sorted((record or {}).items()))
 
 
-def _checked(recording: Recording, state: State, steps: int) -> tuple[Recording, tuple[Array, ...]]:
+def _recording(
+    begun: Start, recorders: dict[str, Recorder], skipped: int, steps: int
+) -> tuple[Recording, tuple[Array, ...]]:
     """Check the recorders. Returns the recording with their code, and the arrays that this code captures."""
+    placed = distribute(user_code.settle(recorders), begun.setting)
+    recording = Recording(begun.system, begun.setting, placed, begun.step + skipped)
     recording.views()
     for recorder in recording.recorders.values():
         recorder._check_length(steps)
     owners = [anatomy(recording.system).cell, *recording.recorders.values()] if recording.recorders else []
-    code, captured = user_code.identify(owners, Recording.call_user_code, recording, state)
+    code, captured = user_code.identify(owners, Recording.call_user_code, recording, begun.state)
     return recording._replace(code=code), captured
 
 
@@ -150,7 +160,9 @@ def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Ch
     return end
 
 
-def _result(system: System, recording: Recording, end: Chunk, steps: int) -> Run:
+def _result(system: System, recording: Recording, names: list[str], end: Chunk, steps: int) -> Run:
+    """The run, with its records in the order of `names`."""
+    recording = recording._replace(recorders={name: recording.recorders[name] for name in names})
     setting = dataclasses.replace(recording.setting, mesh=None, code=Code())
     records = {}
     for name, view in recording.views().items():

@@ -5,21 +5,28 @@ without HDF5, so a kill cannot damage its structure. The end of the run adds all
 """
 
 import contextlib
+import dataclasses
 import errno
 import os
 import shutil
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from lattice.backends import devices
+from lattice.core.arrays import State
 from lattice.core.memory import readable
+from lattice.simulation.recording import Recording
 from lattice.simulation.run import Run
 from lattice.simulation.run_files import Contents
-from lattice.storage import atomic, netcdf
+from lattice.simulation.sample_buffers import can_stream
+from lattice.storage import atomic, locks, netcdf
+from lattice.storage.atomic import FilePath
 
 _BLOCK_BYTES = 2**24
 
@@ -32,14 +39,20 @@ class Stream:
         contents: The contents of the run, empty as yet.
         shapes: The shapes and types of all samples of each streamed record.
         checkpoint: The path of the call's checkpoint. Without one, an unfinished file is of no use.
-        writes: False in the processes that leave the writing to another.
+        mesh: The devices. If they span processes, the first writes.
     """
 
     def __init__(
-        self, path: Path, contents: Contents, shapes: Mapping[str, Any], checkpoint: Path | None, writes: bool
+        self,
+        path: Path,
+        contents: Contents,
+        shapes: Mapping[str, object],
+        checkpoint: Path | None,
+        mesh: Mesh | None,
     ) -> None:
         self.path, self.partial = path, path.with_name(f"{path.name}.partial")
-        self.contents, self.shapes, self.checkpoint, self.writes = contents, shapes, checkpoint, writes
+        self.contents, self.shapes, self.checkpoint = contents, shapes, checkpoint
+        self.mesh, self.writes = mesh, devices.writes_files(mesh)
         if checkpoint in (path, self.partial):
             raise ValueError(f'stream and checkpoint must be two files, got "{checkpoint}" for both')
         atomic.check_writable("stream", path)
@@ -55,10 +68,8 @@ class Stream:
         self.frame = np.zeros(0, np.uint8)  # all bytes of the file that are no samples, as first laid out
         self.file: Any = None
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *error: Any) -> None:
+    def close(self) -> None:
+        """Let go of an unfinished file, and remove it unless a checkpoint relies on it."""
         if self.file is not None:
             if not (self.checkpoint and self.checkpoint.exists()) and self._is_mine():
                 self.partial.unlink()
@@ -89,7 +100,7 @@ class Stream:
                 "which are missing or have changed; put the file back, or delete the checkpoint to start anew"
             )
 
-    def append(self, record: str, samples: Any) -> None:
+    def append(self, record: str, samples: object) -> None:
         """Write the next samples of a record."""
         if not self.writes:
             return
@@ -110,7 +121,13 @@ class Stream:
             with atomic.explained(self.path):
                 os.fsync(self.file.fileno())
 
-    def finish(self, run: Run) -> None:
+    def finish(self, run: Run) -> Run:
+        """Complete the file, and return the run with the records that are in it."""
+        self._publish(run)
+        devices.poll(0, self.mesh)  # the other processes wait for the one that writes
+        return dataclasses.replace(run, records=run.records | self._records())
+
+    def _publish(self, run: Run) -> None:
         """Add the rest of the run, and give the file its name."""
         if self.file is None:
             return
@@ -130,7 +147,7 @@ class Stream:
             self.file = None
             atomic.publish(self.partial, self.path)
 
-    def records(self) -> dict[str, Any]:
+    def _records(self) -> dict[str, object]:
         """The streamed records, mapped from the finished file."""
         with netcdf.reading(self.path, "run") as file:
             return {
@@ -213,3 +230,22 @@ class Stream:
     def _write(self, start: int, data: np.ndarray) -> None:
         self.file.seek(start)
         atomic.write_all(self.file, data.data)
+
+
+@contextlib.contextmanager
+def open_stream(
+    path: FilePath, recording: Recording, state: State, steps: int, checkpoint: FilePath | None
+) -> Iterator[Stream]:
+    """The stream of a call, which no other job may write to within the block."""
+    shapes = {}
+    for name, empty in recording.survey(state)[1].items():
+        if can_stream(recorder := recording.recorders[name]):
+            count = steps // (recorder._every or 1)
+            shapes[name] = jax.tree.map(
+                lambda x, n=count: jax.ShapeDtypeStruct((n, *x.shape[1:]), x.dtype), empty
+            )
+    contents = Contents(recording.system, recording.setting, steps, recording.legends())
+    owner = None if checkpoint is None else atomic.as_path("checkpoint", checkpoint)
+    stream = Stream(atomic.as_path("stream", path), contents, shapes, owner, recording.setting.mesh)
+    with locks.exclusive("stream", stream.path, stream.mesh), contextlib.closing(stream):
+        yield stream

@@ -10,10 +10,13 @@ import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
+FilePath = str | os.PathLike[str]
 
-def as_path(name: str, value: Any) -> Path:
+
+def as_path(name: str, value: object) -> Path:
     """A user's path as an absolute one, with links followed so that a rename does not replace them."""
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise TypeError(f'{name} must be the path of a file, such as "run.nc", got {value!r}')
@@ -48,7 +51,7 @@ def explained(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield the path of a draft, which takes the place of `path` if the block ends well."""
-    prefix = f".{path.name[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
+    prefix = hidden_prefix(path)
     draft = path.with_name(f"{prefix}{os.urandom(6).hex()}.draft")
     try:
         with explained(path):
@@ -61,6 +64,11 @@ def replacing(path: Path) -> Iterator[Path]:
             publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def hidden_prefix(path: Path) -> str:
+    """How the names of a file's draft and lock begin. It is short, however long the file's own name."""
+    return f".{path.name[:40]}.{zlib.crc32(os.fsencode(path.name)):08x}."
 
 
 def publish(draft: Path, path: Path) -> None:
@@ -91,7 +99,7 @@ def shielded(path: Path) -> Iterator[io.FileIO]:
         os.fsync(file.fileno())
 
 
-def write_all(file: Any, data: Any) -> None:
+def write_all(file: io.FileIO, data: memoryview) -> None:
     """Write to an unbuffered file, which may take only part of the data at a time."""
     rest = memoryview(data).cast("B")
     while rest:
@@ -122,8 +130,8 @@ def _uninterrupted() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
-    heard: list[Any] = []
-    signal.signal(signal.SIGINT, lambda *arguments: heard.append(arguments))
+    heard: list[tuple[int, FrameType | None]] = []
+    signal.signal(signal.SIGINT, lambda number, frame: heard.append((number, frame)))
     try:
         yield
     finally:

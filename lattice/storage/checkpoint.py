@@ -1,18 +1,22 @@
 """The one mechanism behind every `checkpoint=` argument."""
 
+import contextlib
 import time
+import warnings
 import zlib
-from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Collection, Mapping
+from types import TracebackType
+from typing import NoReturn, NotRequired, Self, TypedDict, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from lattice.backends import devices
-from lattice.core import checks
-from lattice.storage import atomic, netcdf
-from lattice.storage.identity import differences, facts_of
+from lattice.core.arrays import Array
+from lattice.storage import atomic, fingerprints, locks, netcdf, probes
+from lattice.storage.atomic import FilePath
+from lattice.storage.identity import Place, differences, facts_of, name_of
 
 _PAUSE = 10.0  # the least number of seconds between two writes
 _PATIENCE = 50  # and the least in units of the time that the last one took
@@ -20,14 +24,15 @@ _PATIENCE = 50  # and the least in units of the time that the last one took
 Progress = TypeVar("Progress")
 
 
-class Checkpoint:
-    """Keeps the progress of a call in a file, from which the same call carries on.
+class _Description(TypedDict):
+    call: str
+    identity: list[tuple[Place, str]]
+    arrays: dict[str, str]
+    test_values: NotRequired[list[tuple[Place, probes.Stored]]]
 
-        with Checkpoint(path, "lyapunov", {"system": system, "setting": setting, "k": k}) as saved:
-            progress = saved.resume(progress)
-            while progress["done"] < steps:
-                progress = advance(progress)
-                saved.update(progress)
+
+class Checkpoint:
+    """Keeps the progress of a call in a file, from which the same call carries on. See simulation/driver.py.
 
     Leaving the block, by an error or Ctrl-C too, writes the last update. The file stays afterwards, so a
     call that has finished returns at once when it is made again.
@@ -36,38 +41,77 @@ class Checkpoint:
         path: The user's `checkpoint` argument. With None, nothing is done.
         kind: The name of the public function.
         identity: All that defines the result, by name: systems, a `Setting`, recorders, arrays, numbers,
-            strings, jaxprs, and dicts or lists of these. The equations of a system are traced. Of any other
-            function only its instructions and captured values are seen, and of one inside a recorder
-            nothing: add its jaxpr.
+            strings, `UserCode`, a `Choice`, and dicts or lists of these. The equations of a system are
+            traced. Of any other function only its instructions are seen, and of one inside a recorder
+            nothing: add its `UserCode`.
         mesh: The devices of the call. If they span processes, all read the file and the first writes it.
+
+    Attributes:
+        resumed: Whether the file was there.
+        rewritten: The code that another version traced otherwise than this one does.
+        unchecked: Those of them of which nothing has shown yet that they do the same.
     """
 
-    def __init__(self, path: Any, kind: str, identity: Mapping[str, Any], mesh: Mesh | None = None) -> None:
+    def __init__(
+        self, path: FilePath | None, kind: str, identity: Mapping[str, object], mesh: Mesh | None = None
+    ) -> None:
         self.path = None if path is None else atomic.as_path("checkpoint", path)
-        self.kind, self.mesh = kind, mesh
-        self.before_write: Callable[[], Any] = lambda: None  # syncs other files that the progress refers to
-        self._unwritten: Any = None
+        self.kind, self.mesh, self.resumed = kind, mesh, False
+        self.before_write: Callable[[], None] = lambda: None  # syncs other files that the progress refers to
+        self.rewritten: set[Place] = set()
+        self.unchecked: set[Place] = set()
+        self._unwritten: dict[str, Array] | None = None
         self._stored: dict[str, np.ndarray] | None = None
+        self._test_values: dict[Place, probes.Stored] = {}
+        self._lock = contextlib.ExitStack()
         self._due = time.monotonic() + _PAUSE
         if self.path is not None:
-            if checks.is_transformed(list(identity.values())):
-                raise TypeError(
-                    f"{kind} cannot write a checkpoint under jit, vmap or grad, or inside a sweep; "
-                    "give checkpoint= to the outermost call"
-                )
             atomic.check_writable("checkpoint", self.path)
-            self._facts = facts_of(identity)
+            self._facts = {fact.place: fact for fact in facts_of(identity)}
 
     def __enter__(self) -> Self:
-        if self.path is not None and self.path.exists():
-            with netcdf.reading(self.path, "checkpoint") as file, file.guarded():
-                self._refuse_another(file.description)
-                self._stored = {place: file.array(name) for place, name in file.description["arrays"].items()}
-        if self.path is not None and devices.spans_processes(self.mesh):
-            checksum = sum(zlib.crc32(array.tobytes()) for array in (self._stored or {}).values())
-            if len(set(devices.poll(checksum % 2**31, self.mesh))) > 1:
-                raise ValueError(f'checkpoint "{self.path}" must be in a folder that all processes share')
+        if self.path is None:
+            return self
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(locks.exclusive("checkpoint", self.path, self.mesh))
+            if self.path.exists():
+                with netcdf.reading(self.path, "checkpoint") as file, file.guarded():
+                    told = file.description
+                    self._refuse_another(told)
+                    self._stored = {place: file.array(name) for place, name in told["arrays"].items()}
+                self.resumed = True
+                self._compare_code(told)
+            if devices.spans_processes(self.mesh):
+                checksum = sum(zlib.crc32(array.tobytes()) for array in (self._stored or {}).values())
+                if len(set(devices.poll(checksum % 2**31, self.mesh))) > 1:
+                    raise ValueError(f'checkpoint "{self.path}" must be in a folder that all processes share')
+            for place, fact in self._facts.items():
+                if fact.probe is not None and place not in self._test_values:
+                    self._test_values[place] = probes.record(fact.probe)
+            self._lock = stack.pop_all()
         return self
+
+    def choice(self, name: str, own: int) -> int:
+        """The value of a `Choice`: that in the file, or else the call's own."""
+        return int(self._facts[name,].text) if self.resumed else own
+
+    def verify(self, name: str, verdict: probes.Verdict, covers: Collection[Place]) -> None:
+        """Act on a comparison of stored results with new ones, which ran the code at the places `covers`."""
+        if verdict is probes.Verdict.CHANGED:
+            self._refuse([f"the code of {name} changed, as it gives other values than those in the file"])
+        if verdict is probes.Verdict.SAME:
+            self.unchecked -= set(covers)
+
+    def warn_of_unchecked(self) -> None:
+        """Say which code may have changed unseen."""
+        if self.unchecked:
+            names = " and of ".join(sorted({name_of(place) for place in self.unchecked}))
+            warnings.warn(
+                f'checkpoint "{self.path}" is resumed, but it could not be checked that the code of {names} '
+                "is unchanged: another version wrote the file, or rounding alone changes the results. "
+                "If you have changed that code, delete the file to start anew",
+                stacklevel=4,
+            )
 
     def resume(self, progress: Progress) -> Progress:
         """The progress in the file, or else the one given: a pytree of arrays and Python's numbers.
@@ -88,7 +132,7 @@ class Checkpoint:
             jax.tree.structure(progress), [_like(v, stored[k]) for k, v in given.items()]
         )
 
-    def update(self, progress: Any) -> None:
+    def update(self, progress: object) -> None:
         """Note the progress, and write it if that is due.
 
         Arrays are not copied. Until the next update, change no entry that a resumed call would rely on.
@@ -114,48 +158,70 @@ class Checkpoint:
         self._unwritten = None
         self._due = (end := time.monotonic()) + max(_PAUSE, _PATIENCE * (end - begin))
 
-    def __exit__(self, kind: Any, error: Any, traceback: Any) -> None:
-        # After an error in one process, the others would not answer a request for their share of an array.
-        if error is None or not devices.spans_processes(self.mesh):
-            self.write()
-            devices.poll(0, self.mesh if self.path else None)  # none goes on before the file is there
-        elif all(getattr(x, "is_fully_addressable", True) for x in (self._unwritten or {}).values()):
-            self.write()
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        with self._lock:
+            # After an error in one process, the others would not answer a call for their share of an array.
+            if error is None or not devices.spans_processes(self.mesh):
+                self.write()
+                devices.poll(0, self.mesh if self.path else None)  # none goes on before the file is there
+            elif all(getattr(x, "is_fully_addressable", True) for x in (self._unwritten or {}).values()):
+                self.write()
 
-    def _contents(self, arrays: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, netcdf.Variable]]:
+    def _contents(
+        self, arrays: dict[str, np.ndarray]
+    ) -> tuple[Mapping[str, object], dict[str, netcdf.Variable]]:
         names = {place: f"array_{index}" for index, place in enumerate(arrays)}
-        identity = [fact[:2] for fact in self._facts]
+        identity = [fact[:2] for fact in self._facts.values()]
         variables = {
             name: netcdf.Variable(tuple(f"{name}_{i}" for i in range(arrays[place].ndim)), arrays[place])
             for place, name in names.items()
         }
         description = {"call": self.kind, "identity": identity, "arrays": names}
-        return netcdf.header("checkpoint", description), variables
+        test_values = list(self._test_values.items())
+        return netcdf.header("checkpoint", description | {"test_values": test_values}), variables
 
-    def _refuse_another(self, description: Any) -> None:
-        if description["call"] != self.kind:
-            found = [f"it was made by {description['call']}, not {self.kind}"]
-        else:
-            found = differences(description["identity"], self._facts)
-        if found:
-            listed = "; ".join(found[:4]) + f"; and {len(found) - 4} more" * (len(found) > 4)
-            raise ValueError(
-                f'checkpoint "{self.path}" belongs to another call: {listed}. It was left untouched; '
-                "delete it or choose another path to start anew"
-            )
+    def _refuse_another(self, told: _Description) -> None:
+        if told["call"] != self.kind:
+            self._refuse([f"it was made by {told['call']}, not {self.kind}"])
+        if found := differences(told["identity"], list(self._facts.values())):
+            self._refuse(found)
+
+    def _compare_code(self, told: _Description) -> None:
+        """Compare by test values the code whose fingerprints are by different versions."""
+        self._test_values = {tuple(place): values for place, values in told.get("test_values", [])}
+        for parts, was in told["identity"]:
+            if (fact := self._facts.get(place := tuple(parts))) is None:
+                continue
+            if not fact.binding:
+                self._facts[place] = fact._replace(text=was)
+            elif not (fingerprints.comparable(was, fact.text) or fingerprints.same_digest(was, fact.text)):
+                self.rewritten.add(place)
+                self.unchecked.add(place)
+                if fact.probe is not None and place in self._test_values:
+                    verdict = probes.compare_with_record(self._test_values[place], fact.probe)
+                    self.verify(name_of(place), verdict, [place])
+
+    def _refuse(self, found: list[str]) -> NoReturn:
+        listed = "; ".join(found[:4]) + f"; and {len(found) - 4} more" * (len(found) > 4)
+        raise ValueError(
+            f'checkpoint "{self.path}" belongs to another call: {listed}. It was left untouched; '
+            "delete it or choose another path to start anew"
+        )
 
 
-def _by_place(tree: Any) -> dict[str, Any]:
+def _by_place(tree: object) -> dict[str, Array]:
     """The leaves by their keys, which read the same for a dict, a named tuple and a dataclass."""
 
-    def word(key: Any) -> str:
+    def word(key: object) -> str:
         text = jax.tree_util.keystr((key,), simple=True)
         return text.replace("%", "%25").replace("/", "%2F")
 
     return {"/".join(map(word, path)): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _like(given: Any, stored: np.ndarray) -> Any:
+def _like(given: object, stored: np.ndarray) -> object:
     if isinstance(given, jax.Array):
         if len(given.devices()) > 1 and given.shape == stored.shape:
             return jax.make_array_from_callback(stored.shape, given.sharding, stored.__getitem__)

@@ -5,7 +5,7 @@ points hold across versions, but may miss a branch. A file keeps both.
 """
 
 import warnings
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +14,27 @@ import numpy as np
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import State
-from lattice.core.component import has_own_code
 from lattice.core.precision import widest
-from lattice.core.protocol import Setting, anatomy
+from lattice.core.protocol import Setting
 from lattice.core.system import System
-from lattice.storage import fingerprints
-from lattice.storage.identity import traced_step
+from lattice.storage import fingerprints, probes
+from lattice.storage.identity import equations_probe, is_users, traced_step
 
 _POINTS = 48
 
 
-def witness(system: System, setting: Setting, last: State, steps: int) -> dict[str, Any] | None:
+class Witness(TypedDict):
+    """What a saved run keeps of a user's equations."""
+
+    fingerprint: str
+    dtype: str
+    values: dict[str, list[float]]  # around the last state
+    test_values: NotRequired[probes.Stored]  # at states of all sizes
+
+
+def witness(system: System, setting: Setting, last: State, steps: int) -> Witness | None:
     """What a file keeps of the equations of a run, or None if they are all the package's own."""
-    if not any(has_own_code(part) for _, part in anatomy(system).parts):
+    if not is_users(system):
         return None
     return {
         "fingerprint": fingerprints.of_jaxpr(traced_step(system, setting)),
@@ -34,20 +42,27 @@ def witness(system: System, setting: Setting, last: State, steps: int) -> dict[s
         "values": {
             name: values.tolist() for name, values in _responses(system, setting, last, steps).items()
         },
+        "test_values": probes.record(equations_probe(system, setting, steps)),
     }
 
 
-def check(stored: Any, system: System, setting: Setting, last: State, steps: int) -> None:
+def check(stored: Witness | None, system: System, setting: Setting, last: State, steps: int) -> None:
     """Refuse a run whose system does not do what the stored `witness` says."""
-    now = witness(system, setting, last, steps)
-    if stored is None or now is None:
+    if stored is None or not is_users(system):
         return
-    tolerance = 1e-9 if stored["dtype"] == now["dtype"] == "float64" else 1e-3
+    same_type, responses = stored["dtype"] == widest().name, _responses(system, setting, last, steps)
+    tolerance = 1e-9 if same_type and widest() == np.float64 else 1e-3
     for name, values in stored["values"].items():
-        if not np.allclose(now["values"][name], values, rtol=tolerance, atol=tolerance):
+        if not np.allclose(responses[name], values, rtol=tolerance, atol=tolerance):
             raise ValueError(f'the equations changed: a step now gives other values of "{name}"')
-    old, new = stored["fingerprint"], now["fingerprint"]
-    if old != new and fingerprints.comparable(old, new) and stored["dtype"] == now["dtype"]:
+    old, new = stored["fingerprint"], fingerprints.of_jaxpr(traced_step(system, setting))
+    if fingerprints.same_digest(old, new):
+        return
+    if "test_values" in stored:
+        verdict = probes.compare_with_record(stored["test_values"], equations_probe(system, setting, steps))
+        if verdict is probes.Verdict.CHANGED:
+            raise ValueError("the equations changed: they now give other values at some test states")
+    if fingerprints.comparable(old, new) and same_type:
         warnings.warn(
             f"The equations are not written as they were for the saved run, though they agree at {_POINTS} "
             "test points. Carrying on may give other results than the old code would.",
@@ -60,7 +75,7 @@ def _responses(system: System, setting: Setting, last: State, taken: int) -> dic
     shape, scheme = setting.shape, setting.integrator and "euler"
     setting = Setting(float(setting.dt), np.uint32(setting.seed), shape, widest(), scheme)
 
-    def respond(system: Any, last: Any, point: jax.Array, step: jax.Array) -> Any:
+    def respond(system: System, last: State, point: jax.Array, step: jax.Array) -> State:
         state = {}
         for name, values in last.items():
             scatter = (2 * random.uniform(0, name, point, shape, widest()) - 1) * 3.0 ** (point // 2 % 8 - 3)

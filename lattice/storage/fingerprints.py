@@ -10,20 +10,20 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from types import CodeType
-from typing import Any
 
 import jax
 import lattice_kernels
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from lattice.tracing.digests import code_of
 
 
-def of_jaxpr(jaxpr: Any) -> str:
+def of_jaxpr(jaxpr: Jaxpr | ClosedJaxpr) -> str:
     """The operations and constants, without names, addresses, devices or anything else of this machine."""
     return f"<code jax-{jax.__version__}-{_release()} {code_of(jaxpr).digest}>"
 
 
-def of_function(function: Any) -> str:
+def of_function(function: object) -> str:
     """A function's own instructions and constants."""
     code = getattr(function, "__code__", None)
     words = _code_words(code) if code else iter([getattr(function, "__name__", type(function).__name__)])
@@ -41,6 +41,11 @@ def _release() -> str:
 def comparable(a: str, b: str) -> bool:
     """False for two fingerprints by different versions, whose difference says nothing."""
     return not (is_fingerprint(a) and is_fingerprint(b)) or a.split()[1] == b.split()[1]
+
+
+def same_digest(a: str, b: str) -> bool:
+    """Whether two fingerprints are of code that is written alike, by whichever versions."""
+    return a.split()[2] == b.split()[2]
 
 
 def is_fingerprint(text: str) -> bool:

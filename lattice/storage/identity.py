@@ -3,23 +3,31 @@
 import dataclasses
 import functools
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.typing import DTypeLike
 
 from lattice.backends.xla_sums import stepper_of
+from lattice.core import user_code
+from lattice.core.arrays import Count, Parameter, State, Tree
 from lattice.core.cells import Cells
 from lattice.core.component import Component, has_own_code
+from lattice.core.model import Model
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
-from lattice.storage import fingerprints, stored_classes
-from lattice.tracing.digests import digest, is_jaxpr
+from lattice.storage import fingerprints, probes, stored_classes
+from lattice.tracing.digests import digest
 
 Place = tuple[str, ...]
-_UNSAID = ("system", "setting", "inputs")  # parts of a place that users do not write
+EQUATIONS, START = "the equations", "the start or the levels"
+_RETIRED = (("backend",),)  # some files have these, which are no part of an identity
+_UNSAID = ("system", "setting", "inputs", "trace")  # parts of a place that users do not write
 
 
 class Fact(NamedTuple):
@@ -28,39 +36,75 @@ class Fact(NamedTuple):
     place: Place
     text: str
     default: bool = False  # so a file from before its field existed means the same
+    probe: probes.Probe | None = None  # gives the test values, if the text is a fingerprint
+    binding: bool = True  # if not, it may differ from that in a file
 
 
-def facts_of(identity: Mapping[str, Any], traced: bool = True) -> list[Fact]:
+@dataclasses.dataclass(frozen=True)
+class UserCode:
+    """In an identity: code by its trace, and by its test values once a version has changed."""
+
+    traced: ClosedJaxpr
+    probe: probes.Probe | None = None
+    optional: bool = False  # a file may lack it
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """In an identity: a number that the package chose, and that a resumed call takes from the file."""
+
+    value: int
+
+
+def facts_of(identity: Mapping[str, object], traced: bool = True) -> list[Fact]:
     """Flatten a call. If `traced`, a system with code of the user's is traced, in the call's `Setting`."""
     facts = list(_facts((), identity))
     setting = next((value for value in identity.values() if isinstance(value, Setting)), None)
+    lengths = [identity.get(name) for name in ("transient", "steps")]
+    steps = sum(length for length in lengths if isinstance(length, int))
     for name, system in identity.items():
-        if traced and isinstance(system, System) and any(has_own_code(p) for _, p in anatomy(system).parts):
-            facts.append(Fact((name, "the equations"), fingerprints.of_jaxpr(traced_step(system, setting))))
-            facts.append(
-                Fact((name, "the start or the levels"), fingerprints.of_jaxpr(_traced_rest(system, setting)))
-            )
+        if traced and isinstance(system, System) and is_users(system):
+            step = fingerprints.of_jaxpr(traced_step(system, setting))
+            facts.append(Fact((name, EQUATIONS), step, probe=equations_probe(system, setting, steps)))
+            rest = fingerprints.of_jaxpr(_traced_rest(system, setting))
+            facts.append(Fact((name, START), rest, probe=_rest_probe(system, setting)))
     return facts
 
 
-def differences(stored: Any, facts: list[Fact]) -> list[str]:
+def is_users(system: System) -> bool:
+    """Whether any part has code of the user's."""
+    return any(has_own_code(part) for _, part in anatomy(system).parts)
+
+
+def name_of(place: Place) -> str:
+    """A place as a user would write it."""
+    return ".".join(part for part in place if part not in _UNSAID) or place[-1]
+
+
+def differences(stored: Iterable[tuple[Sequence[str], str]], facts: list[Fact]) -> list[str]:
     """How the (place, text) pairs of a file differ from these facts, in words."""
     old, new = {tuple(place): text for place, text in stored}, {fact.place: fact for fact in facts}
     changed: dict[Place, str] = {}
     for place in new | old:
+        if place in _RETIRED or (place in new and not new[place].binding):
+            continue
         was, now = old.get(place, "absent"), new[place].text if place in new else "absent"
         if was == now or not fingerprints.comparable(was, now) or (place not in old and new[place].default):
             continue
         if not any(place[:n] in changed for n in range(len(place))):
-            name = ".".join(part for part in place if part not in _UNSAID) or place[-1]
+            name = name_of(place)
             is_code = fingerprints.is_fingerprint(was) and fingerprints.is_fingerprint(now)
             changed[place] = f"the code of {name} changed" if is_code else f"{name} was {was}, now {now}"
     # Other parameters give another random start and other constants, so name the causes before the effects.
     return sorted(changed.values(), key=lambda text: "<" in text or text.startswith("the code"))
 
 
-def _facts(place: Place, value: Any) -> Iterator[Fact]:
-    if isinstance(value, System):
+def _facts(place: Place, value: object) -> Iterator[Fact]:
+    if isinstance(value, UserCode):
+        yield Fact(place, fingerprints.of_jaxpr(value.traced), value.optional, value.probe)
+    elif isinstance(value, Choice):
+        yield Fact(place, str(value.value), binding=False)
+    elif isinstance(value, System):
         yield from _facts_of_parts((*place, "model") if anatomy(value).cell is value else place, value)
     elif isinstance(value, Setting):
         for name in ("dt", "seed", "shape", "dtype", "integrator"):
@@ -99,9 +143,9 @@ def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
             yield from _facts(here, item)
 
 
-def _text(value: Any) -> str | None:
+def _text(value: object) -> str | None:
     """A plain value as text, alike for Python's, NumPy's and JAX's numbers. None for any other."""
-    if is_jaxpr(value):
+    if isinstance(value, Jaxpr | ClosedJaxpr):
         return fingerprints.of_jaxpr(value)
     if isinstance(value, Cells):
         return _text(value.choice)
@@ -119,38 +163,74 @@ def _text(value: Any) -> str | None:
     if value is None or isinstance(value, numbers.Number | bytes | slice | range):
         return repr(value)
     if isinstance(value, tuple | list) and not hasattr(value, "_fields"):
-        texts: list[Any] = [_text(item) for item in value]
-        if None not in texts:
+        texts = [text for item in value if (text := _text(item)) is not None]
+        if len(texts) == len(value):
             text = f"[{', '.join(texts)}]"
             return text if len(text) < 200 else f"<{len(texts)} items {digest(np.array(text))[:16]}>"
     return None
 
 
-def traced_step(system: System, setting: Setting | None) -> Any:
-    """The jaxpr of one step on one device, for any values of the parameters."""
+def _plain(system: System, setting: Setting | None) -> tuple[System, Setting]:
+    """A system in the simplest setting that runs all of its code: one device, and Euler's method."""
     if setting is None:
-        setting = Setting(1.0, np.uint32(0), system.shape, widest(), "euler")
-        system = system if setting.shape else anatomy(system).cell  # its inputs may need cells that it lacks
-    shape, dtype, scheme = setting.shape, setting.dtype, setting.integrator and "euler"
+        shape = system.shape
+        system = system if shape else anatomy(system).cell  # its inputs may need cells that it lacks
+        return system, Setting(1.0, np.uint32(0), shape, widest(), "euler")
+    return system, Setting(
+        setting.dt, setting.seed, setting.shape, setting.dtype, setting.integrator and "euler"
+    )
 
-    def step(system: System, dt: Any, seed: Any, state: Any, count: Any) -> Any:
-        return stepper_of(system, Setting(dt, seed, shape, dtype, scheme)).step(state, count)
 
-    state = dict.fromkeys(anatomy(system).variables, _blank(shape, dtype))
+def traced_step(system: System, setting: Setting | None) -> ClosedJaxpr:
+    """The jaxpr of one step on one device, for any values of the parameters."""
+    system, plain = _plain(system, setting)
+
+    def step(system: System, dt: Parameter, seed: Count, state: State, count: jax.Array) -> object:
+        return stepper_of(system, dataclasses.replace(plain, dt=dt, seed=seed)).step(state, count)
+
+    state = dict.fromkeys(anatomy(system).variables, _blank(plain.shape, plain.dtype))
     return jax.make_jaxpr(step)(_blanks(system), _blank(()), _blank((), np.uint32), state, _blank((), int))
 
 
-def _traced_rest(system: System, setting: Setting | None) -> Any:
-    def rest(cell: Any, draw: Any) -> Any:
-        start = dict(cell.initial(lambda low, high: low + (high - low) * draw))
-        return start, cell.spike_level(), cell.burst_levels()
+def equations_probe(system: System, setting: Setting | None, steps: int) -> probes.Probe:
+    """The test values of the equations: half at times within so many steps, and half from 1 to a million."""
+    system, plain = _plain(system, setting)
+    plain = dataclasses.replace(plain, dtype=widest())
+    shapes = {variable.name: variable.shape for variable in anatomy(system).layout(plain.shape)}
+    points = np.arange(probes.POINTS)
+    counts = np.where(points // 4 % 2, np.rint(1e6 ** (points / len(points))), points / len(points) * steps)
 
-    return jax.make_jaxpr(rest)(_blanks(anatomy(system).cell), _blank((setting or system).shape))
+    def respond(point: jax.Array) -> object:
+        stepper, state = stepper_of(user_code.settle(system), plain), probes.state_at(point, shapes)
+        count = jnp.asarray(counts.astype(widest(int)))[point]
+        # A slow change is lost in the sum that makes a step, so the right-hand side counts by itself too.
+        rule = stepper.cell._rule(state, stepper.surroundings.during(state, count))
+        return rule, stepper.step(state, count)[0]
+
+    return probes.at_points(respond)
 
 
-def _blank(shape: tuple[int, ...], dtype: Any = float) -> Any:
+def _rest(cell: Model, draw: jax.Array) -> object:
+    start = dict(cell.initial(lambda low, high: low + (high - low) * draw))
+    return start, cell.spike_level(), cell.burst_levels()
+
+
+def _traced_rest(system: System, setting: Setting | None) -> ClosedJaxpr:
+    cell, draw = _blanks(anatomy(system).cell), _blank((setting or system).shape)
+    return jax.make_jaxpr(lambda cell, draw: _rest(cell, draw))(cell, draw)  # afresh, not from JAX's cache
+
+
+def _rest_probe(system: System, setting: Setting | None) -> probes.Probe:
+    def respond(point: jax.Array) -> object:
+        draw = jnp.full((setting or system).shape, point / probes.POINTS, widest())
+        return _rest(user_code.settle(anatomy(system).cell), draw)
+
+    return probes.at_points(respond)
+
+
+def _blank(shape: tuple[int, ...], dtype: DTypeLike = float) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _blanks(tree: Any) -> Any:
+def _blanks(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: _blank(np.shape(leaf)), tree)

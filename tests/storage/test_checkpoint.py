@@ -129,7 +129,7 @@ def test_hidden_differences_are_seen_without_false_alarms(path, make, one, other
 def test_an_identity_is_the_same_in_another_process(path):
     program = (
         "import sys, jax, lattice as lt\n"
-        "from lattice.simulation.checkpoint import Checkpoint\n"
+        "from lattice.storage.checkpoint import Checkpoint\n"
         "from tests.storage.cases import henon\n"
         "f = lambda s, n='a': lt.simulate(s, steps=9, backend='xla').state['x'] * (n in {'a', 'b', 'c'})\n"
         "identity = {'system': henon()(), 'function': f, 'jaxpr': jax.make_jaxpr(f)(henon()())}\n"

@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping
 from dataclasses import field
-from math import prod
-from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from lattice.analysis.dynamics.residuals import vary
+from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
+from lattice.core.arrays import Values
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.traces import Trace
 from lattice.simulation import pace
+from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system, resolve_length, resolve_start
-
-_BATCH_NUMBERS = 2**23  # in the traces and states of the runs that go side by side
 
 
 class OrbitDiagram(Result):
@@ -44,24 +44,26 @@ class OrbitDiagram(Result):
 def orbit_diagram(
     system: System,
     parameter: str,
-    values: Any,
+    values: Values,
     *,
     variable: str | None = None,
-    cell: Any = 0,
+    cell: int | str = 0,
     steps: int | None = None,
     duration: float | None = None,
     transient: float | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
     seed: int | None = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
     progress: bool | None = None,
 ) -> OrbitDiagram:
     """The iterates of a map, or the local maxima of a flow, at each value of a parameter.
 
-    Every run begins afresh, from `state` and `seed`. A flow's maxima are interpolated between steps, and one
-    that has come to rest gives its resting value. The other arguments are those of `simulate`.
+    Every run begins afresh, from `state`, `start` and `seed`. A flow's maxima are interpolated between steps,
+    and one that has come to rest gives its resting value. The other arguments are those of `simulate`.
 
     Args:
         system: A model or a network.
@@ -78,54 +80,57 @@ def orbit_diagram(
         lt.plot.orbit_diagram(lt.analysis.orbit_diagram(lt.Pacemakers(), "s2", np.linspace(0, 2, 800)))
     """
     flow, values = anatomy(as_system(system)).continuous, checks.finite("values", values)
-    if checks.is_transformed((system, values, state, seed, dt)):
+    if checks.is_transformed((system, values, state, start, seed, dt)):
         raise TypeError("orbit_diagram is a sweep of its own, so it cannot run under jit, vmap or sweep")
-    if np.ndim(values) != 1 or not len(values):
+    if np.ndim(values) != 1 or not np.size(values):
         raise ValueError(f"values must be a list of at least one number, got shape {np.shape(values)}")
     values = np.array(values, float)
     for end in (values.min(), values.max()):
         vary(system, parameter, end)  # refuses values outside the parameter's domain
-    start = resolve_start(system, dt=dt, integrator=integrator, state=state, seed=seed)
+    begun = resolve_start(
+        system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
+    )
     if steps is None and duration is None and not flow:
         steps = 300
-    skipped, steps = resolve_length(start, steps, duration, transient or 0)
+    skipped, steps = resolve_length(begun, steps, duration, transient or 0)
     checks.whole("the number of steps", steps, 3 if flow else 1)
     if transient is None:
         skipped = steps if flow else max(steps, 2000)
-    trace = Trace(variable, cells=cell if start.setting.shape or cell != 0 else None)
-    view = trace._view(system, start.setting)
+    trace = Trace(variable, cells=cell if begun.setting.shape or cell != 0 else None)
+    view = trace._view(system, begun.setting)
     if view.count != 1:
         raise ValueError(f"cell must choose one cell, got {view.count}")
 
-    def run(value: jax.Array) -> tuple[jax.Array, jax.Array]:
-        varied, begun = vary(system, parameter, value)
+    def watch(system: System, point: dict[str, jax.Array]) -> jax.Array:
+        varied, varied_state = vary(system, parameter, point["value"])
         result = simulate(
             varied,
             steps=steps,
             transient=skipped,
             dt=dt,
             integrator=integrator,
-            state=dict(state or {}) | begun,
+            state=dict(state or {}) | varied_state,
+            start=start,
             seed=seed,
+            dtype=dtype,
             record={"trace": trace},
             backend=backend,
         )
-        return result["trace"].ravel(), result.diverged
+        return result["trace"].ravel()
 
     smooth = not anatomy(system).resets
-    size = steps + prod(start.setting.shape) * len(anatomy(system).variables)
-    batches = -(-len(values) // max(1, _BATCH_NUMBERS // size))
-    rows, diverged = [], []
-    with pace.progress_bar(batches * (skipped + steps), progress) as count:
-        for batch in np.resize(values, (batches, -(-len(values) // batches))):
-            for series, lost in zip(*map(np.asarray, jax.vmap(run)(batch))):
+    grid, rows, diverged = {"value": values}, [], []
+    # Only the maxima of each batch are kept, since all traces together may not fit in memory.
+    with pace.progress_bar(len(values), progress, "point") as count:
+        for traces, marks in Batches(watch, system, grid).each(grid):
+            for series, lost in zip(traces, marks):
                 rows.append(np.empty(0) if lost else _maxima(series, smooth) if flow else series)
                 diverged.append(lost)
-            count(skipped + steps)
+            count(len(marks))
     points = np.full((len(values), max(map(len, rows))), np.nan)
     for padded, row in zip(points, rows):
         padded[: len(row)] = row
-    return OrbitDiagram(parameter, view.variable, values, points, np.array(diverged[: len(values)]), flow)
+    return OrbitDiagram(parameter, view.variable, values, points, np.array(diverged), flow)
 
 
 def _maxima(series: np.ndarray, smooth: bool) -> np.ndarray:

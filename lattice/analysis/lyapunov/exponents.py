@@ -1,32 +1,35 @@
 """Lyapunov exponents."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import field
 from math import gcd, prod
-from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from lattice.analysis.lyapunov.benettin import Benettin, Growth
+from lattice.analysis.lyapunov.pieces import InPieces
 from lattice.backends import choice
 from lattice.core import checks
-from lattice.core.arrays import is_finite, library_of
+from lattice.core.arrays import Array, Parameter, Values, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import memory_budget, readable
-from lattice.core.precision import widest
-from lattice.core.protocol import anatomy
+from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.inputs.base import Coupling
-from lattice.simulation import divergence, pace
+from lattice.simulation import divergence, driver, pace
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
-from lattice.storage.checkpoint import Checkpoint
+from lattice.storage.atomic import FilePath
 from lattice.tracing.compile_cache import learn
+
+if TYPE_CHECKING:
+    import xarray
 
 _BATCHES = 20  # whose scatter gives the standard errors
 
@@ -41,10 +44,10 @@ class LyapunovResult(Result):
         times: When they were taken, counted from the end of the transient.
     """
 
-    exponents: Any
-    standard_errors: Any
-    running: Any
-    times: Any
+    exponents: Array
+    standard_errors: Array
+    running: Array
+    times: Array
     _fused: bool = field(metadata={"static": True})
     _complete: bool = field(metadata={"static": True})  # k is the dimension of the system
 
@@ -54,7 +57,7 @@ class LyapunovResult(Result):
         return "fused" if self._fused else "xla"
 
     @property
-    def dimension(self) -> Any:
+    def dimension(self) -> Array:
         """The Kaplan-Yorke dimension, or NaN if k is too small for the sum to turn negative."""
         xp, k = library_of(self), self.exponents.shape[-1]
         inside = xp.cumsum(self.exponents, axis=-1) >= 0
@@ -63,13 +66,13 @@ class LyapunovResult(Result):
         return xp.where(j < k, j - total / following, k if self._complete else np.nan)[()]
 
     @property
-    def entropy(self) -> Any:
+    def entropy(self) -> Array:
         """The sum of the positive exponents, which bounds the entropy; NaN if there may be more than k."""
         xp = library_of(self)
         known = (self.exponents[..., -1] <= 0) | self._complete
         return xp.where(known, xp.maximum(self.exponents, 0).sum(axis=-1), np.nan)[()]
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """One result as a labelled `Dataset`."""
         import xarray as xr
 
@@ -93,16 +96,16 @@ def lyapunov(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     method: str = "tangent",
     interval: float | None = None,
     delta: float | None = None,
-    response: Any = None,
-    dtype: Any = None,
+    response: object = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
-    checkpoint: str | PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
@@ -136,35 +139,32 @@ def lyapunov(
     job, size = _prepare(begun, k, method, interval, delta, response)
     traced = checks.is_transformed((job, begun.state, begun.captured))
     backend = choice.choose_backend(
-        backend, (job, begun.state, begun.captured), lambda: learn(Benettin.obstacle, job, begun.state)
+        driver.backend_to_trace(backend),
+        (job, begun.state, begun.captured),
+        lambda: learn(Benettin.obstacle, job, begun.state),
     )
     stride = _stride(job, learn(Benettin.work, job, begun.state), skipped, length)
     if traced:
-        if checkpoint is not None:
-            raise ValueError("checkpoint= cannot work under jit, vmap or sweep; give it to the sweep instead")
+        driver.refuse_files("lyapunov", checkpoint=checkpoint)
         growth, finite = _at_once(job, begun, skipped, length, stride, backend)
         growth = growth._replace(
             logs=jnp.where(divergence.report(~finite, begun.setting.dt), jnp.nan, growth.logs)
         )
     else:
-        identity = {"system": system, "setting": begun.setting, "state": begun.state, "step": begun.step}
-        identity |= {"steps": length, "transient": skipped, "k": job.k, "interval": job.interval}
-        identity |= {
-            "method": method,
-            "delta": job.delta,
-            "response": job.mask,
-            "backend": backend,
-            "stride": stride,
-        }
-        with Checkpoint(checkpoint, "lyapunov", identity) as saved:
-            growth = _in_pieces(job, begun, skipped, length, stride, backend, saved, progress)
+        pieces = InPieces(system, job, begun, skipped, length, stride, backend)
+        growth, stride = pieces.growth(driver.drive(pieces, checkpoint, progress)), pieces.stride
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
     logs = _trusted(job, growth, length, traced)
     return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size)
 
 
 def _prepare(
-    begun: Start, k: Any, method: str, interval: Any, delta: Any, response: Any
+    begun: Start,
+    k: int | None,
+    method: str,
+    interval: float | None,
+    delta: Parameter | None,
+    response: object,
 ) -> tuple[Benettin, int]:
     """The checked job, and the number of exponents that there are."""
     system, setting = begun.system, begun.setting
@@ -189,20 +189,31 @@ def _prepare(
         delta = checks.positive("delta", delta)
     elif delta is not None:
         raise ValueError('delta is the distance of clones; it needs method="cloned"')
-    if interval is not None:
-        interval = checks.whole("interval", interval, 1)
-    elif prod(setting.shape) == 1 and k <= 8 and delta is None:
-        interval = 0
-    elif (k > max(1, cells // 2) and (resets or not setting.integrator)) or (single and delta is not None):
-        interval = 1  # a map or a reset can wipe out a direction in one step
+    if interval is None:
+        interval = _default_interval(setting, k, cells, cloned=delta is not None, resets=resets)
     else:
-        # A stable step of RK4 shrinks no direction by more than a factor of 4, and a few leading
-        # directions of a large system grow at much the same rate.
-        interval = 4 if single else 40 if 100 * k <= cells and delta is None else 10
+        interval = checks.whole("interval", interval, 1)
     return Benettin(system, setting, mask, delta, k, interval), size
 
 
-def _response(begun: Start, couplings: list[Coupling], response: Any) -> np.ndarray:
+def _default_interval(setting: Setting, k: int, cells: int, *, cloned: bool, resets: bool) -> int:
+    """The steps between orthonormalisations: as many as lose no direction, among so many displaced cells."""
+    single = setting.dtype == np.float32
+    can_collapse = resets or not setting.integrator
+    if prod(setting.shape) == 1 and k <= 8 and not cloned:
+        return 0  # a few tangents of one cell are kept apart within each step
+    if can_collapse and k > max(1, cells // 2):
+        return 1  # a map or a reset can wipe out one of the later directions in one step
+    if single and cloned:
+        return 1  # float32 leaves clones little room between rounding and the end of the linear range
+    if single:
+        return 4
+    if 100 * k <= cells and not cloned:
+        return 40  # a few leading directions of a large system grow at much the same rate
+    return 10  # a stable step of RK4 shrinks no direction by more than a factor of 4
+
+
+def _response(begun: Start, couplings: list[Coupling], response: object) -> np.ndarray:
     shape = begun.setting.shape
     mask = as_mask(Cells(response).indices(shape, anatomy(begun.system).labels), shape)
     for coupling in couplings:
@@ -239,40 +250,7 @@ def _at_once(
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), is_finite(bundle.state)
 
 
-def _in_pieces(
-    job: Benettin,
-    begun: Start,
-    skipped: int,
-    steps: int,
-    stride: int,
-    backend: str,
-    saved: Checkpoint,
-    progress: bool | None,
-) -> Growth:
-    def cuts(first: int, count: int) -> Iterator[tuple[int, int]]:
-        return ((first + done, min(stride, count - done)) for done in range(0, count, stride))
-
-    warm_up = list(cuts(0, skipped))
-    pieces = warm_up + list(cuts(skipped, steps))
-    kept = saved.resume({"bundle": job.refill(begun.state), "growth": np.zeros((0, 3, job.k))})
-    bundle, done = kept["bundle"], len(kept["growth"])
-    table = np.concatenate([kept["growth"], np.zeros((len(pieces) - done, 3, job.k))])
-    with pace.progress_bar(skipped + steps, progress) as count:
-        count(sum(length for _, length in pieces[:done]))
-        for index, (offset, length) in enumerate(pieces[done:], done):
-            first = np.asarray(begun.step + offset, widest(int))
-            after, growth = job.advance(bundle, first, 1, length, backend, False)
-            if not all(np.isfinite(values).all() for values in after.state.values()):
-                raise divergence.explain(job.system, job.setting, bundle.state, first, length)
-            bundle, table[index] = after, np.concatenate(growth)
-            if index + 1 == len(warm_up):
-                bundle = job.refill(*bundle, ~np.isfinite(table[: index + 1, 0]).all(axis=0))
-            saved.update({"bundle": bundle, "growth": table[: index + 1]})
-            count(length)
-    return Growth(*table[len(warm_up) :].swapaxes(0, 1))
-
-
-def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Any:
+def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
     """The logarithms, after a warning about those that cannot be trusted or, if traced, with NaN for them."""
     # A clone may straddle a discontinuity now and then, at no harm to the mean.
     saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
@@ -295,7 +273,7 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Any:
     return growth.logs
 
 
-def _estimates(logs: Any, times: Any) -> tuple[Any, Any, Any]:
+def _estimates(logs: Array, times: Array) -> tuple[Array, Array, Array]:
     """The exponents, their errors by batch means, and the running estimates."""
     xp, totals = library_of((logs, times)), logs.cumsum(axis=0)
     running = totals / times[:, None]

@@ -1,20 +1,17 @@
-"""The axes of a sweep, and its outputs as labelled xarray."""
+"""The axes of a sweep: checked values by name, and the function at their points."""
 
-import dataclasses
 import inspect
 import itertools
-import numbers
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import numpy as np
 
-from lattice.analysis.sweeps.batches import Batches
+from lattice.analysis.sweeps.batches import Batches, Points
 from lattice.core import checks
+from lattice.core.arrays import Array, Values
 from lattice.core.protocol import anatomy
-from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.run import Run
 from lattice.simulation.start import as_system
@@ -23,7 +20,9 @@ from lattice.simulation.start import as_system
 class Axes:
     """Checked values by name. A name is a further argument of the function, or else a parameter."""
 
-    def __init__(self, function: Callable[..., Any], system: System, values: Any, kind: str) -> None:
+    def __init__(
+        self, function: Callable[..., object], system: System, values: Mapping[str, Values], kind: str
+    ) -> None:
         if not callable(function):
             raise TypeError(f"the first argument must be a function of a system, got {function!r}")
         as_system(system)
@@ -49,7 +48,13 @@ class Axes:
                     "argument to vary the parameter, or give it another name"
                 )
 
-    def batches(self, system: System, points: Any, size: int | None = None, devices: Any = None) -> Batches:
+    def batches(
+        self,
+        system: System,
+        points: Points,
+        size: int | None = None,
+        devices: str | int | Sequence[jax.Device] | None = None,
+    ) -> Batches:
         """The function, ready for the grid. Traced values pass unseen, so its corners are checked here."""
         ranges = {
             n: (v.min(axis=0), v.max(axis=0)) for n, v in self.values.items() if n not in self.arguments
@@ -63,10 +68,10 @@ class Axes:
             warnings.warn(message, stacklevel=3)
         return batches
 
-    def system_at(self, system: System, point: Mapping[str, Any]) -> System:
+    def system_at(self, system: System, point: Mapping[str, Array]) -> System:
         return system.replace({name: value for name, value in point.items() if name not in self.arguments})
 
-    def call(self, system: System, point: Mapping[str, Any], *more: Any) -> Any:
+    def call(self, system: System, point: Mapping[str, Array], *more: Run) -> object:
         """The function's output at a point, as a pytree of arrays."""
         given = {name: point[name] for name in self.arguments}
         output = self.function(self.system_at(system, point), *more, **given)
@@ -86,47 +91,8 @@ class Axes:
         return {name: v if v.ndim == 1 else np.arange(len(v)) for name, v in self.values.items()}
 
 
-def _axis(name: str, entries: Any) -> np.ndarray:
+def _axis(name: str, entries: Values) -> np.ndarray:
     checks.finite(f'the values of "{name}"', entries)
-    if not np.ndim(entries) or not len(entries):
+    if not np.ndim(entries) or not np.shape(entries)[0]:
         raise ValueError(f'the values of "{name}" must be a list of at least one, got {entries!r}')
     return np.array(entries)
-
-
-def labelled(outputs: Any, diverged: np.ndarray, axes: Mapping[str, Any]) -> Any:
-    """A DataArray for one array of outputs, or else a Dataset. The outputs have a leading axis of points."""
-    import xarray as xr
-
-    shape, variables = tuple(map(len, axes.values())), {}
-    for name, values in named(outputs, ""):
-        if name in axes or name == "diverged":
-            raise ValueError(f'an output must not be named "{name}", as a coordinate is')
-        if diverged.any():
-            mark = diverged.reshape(-1, *(1,) * (values.ndim - 1))
-            values = np.where(mark, "diverged" if values.dtype.kind == "U" else np.nan, values)
-        extra = [f"{name}_{axis}" if name else f"dim_{axis}" for axis in range(values.ndim - 1)]
-        variables[name] = ([*axes, *extra], values.reshape(shape + values.shape[1:]))
-    if diverged.any():
-        message = (
-            f"{diverged.sum()} of {diverged.size} points diverged; they are NaN, and marked in .diverged"
-        )
-        warnings.warn(message, stacklevel=3)
-    coordinates = dict(axes) | {"diverged": (list(axes), diverged.reshape(shape))}
-    if list(variables) == [""]:
-        return xr.DataArray(variables[""][1], coordinates, variables[""][0])
-    return xr.Dataset(variables, coordinates)
-
-
-def named(output: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
-    """The arrays in an output, each under its path."""
-    if isinstance(output, Result):
-        fields = [f.name for f in dataclasses.fields(output) if not f.metadata.get("static")]
-        fields += [key for key in ("label", "regime") if hasattr(type(output), key)]
-        output = {key: getattr(output, key) for key in fields if key[0] != "_"}
-    if isinstance(output, tuple | list):
-        output = dict(zip(getattr(output, "_fields", range(len(output))), output))
-    if isinstance(output, Mapping):
-        for key, part in output.items():
-            yield from named(part, f"{name}.{key}" if name else str(key))
-    elif isinstance(output, str | numbers.Number) or hasattr(output, "__array__"):
-        yield name, np.asarray(output)

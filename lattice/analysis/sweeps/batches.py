@@ -1,28 +1,37 @@
 """One function at many points, in vmapped batches of one size, so that it compiles once."""
 
+import functools
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from math import ceil
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import PartitionSpec
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
+from jax.sharding import Mesh, PartitionSpec
 
 from lattice.backends import devices as spread
 from lattice.core import checks, platform
-from lattice.core.arrays import as_arrays
+from lattice.core.arrays import Array, as_arrays
 from lattice.core.memory import memory_budget, readable
 from lattice.core.system import System
 from lattice.simulation import divergence, pace
+from lattice.simulation.driver import Job, drive
+from lattice.storage import probes
+from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
 from lattice.tracing.cost import peak_of, size_of, work_of
 from lattice.tracing.dependencies import arguments_read
+from lattice.tracing.digests import Code, code_of
 
 Points = Mapping[str, np.ndarray]  # one entry along the first axis for each point
 
 _BATCH_BYTES = 2**30
+_PROGRAMS = 16  # the compiled functions that are kept
+_RECHECKED = 8  # the finished points that are computed again, if a trace cannot tell of a change
 _LANES = 8  # the members that it takes to fill a thread's vector registers
 
 
@@ -39,47 +48,38 @@ class Batches:
 
     def __init__(
         self,
-        function: Callable[[Any, Any], Any],
+        function: Callable[..., object],
         system: System,
         points: Points,
         size: int | None = None,
-        devices: Any = None,
+        devices: str | int | Sequence[jax.Device] | None = None,
     ) -> None:
-        def marked(system: System, point: Any) -> tuple[Any, jax.Array]:
-            with divergence.listening() as heard:
-                output = function(system, point)
-            self.dts = heard.dts
-            return output, jnp.any(jnp.array(heard.flags, bool))
-
+        self.function = function
         self.system, self.mesh = as_arrays(system), spread.resolve_devices(devices)
-        first = {name: values[0] for name, values in points.items()}
         try:
-            self.traced, self.shapes = jax.make_jaxpr(marked, return_shape=True)(self.system, first)
+            self.traced, self.shapes = self.trace(points)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "the function is traced once and run on batches, so it must compute with jax.numpy: no "
                 "float(), NumPy or `if` on results. Return arrays, and work on them afterwards"
             ) from error
-        count, code = len(next(iter(points.values()))), self.traced.jaxpr
-        if (need := count * size_of(self.shapes)) > memory_budget():
-            raise ValueError(
-                f"the results at {count} points would take {readable(need)}, more than half of the memory; "
-                "let the function return less, such as a mean in place of a trace"
-            )
+        count = _count(points)
         parts = 1 if self.mesh is None else self.mesh.size
         share = self._share(ceil(count / parts)) if size is None else checks.whole("batch", size, 1) / parts
         self.size = parts * min(ceil(share), ceil(count / parts))
+        self._run = _compiled(_Program(code_of(self.traced), self.size, self.mesh, self.traced.jaxpr))
 
-        def one(shared: Any, point: Any) -> Any:
-            return jax.core.eval_jaxpr(code, shared[0], *jax.tree.leaves((shared[1], point)))
+    def trace(self, points: Points) -> tuple[ClosedJaxpr, tuple[object, jax.ShapeDtypeStruct]]:
+        """Trace the function anew, with a last output that says whether a run in it diverged."""
 
-        many: Any = jax.vmap(one, (None, 0))
-        if self.mesh is not None:
-            split = PartitionSpec(spread.AXIS)
-            many = jax.shard_map(
-                many, mesh=self.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
-            )
-        self._run = jax.jit(many)
+        def marked(system: System, point: dict[str, jax.Array]) -> tuple[object, jax.Array]:
+            with divergence.listening() as heard:
+                output = self.function(system, point)
+            self.dts = heard.dts
+            return output, jnp.any(jnp.array(heard.flags, bool))
+
+        first = {name: values[0] for name, values in points.items()}
+        return jax.make_jaxpr(marked, return_shape=True)(self.system, first)
 
     def unused(self, points: Points) -> list[str]:
         """The names whose values reach no output."""
@@ -98,31 +98,110 @@ class Batches:
         return min(most, ceil(even / full) * full)
 
     def run(
-        self, points: Points, *, progress: bool | None = None, checkpoint: Any = None
+        self, points: Points, *, progress: bool | None = None, checkpoint: FilePath | None = None
     ) -> tuple[Any, np.ndarray]:
         """The outputs in NumPy with a leading axis of points, and at which points a run diverged."""
-        count = len(next(iter(points.values())))
-        shared = (self.traced.consts, self.system)
-        identity = {"system": self.system, "grid": dict(points), "function": self.traced}
+        count = _count(points)
+        if (need := count * size_of(self.shapes)) > memory_budget():
+            raise ValueError(
+                f"the results at {count} points would take {readable(need)}, more than half of the memory; "
+                "let the function return less, such as a mean in place of a trace"
+            )
+        outputs = drive(Sweep(self, points), checkpoint, progress)
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+
+    def each(self, points: Points, first: int = 0, roundings: int = 0) -> Iterator[list[np.ndarray]]:
+        """The leaves of the outputs of each batch, from the point `first` on. See `probes.Probe`."""
+        count, single = _count(points), bool(roundings) and _has_float32(self.traced.jaxpr)
+        shared, points = probes.nudged(((self.traced.consts, self.system), points), roundings, single)
         if self.mesh is not None:
             shared = spread.to_devices(shared, self.mesh, split=False)
-        with (
-            Checkpoint(checkpoint, "sweep", identity, self.mesh) as saved,
-            pace.progress_bar(count, progress, "point") as advance,
-        ):
-            kept = saved.resume([np.empty((0, *x.shape), x.dtype) for x in jax.tree.leaves(self.shapes)])
-            done = len(kept[0])
-            outputs = [np.concatenate([x, np.empty((count - done, *x.shape[1:]), x.dtype)]) for x in kept]
-            advance(done)
-            for first in range(done, count, self.size):
-                last = min(first + self.size, count)
-                chosen = np.minimum(np.arange(first, first + self.size), count - 1)
-                batch = {name: values[chosen] for name, values in points.items()}
-                if self.mesh is not None:
-                    batch = spread.to_devices(batch, self.mesh)
-                results = jax.block_until_ready(self._run(shared, batch))
-                for output, result in zip(outputs, spread.to_host(results)):
-                    output[first:last] = result[: last - first]
-                saved.update([output[:last] for output in outputs])
-                advance(last - first)
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+        for begin in range(first, count, self.size):
+            chosen = np.minimum(np.arange(begin, begin + self.size), count - 1)
+            batch = {name: values[chosen] for name, values in points.items()}
+            if self.mesh is not None:
+                batch = spread.to_devices(batch, self.mesh)
+            results = jax.block_until_ready(self._run(shared, batch))
+            yield [result[: count - begin] for result in spread.to_host(results)]
+
+
+class Sweep(Job[list[np.ndarray]]):
+    """A piece is a batch, and the progress is the leaves of the outputs at the finished points."""
+
+    kind, unit = "sweep", "point"
+
+    def __init__(self, batches: Batches, points: Points) -> None:
+        self.batches, self.points = batches, points
+        self.total, self.mesh = _count(points), batches.mesh
+
+    def identity(self) -> Mapping[str, object]:
+        traced, _ = self.batches.trace(self.points)
+        return {"system": self.batches.system, "grid": dict(self.points), "function": traced}
+
+    def begin(self, saved: Checkpoint) -> list[np.ndarray]:
+        return saved.resume([np.empty((0, *x.shape), x.dtype) for x in jax.tree.leaves(self.batches.shapes)])
+
+    def recheck(self, saved: Checkpoint, progress: list[np.ndarray]) -> None:
+        if not saved.unchecked:
+            return
+        chosen = np.unique(np.linspace(0, self.done(progress) - 1, _RECHECKED).astype(int))
+        points = {name: values[chosen] for name, values in self.points.items()}
+
+        def again(roundings: int) -> probes.Readings:
+            leaves = zip(*self.batches.each(points, roundings=roundings))
+            return {str(index): np.concatenate(parts) for index, parts in enumerate(leaves)}
+
+        stored = {str(index): leaf[chosen] for index, leaf in enumerate(progress)}
+        verdict = probes.compare(stored, again, _has_float32(self.batches.traced.jaxpr))
+        saved.verify("function", verdict, saved.rewritten)
+
+    def pieces(self, progress: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
+        done = self.done(progress)
+        outputs = [
+            np.concatenate([x, np.empty((self.total - done, *x.shape[1:]), x.dtype)]) for x in progress
+        ]
+        for results in self.batches.each(self.points, done):
+            first, done = done, done + len(results[0])
+            for output, result in zip(outputs, results):
+                output[first:done] = result
+            yield [output[:done] for output in outputs]
+
+    def done(self, progress: list[np.ndarray]) -> int:
+        return len(progress[0])
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A traced function on batches. Two are equal if they compute the same, whichever lambda made them."""
+
+    code: Code
+    size: int
+    mesh: Mesh | None
+    jaxpr: Jaxpr = field(compare=False)
+
+    def at_point(self, shared: tuple[list[Array], System], point: Points) -> list[jax.Array]:
+        constants, system = shared
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((system, point)))
+
+
+@functools.lru_cache(_PROGRAMS)
+def _compiled(program: _Program) -> Callable[..., list[jax.Array]]:
+    many = jax.vmap(program.at_point, (None, 0))
+    if program.mesh is not None:
+        split = PartitionSpec(spread.AXIS)
+        many = jax.shard_map(
+            many, mesh=program.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    return jax.jit(many)
+
+
+def _count(points: Points) -> int:
+    return len(next(iter(points.values())))
+
+
+def _has_float32(jaxpr: Jaxpr) -> bool:
+    return any(
+        any(getattr(var.aval, "dtype", None) == np.float32 for var in equation.outvars)
+        or any(map(_has_float32, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )

@@ -2,39 +2,49 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Mapping
-from os import PathLike
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
+from jax.typing import DTypeLike
 
-from lattice.analysis.sweeps.axes import Axes, labelled, named
+from lattice.analysis.sweeps.axes import Axes
+from lattice.analysis.sweeps.xarray_output import labelled, named
+from lattice.core.arrays import Count, State, Values
 from lattice.core.system import System
-from lattice.simulation import pace
 from lattice.simulation.divergence import DivergenceError
+from lattice.simulation.driver import Job, drive
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.storage import probes
+from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
+from lattice.storage.identity import UserCode
+
+if TYPE_CHECKING:
+    import xarray
 
 
 def hysteresis(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     system: System,
-    path: Mapping[str, Any],
+    path: Mapping[str, Values],
     *,
     steps: int | None = None,
     duration: float | None = None,
+    transient: float = 0,
     back: bool = True,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Any] | None = None,
+    state: Mapping[str, Values] | None = None,
     start: Run | None = None,
     seed: int | None = None,
-    dtype: Any = None,
+    dtype: DTypeLike | None = None,
     backend: str = "auto",
-    checkpoint: str | PathLike[str] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> "xarray.DataArray | xarray.Dataset":
     """As `sweep`, along a path of parameter values, carrying the state from each to the next.
 
     At each value the system settles, and then `function(system, run)` measures it, usually by carrying on
@@ -42,11 +52,12 @@ def hysteresis(
     path goes on from the last good state. The arguments not listed here mean what they do in `simulate`.
 
     Args:
-        function: Takes the system and the settled run. It is not traced, so it may use NumPy.
+        function: Takes the system and the settled run. It may use NumPy.
         system: A model or a `Network`.
         path: Values by parameter. Several lists of one length move together, and the first names the axis.
         steps: The steps to settle at each value.
         duration: The same in units of time.
+        transient: What to run at the first value before all else, in the unit of the length.
         back: Whether to return along the path. The result then has an axis `direction`, with "forward"
             and "backward".
 
@@ -63,16 +74,8 @@ def hysteresis(
         raise ValueError(f"the lists of a path must have one length, got {lengths}")
     order = [*range(count), *(reversed(range(count)) if back else ())]
     points = [{name: values[i] for name, values in axes.values.items()} for i in order]
-    systems = [axes.system_at(system, point) for point in points]
-
-    def visit(index: int, before: Run) -> tuple[Run, dict[str, np.ndarray]]:
-        run = simulate(
-            systems[index], steps=steps, duration=duration, start=before, backend=backend, progress=False
-        )
-        return run, dict(named(axes.call(system, points[index], run), ""))
-
-    run = simulate(
-        systems[0],
+    origin = simulate(
+        axes.system_at(system, points[0]),
         steps=0,
         dt=dt,
         integrator=integrator,
@@ -82,37 +85,140 @@ def hysteresis(
         dtype=dtype,
         backend="xla",
     )
-    identity = {"system": system, "setting": run._setting, "state": run.state, "step": run.step}
-    identity |= {"path": axes.values, "back": back, "steps": steps, "duration": duration}
-    identity |= {"function": function, "backend": backend}
-    with (
-        Checkpoint(checkpoint, "hysteresis", identity) as saved,
-        pace.progress_bar(len(points), progress, "point") as advance,
-    ):
-        # The first output shows the form of all, so a resumed call computes it again.
-        run, output = visit(0, run)
-        tables = _Tables(output, len(points))
-        kept: dict[str, Any] = {"outputs": tables.numbers(), "diverged": np.zeros(len(points), bool)}
-        kept = saved.resume(kept | {"done": 1, "state": run.state, "step": run.step})
-        tables.restore(kept["outputs"])
-        run, diverged = dataclasses.replace(run, state=kept["state"], step=kept["step"]), kept["diverged"]
-        saved.update(kept)
-        advance(kept["done"])
-        for index in range(kept["done"], len(points)):
-            diverged[index] = True
-            with contextlib.suppress(DivergenceError):
-                run, output = visit(index, run)
-                tables.put(index, output)
-                diverged[index] = False
-            saved.update(
-                kept | {"outputs": tables.numbers(), "done": index + 1, "state": run.state, "step": run.step}
-            )
-            advance(1)
+    walk = _Walk(axes, system, points, back, origin, _Settling(steps, duration, transient, backend))
+    diverged = drive(walk, checkpoint, progress).diverged
     rows = np.concatenate([np.arange(count), np.arange(len(points) - 1, count - 1, -1)])
     coordinates = axes.coordinates()
-    along = ({"direction": ["forward", "backward"]} if back else {}) | {name: coordinates.pop(name)}
-    result = labelled({key: table[rows] for key, table in tables.columns.items()}, diverged[rows], along)
+    along = ({"direction": np.array(["forward", "backward"])} if back else {}) | {name: coordinates.pop(name)}
+    result = labelled({key: table[rows] for key, table in walk.tables.columns.items()}, diverged[rows], along)
     return result.assign_coords({other: (name, values) for other, values in coordinates.items()})
+
+
+class _Settling(NamedTuple):
+    """The arguments of the run at each value."""
+
+    steps: int | None
+    duration: float | None
+    transient: float  # at the first value only
+    backend: str
+
+
+class _Walked(NamedTuple):
+    """The outputs along the path so far, and the last state that settled."""
+
+    outputs: list[np.ndarray]
+    diverged: np.ndarray
+    done: int
+    state: State
+    step: Count
+
+
+class _Walk(Job[_Walked]):
+    """A piece is a point of the path."""
+
+    kind, unit = "hysteresis", "point"
+
+    def __init__(
+        self,
+        axes: Axes,
+        system: System,
+        points: list[dict[str, np.ndarray]],
+        back: bool,
+        origin: Run,
+        settling: _Settling,
+    ) -> None:
+        self.axes, self.system, self.points, self.back = axes, system, points, back
+        self.origin, self.settling, self.total = origin, settling, len(points)
+        self.systems = [axes.system_at(system, point) for point in points]
+
+    def identity(self) -> Mapping[str, object]:
+        origin, (steps, duration, transient, _) = self.origin, self.settling
+        identity = {
+            "system": self.system,
+            "setting": origin._setting,
+            "state": origin.state,
+            "step": origin.step,
+        }
+        identity |= {"path": self.axes.values, "back": self.back, "steps": steps, "duration": duration}
+        identity |= {"function": self.axes.function} | ({"transient": transient} if transient else {})
+        # A function that needs values can fail in any way on tracers. Then its outputs alone count.
+        with contextlib.suppress(Exception):
+            traced = jax.make_jaxpr(self._call_at_origin)(origin.state)
+            identity["trace"] = {"function": UserCode(traced, optional=True)}
+        return identity
+
+    def begin(self, saved: Checkpoint) -> _Walked:
+        # The first output shows the form of all, so a resumed call computes it again.
+        self.first = self._settle(0, self.origin)
+        self.first_output = self._measure(0, self.first)
+        self.tables = _Tables(self.first_output, self.total)
+        walked = _Walked(
+            self.tables.numbers(), np.zeros(self.total, bool), 1, self.first.state, self.first.step
+        )
+        walked = saved.resume(walked)
+        self.tables.restore(walked.outputs)
+        return walked
+
+    def recheck(self, saved: Checkpoint, progress: _Walked) -> None:
+        """No fingerprint sees all that a function in NumPy calls, so two points always run again."""
+        last = int(np.flatnonzero(~progress.diverged[: progress.done])[-1])
+        single = self.origin._setting.dtype == np.float32
+
+        def first_again(roundings: int) -> probes.Readings:
+            if not roundings:
+                return self.first_output
+            return self._measure(0, self._settle(0, self.origin, roundings), roundings)
+
+        def last_again(roundings: int) -> probes.Readings:
+            return self._measure(last, self._run_of(progress), roundings)
+
+        verdicts = {probes.compare(self.tables.row(0), first_again, single)}
+        if last:
+            verdicts.add(probes.compare(self.tables.row(last), last_again, single))
+        if probes.Verdict.UNCLEAR in verdicts:
+            saved.unchecked.add(("function",))
+        saved.verify("function", max(verdicts), saved.rewritten)
+
+    def pieces(self, progress: _Walked) -> Iterator[_Walked]:
+        yield progress
+        run, diverged = self._run_of(progress), progress.diverged
+        for index in range(progress.done, self.total):
+            diverged[index] = True
+            with contextlib.suppress(DivergenceError):
+                settled = self._settle(index, run)
+                self.tables.put(index, self._measure(index, settled))
+                run, diverged[index] = settled, False
+            yield _Walked(self.tables.numbers(), diverged, index + 1, run.state, run.step)
+
+    def done(self, progress: _Walked) -> int:
+        return progress.done
+
+    def _settle(self, index: int, before: Run, roundings: int = 0) -> Run:
+        steps, duration, transient, backend = self.settling
+        return simulate(
+            self.systems[index],
+            steps=steps,
+            duration=duration,
+            transient=0 if index else transient,
+            start=_nudged(before, roundings),
+            backend=backend,
+            progress=False,
+        )
+
+    def _measure(self, index: int, run: Run, roundings: int = 0) -> dict[str, np.ndarray]:
+        run = dataclasses.replace(_nudged(run, roundings), system=self.systems[index])
+        return dict(named(self.axes.call(self.system, self.points[index], run), ""))
+
+    def _run_of(self, progress: _Walked) -> Run:
+        return dataclasses.replace(self.first, state=progress.state, step=progress.step)
+
+    def _call_at_origin(self, state: State) -> object:
+        return self.axes.call(self.system, self.points[0], dataclasses.replace(self.origin, state=state))
+
+
+def _nudged(run: Run, roundings: int) -> Run:
+    """A run with errors in its state, large enough to stand for those that a whole run gathers."""
+    return dataclasses.replace(run, state=probes.nudged(run.state, 16 * roundings))
 
 
 class _Tables:
@@ -131,6 +237,9 @@ class _Tables:
             column = self.columns[name]
             self.columns[name] = column.astype(np.promote_types(column.dtype, value.dtype), copy=False)
             self.columns[name][index] = value
+
+    def row(self, index: int) -> dict[str, np.ndarray]:
+        return {name: np.asarray(column[index]) for name, column in self.columns.items()}
 
     def numbers(self) -> list[np.ndarray]:
         """The columns for a checkpoint, with text as code points."""

@@ -1,29 +1,34 @@
 """Any function of a system over a grid of parameters."""
 
-from collections.abc import Callable, Mapping
-from os import PathLike
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
 
-from lattice.analysis.sweeps.axes import Axes, labelled
+from lattice.analysis.sweeps.axes import Axes
+from lattice.analysis.sweeps.xarray_output import labelled
 from lattice.core import checks
+from lattice.core.arrays import Values
 from lattice.core.system import System
+from lattice.storage.atomic import FilePath
+
+if TYPE_CHECKING:
+    import xarray
 
 _REFINEMENT = 16  # the parts that a bracket is cut into at a time
 
 
 def sweep(
-    function: Callable[..., Any],
+    function: Callable[..., object],
     system: System,
-    grid: Mapping[str, Any],
+    grid: Mapping[str, Values],
     *,
     batch: int | None = None,
-    devices: Any = None,
-    checkpoint: str | PathLike[str] | None = None,
+    devices: str | int | Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> "xarray.DataArray | xarray.Dataset":
     """`function(system)` at every combination of some values, as labelled xarray.
 
     The function is traced once and run on batches by `jax.vmap`, so it must compute with `jax.numpy`. Where a
@@ -53,15 +58,15 @@ def sweep(
 
 
 def lowest(
-    condition: Callable[..., Any],
+    condition: Callable[..., object],
     system: System,
     parameter: str,
-    values: Any,
+    values: Values,
     *,
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, Values] | None = None,
     tolerance: float | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> "xarray.DataArray":
     """The lowest value of a parameter at which `condition(system)` is true.
 
     All `values` are tried, so a failure above a success misleads nothing. With a `tolerance`, the gap below
@@ -110,4 +115,5 @@ def lowest(
     others = {name: entries for name, entries in axes.coordinates().items() if name != parameter}
     result = labelled(np.where(met.any(axis=1), high, np.nan), np.zeros(len(met), bool), others)
     monotonic = (met.sum(axis=1) == len(scan) - first).reshape(result.shape)
-    return result.drop_vars("diverged").assign_coords(monotonic=(result.dims, monotonic)).rename(parameter)
+    lowest = cast("xarray.DataArray", result).drop_vars("diverged").rename(parameter)
+    return lowest.assign_coords(monotonic=(result.dims, monotonic))

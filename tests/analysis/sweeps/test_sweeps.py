@@ -149,7 +149,7 @@ def test_hysteresis_resumes(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         loop(measure, checkpoint=tmp_path / "c.nc")
     assert loop(measure, checkpoint=tmp_path / "c.nc").identical(loop())
-    assert len(calls) == 26 + 2
+    assert len(calls) == 26 + 1 + 2 + 2  # the interrupted one, two traces, and two points checked
 
 
 def test_hysteresis_goes_on_past_a_divergence():

@@ -1,0 +1,100 @@
+"""The one loop behind all long work: pieces, progress, Ctrl-C, the checkpoint and the identity of the call.
+
+`simulate`, `lyapunov`, `sweep`, `hysteresis` and `fit` each describe their work as a `Job`, and `drive` it.
+"""
+
+import contextlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import ClassVar, Generic, TypeVar
+
+import jax
+from jax.sharding import Mesh
+
+from lattice.simulation import pace
+from lattice.storage.atomic import FilePath
+from lattice.storage.checkpoint import Checkpoint
+
+Progress = TypeVar("Progress")
+
+# Unlike a plain variable, it is a part of the key of JAX's caches, so no trace is used on its other side.
+_identifying = jax.make_user_context(default_value=False)
+
+
+class Job(ABC, Generic[Progress]):
+    """Work that can stop after any piece.
+
+    Its progress is a pytree of arrays with all that the next piece depends on. A checkpoint keeps it by its
+    keys, which are therefore a part of the file format.
+
+    Attributes:
+        kind: The name of the public function.
+        unit: What `total` and `done` count.
+        label: Of the progress bar.
+        total: The size of the work.
+        mesh: The devices, if they were chosen.
+    """
+
+    kind: ClassVar[str]
+    unit: ClassVar[str] = "step"
+    label: ClassVar[str | None] = None
+    total: int
+    mesh: Mesh | None = None
+
+    @abstractmethod
+    def identity(self) -> Mapping[str, object]:
+        """All that defines the result, as `Checkpoint` takes it. It is asked for only if there is one.
+
+        The back end and the devices are no part of it, so that a job may resume on another machine.
+        """
+
+    @abstractmethod
+    def begin(self, saved: Checkpoint) -> Progress:
+        """The progress to start from: what `saved.resume` makes of that before the first piece."""
+
+    @abstractmethod
+    def recheck(self, saved: Checkpoint, progress: Progress) -> None:
+        """Compute some of a resumed progress again for `saved.verify`, where that tells of changed code."""
+
+    @abstractmethod
+    def pieces(self, progress: Progress) -> Iterator[Progress]:
+        """Do the rest of the work, and yield the progress after each piece of about a second."""
+
+    @abstractmethod
+    def done(self, progress: Progress) -> int:
+        """How much of `total` is done."""
+
+
+def drive(job: Job[Progress], checkpoint: FilePath | None, show: bool | None) -> Progress:
+    """Take a job to its end. An error or Ctrl-C leaves the last whole piece in the checkpoint."""
+    identity: Mapping[str, object] = {}
+    if checkpoint is not None:
+        with _identifying(True):
+            identity = job.identity()
+    with contextlib.ExitStack() as stack:
+        saved = stack.enter_context(Checkpoint(checkpoint, job.kind, identity, job.mesh))
+        progress = job.begin(saved)
+        if saved.resumed:
+            job.recheck(saved, progress)
+            saved.warn_of_unchecked()
+        count = stack.enter_context(pace.progress_bar(job.total, show, job.unit, job.label))
+        count(shown := job.done(progress))
+        for progress in job.pieces(progress):  # noqa: B020
+            saved.update(progress)
+            count((done := job.done(progress)) - shown)
+            shown = done
+    return progress
+
+
+def refuse_files(kind: str, **files: FilePath | None) -> None:
+    """For a call under a transformation, which runs in one piece and is not driven."""
+    if given := [f"{name}=" for name, path in files.items() if path is not None]:
+        raise TypeError(
+            f"{kind} cannot write files under jit, vmap or grad, or inside a sweep; leave out "
+            f"{' and '.join(given)}, or give checkpoint= to the sweep"
+        )
+
+
+def backend_to_trace(backend: str) -> str:
+    """The back end that was asked for, except in the trace of an identity, which must not depend on it."""
+    return "xla" if _identifying.value and backend in ("auto", "fused") else backend
