@@ -1,7 +1,5 @@
 """The workloads through the public API."""
 
-import time
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,24 +23,6 @@ def _final(net: lt.Network, data: Data, **options: Any) -> Job:
     return lambda steps: lt.simulate(net, steps=steps, state=state, **options).state[net.model.variables[0]]
 
 
-def _compilation_apart(job: Callable[[int], Any]) -> Job:
-    """Each `sweep` traces and compiles its function anew. JAX says when it does."""
-    spans: list[tuple[float, float]] = []
-    jax.monitoring.register_event_time_span_listener(lambda _, begin, end, **__: spans.append((begin, end)))
-
-    def timed(steps: int) -> tuple[np.ndarray, float]:
-        spans.clear()
-        begin = reached = time.time()
-        result = np.asarray(job(steps))
-        seconds = time.time() - begin
-        for first, last in sorted(spans):  # they nest
-            seconds -= max(0, last - max(first, reached))
-            reached = max(reached, last)
-        return result, seconds
-
-    return timed
-
-
 def rulkov(data: Data) -> Job:
     return _final(_lattice(len(data["x"])), data)
 
@@ -57,7 +37,7 @@ def regimes(data: Data) -> Job:
 
         return lt.sweep(measure, _lattice(64), grid).to_dataarray().values.reshape(2, -1)
 
-    return _compilation_apart(job)
+    return job
 
 
 def hr_lattice(data: Data) -> Job:
@@ -83,7 +63,7 @@ def chains(data: Data) -> Job:
 
         return lt.sweep(end, net, data).values.reshape(-1, 10)
 
-    return _compilation_apart(job)
+    return job
 
 
 def exponents(data: Data) -> Job:
@@ -95,7 +75,7 @@ def exponents(data: Data) -> Job:
 
         return lt.sweep(largest, lt.Rulkov(), data).values.ravel()
 
-    return _compilation_apart(job)
+    return job
 
 
 def network(data: Data) -> Job:

@@ -4,7 +4,7 @@ import dataclasses
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from lattice.core import checks
 from lattice.core.arrays import Values
+from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.fitting.methods import LevenbergMarquardt, Optax
@@ -82,8 +83,8 @@ def fit(
         dt: The time step of a flow.
         integrator: As in `simulate`.
         state: What is known of the state at time 0, or a list with that of each recording.
-        start: A run whose last state is the state at time 0. It gives dt, integrator and dtype too.
-        dtype: As in `simulate`.
+        start: A run whose last state is the state at time 0. It gives dt and the integrator too.
+        dtype: That of the runs for statistics, as in `simulate`. Traces are fitted in float64.
         stimuli: For each recording, an input to add to the system or a dict of them by name.
         every: The steps between the samples of a trace.
         scale: In data = scale * model + offset: a number or "fit", or a dict of those by variable.
@@ -120,6 +121,8 @@ def fit(
     several = isinstance(data, list | tuple)
     recordings = _recordings(data)
     known = _per_recording("state", state, len(recordings))
+    if steps is None and duration is None:
+        dtype = _dtype_for_traces(dtype)
     begun = [
         resolve_start(
             _stimulated(system, inputs),
@@ -228,10 +231,30 @@ def _check_clock(begun: Sequence[Start]) -> None:
             )
 
 
+class _TypedOptions(NamedTuple):
+    """The `RunOptions` of an experiment, and its type."""
+
+    steps: int
+    transient: int
+    integrator: str | None
+    backend: str
+    dtype: np.dtype
+
+
+def _dtype_for_traces(dtype: DTypeLike | None) -> np.dtype:
+    if dtype is not None and resolve_dtype(dtype) != widest():
+        raise ValueError(
+            f"traces are fitted in {widest()}, got dtype={dtype!r}, which applies only to statistics; "
+            "leave out dtype"
+        )
+    return widest()
+
+
 def _in_dtype(problem: Summaries, dtype: np.dtype) -> Summaries:
     """The same statistics, of runs in this type."""
     experiments = [
-        dataclasses.replace(each, options=(*each.options, ("dtype", dtype))) for each in problem.experiments
+        dataclasses.replace(each, options=_TypedOptions(*each.options, dtype))  # type: ignore[arg-type]
+        for each in problem.experiments
     ]
     return dataclasses.replace(problem, experiments=experiments)
 

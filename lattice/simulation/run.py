@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import State
+from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.component import brief
 from lattice.core.protocol import Setting
 from lattice.core.result import Result
@@ -35,10 +35,10 @@ class Run(Result):
     system: System
     state: State
     records: dict[str, Any]
-    step: Any
-    diverged: Any
+    step: Count
+    diverged: bool | Array
     _setting: Setting
-    _fused: Any
+    _fused: bool | Array
     _steps: int = field(metadata={"static": True})  # how many were recorded
     _legends: tuple[tuple[str, Legend], ...] = field(metadata={"static": True})
 
@@ -53,26 +53,28 @@ class Run(Result):
         return "fused" if np.asarray(self._fused).all() else "xla"
 
     @property
-    def seed(self) -> Any:
+    def seed(self) -> Count:
         """The seed of the noise, and of the start if that was random."""
         return self._setting.seed
 
     @property
-    def dt(self) -> Any:
+    def dt(self) -> Parameter:
         """The time step: 1 for a map."""
         return self._setting.dt
 
     @property
-    def time(self) -> Any:
+    def time(self) -> Parameter:
         """The clock, in units of time."""
         return self.step * self.dt
 
-    def times(self, name: str) -> Any:
+    def times(self, name: str) -> Array:
         """The time of each sample of a record, counted from the end of the transient."""
         every = {name: legend.every for name, legend in self._legends if legend.every}
         if name not in every:
             raise KeyError(checks.unknown("series", name, every))
-        dt = self.dt[..., None] if np.ndim(self.dt) else self.dt  # a batch from vmap has one for each run
+        dt = self.dt
+        if isinstance(dt, Array) and dt.ndim:  # a batch from vmap has one for each run
+            dt = dt[..., None]
         return np.arange(every[name], self._steps + 1, every[name]) * dt
 
     def to_xarray(self) -> "xarray.Dataset":

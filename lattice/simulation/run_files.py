@@ -1,9 +1,8 @@
 """Runs as xarray and as files."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -31,10 +30,10 @@ class Contents:
 
     def __init__(self, system: System, setting: Setting, steps: int, legends: Mapping[str, Legend]) -> None:
         self.arrays = Labelled(system, setting, steps, legends)
-        self.records: dict[str, Any] = {}
+        self.records: dict[str, object] = {}
         self.mapped: list[str] = []
-        self.attrs: dict[str, Any] = {}
-        self.description: dict[str, Any] = {}
+        self.attrs: dict[str, object] = {}
+        self.description: dict[str, object] = {}
 
     @classmethod
     def of(cls, run: Run) -> "Contents":
@@ -47,7 +46,7 @@ class Contents:
         contents.add_run(run)
         return contents
 
-    def add_record(self, name: str, value: Any, mapped: bool = False) -> list[str]:
+    def add_record(self, name: str, value: object, mapped: bool = False) -> list[str]:
         """Add a record, and return the names of its variables."""
         known, value = len(self.arrays.variables), jax.tree.map(np.asanyarray, value)
         self.records[name] = json_nodes.encode(value, (name,), self.arrays, self.arrays.records[name])
@@ -88,7 +87,7 @@ class Contents:
         }
         self.attrs = {name: value for name, value in facts.items() if value is not None} | _summary(system)
 
-    def header(self, run: Run) -> dict[str, Any]:
+    def header(self, run: Run) -> dict[str, object]:
         """The attributes of the file."""
         return self.attrs | netcdf.header(
             "run", self.description | {"equations": code_check.witness(*_ending(run))}
@@ -99,9 +98,9 @@ def _ending(run: Run) -> tuple[System, Setting, State, int]:
     return run.system, run._setting, run.state, int(run.step)
 
 
-def _summary(system: System) -> dict[str, Any]:
+def _summary(system: System) -> dict[str, object]:
     """The parts and their single numbers, for a reader without this package."""
-    attrs: dict[str, Any] = {"model": type(anatomy(system).cell).__name__}
+    attrs: dict[str, object] = {"model": type(anatomy(system).cell).__name__}
     for prefix, part in anatomy(system).parts:
         if hasattr(part, "topology"):
             attrs[f"{prefix}topology"] = repr(part.topology)
@@ -124,14 +123,14 @@ def to_xarray(run: Run) -> "xarray.Dataset":
     return xarray.Dataset(variables, coordinates, contents.attrs | {"versions": netcdf.versions()})
 
 
-def save(run: Run, path: Any) -> None:
+def save(run: Run, path: atomic.FilePath) -> None:
     """See `Run.save`."""
     path, contents = atomic.as_path("path", path), Contents.of(run)
     atomic.check_writable("path", path)
     netcdf.write(path, contents.header(run), contents.arrays.coordinates | contents.arrays.variables)
 
 
-def load(path: str | os.PathLike[str], system: System | type[Model] | None = None) -> Run:
+def load(path: atomic.FilePath, system: System | type[Model] | None = None) -> Run:
     """Open a run that `Run.save` or `stream=` wrote. Pass it as `start=` to carry on.
 
     Nothing in the file is executed or imported. Streamed records, and any over 64 MB, are not read but
@@ -167,7 +166,7 @@ def load(path: str | os.PathLike[str], system: System | type[Model] | None = Non
     return run
 
 
-def _run_in(file: netcdf.Reader, given: Any) -> Run:
+def _run_in(file: netcdf.Reader, given: object) -> Run:
     told = file.description
     in_network = told["system"].get("part") == "Network"
     if in_network and isinstance(given, Model | type):
@@ -175,8 +174,9 @@ def _run_in(file: netcdf.Reader, given: Any) -> Run:
     elif not in_network and isinstance(given, System):
         given = anatomy(given).cell
     system = json_nodes.decode(told["system"], file, () if in_network else ("model",), given)
-    state: Any = {
-        name: np.asarray(x) for name, x in json_nodes.decode(told["state"], file, ("state",)).items()
+    state: State = {
+        name: cast(jax.Array, np.asarray(x))
+        for name, x in json_nodes.decode(told["state"], file, ("state",)).items()
     }
     if set(state) != set(anatomy(system).variables):
         raise ValueError(f"the variables were {tuple(state)}, now {anatomy(system).variables}")
@@ -199,7 +199,7 @@ def _run_in(file: netcdf.Reader, given: Any) -> Run:
     )
 
 
-def _with_given(run: Run, given: Any) -> Run:
+def _with_given(run: Run, given: System | type[Model] | None) -> Run:
     """The run with the user's own system, if that matches the stored one."""
     stored = anatomy(run.system).cell if isinstance(given, Model | type) else run.system
     if isinstance(given, type) and given is not type(stored):

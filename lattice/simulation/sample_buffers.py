@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from math import ceil, prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 import jax
 import numpy as np
@@ -16,19 +16,22 @@ from lattice.recorders.traces import Activity, Measure, Trace
 if TYPE_CHECKING:
     from lattice.simulation.stream import Stream
 
+Samples = TypeVar("Samples")  # those of a chunk: a pytree of arrays with a leading axis of time
+Kept = TypeVar("Kept")  # what a checkpoint keeps of them
+
 
 def can_stream(recorder: Recorder) -> bool:
     """Whether a record is just its samples, which can then go straight to disk."""
     return isinstance(recorder, Trace | Measure | Activity)
 
 
-def sample_bytes(empty: Any) -> int:
+def sample_bytes(empty: object) -> int:
     """The size of one sample, from the shapes of none."""
     return sum(prod(leaf.shape[1:]) * leaf.dtype.itemsize for leaf in jax.tree.leaves(empty))
 
 
 def check_size(
-    recorders: Mapping[str, Recorder], empties: Mapping[str, Any], steps: int, traced: bool, streamed: bool
+    recorders: Mapping[str, Recorder], empties: Mapping[str, object], steps: int, traced: bool, streamed: bool
 ) -> None:
     """Refuse records that cannot fit in memory, before the run begins."""
     each = {
@@ -59,72 +62,72 @@ def _too_big(name: str, size: float, budget: int, advice: str) -> ValueError:
     )
 
 
-def store_for(name: str, recorder: Recorder, empty: Any, steps: int, stream: "Stream | None") -> "Store":
+def store_for(name: str, recorder: Recorder, empty: object, steps: int, stream: "Stream | None") -> "Store":
     """The place for the samples of one recorder in a run of `steps` steps."""
     if stream is not None and can_stream(recorder):
         return _OnDisk(name, recorder, steps, stream)
     return (_Condensed if recorder._ragged else _InMemory)(name, recorder, steps, empty)
 
 
-class Store(ABC):
+class Store(ABC, Generic[Samples, Kept]):
     """The samples of one recorder. Those that it has are never changed, so a checkpoint needs no copy."""
 
     def __init__(self, name: str, recorder: Recorder, steps: int) -> None:
         self.name, self.recorder, self.every = name, recorder, recorder._every or 1
         self.total, self.count = steps // self.every, 0
 
-    def add(self, buffer: Any, done: int) -> None:
+    def add(self, buffer: Samples, done: int) -> None:
         """Keep the samples of a chunk that ended `done` steps after the transient."""
         first, self.count = self.count, done // self.every
         if self.count > first:
             self._keep(jax.tree.map(lambda leaf: leaf[: self.count - first], to_host(buffer)), first)
 
-    def restore(self, value: Any, done: int) -> None:
+    def restore(self, value: Kept, done: int) -> None:
         """Go back to the `value` that it had `done` steps after the transient."""
         self.count = done // self.every
         self._restore(value)
 
     @abstractmethod
-    def value(self) -> Any:
+    def value(self) -> Kept:
         """The samples so far, if they are in memory."""
 
     @abstractmethod
-    def _keep(self, samples: Any, first: int) -> None: ...
+    def _keep(self, samples: Samples, first: int) -> None: ...
 
     @abstractmethod
-    def _restore(self, value: Any) -> None: ...
+    def _restore(self, value: Kept) -> None: ...
 
 
-class _InMemory(Store):
-    def __init__(self, name: str, recorder: Recorder, steps: int, empty: Any) -> None:
+class _InMemory(Store[object, object]):
+    def __init__(self, name: str, recorder: Recorder, steps: int, empty: object) -> None:
         super().__init__(name, recorder, steps)
         self.samples = jax.tree.map(lambda leaf: np.empty((self.total, *leaf.shape[1:]), leaf.dtype), empty)
 
-    def value(self) -> Any:
+    def value(self) -> object:
         return jax.tree.map(lambda leaf: leaf[: self.count], self.samples)
 
-    def _keep(self, samples: Any, first: int) -> None:
+    def _keep(self, samples: object, first: int) -> None:
         for old, leaf in zip(jax.tree.leaves(self.samples), jax.tree.leaves(samples)):
             old[first : self.count] = leaf
 
-    def _restore(self, value: Any) -> None:
+    def _restore(self, value: object) -> None:
         self._keep(value, 0)
 
 
-class _Condensed(Store):
+class _Condensed(Store[np.ndarray, np.ndarray]):
     """Rows whose number shows only as they come."""
 
     rows: np.ndarray
     used: int
 
-    def __init__(self, name: str, recorder: Recorder, steps: int, empty: Any) -> None:
+    def __init__(self, name: str, recorder: Recorder, steps: int, empty: jax.ShapeDtypeStruct) -> None:
         super().__init__(name, recorder, steps)
         self._restore(recorder._condense(np.empty(empty.shape, empty.dtype), 0))
 
     def value(self) -> np.ndarray:
         return self.rows[: self.used]
 
-    def _keep(self, samples: Any, first: int) -> None:
+    def _keep(self, samples: np.ndarray, first: int) -> None:
         new = self.recorder._condense(samples, first)
         size = self.value().nbytes + new.nbytes
         # Moving to more room takes twice the size for a moment.
@@ -139,7 +142,7 @@ class _Condensed(Store):
         self.rows, self.used = value, len(value)
 
 
-class _OnDisk(Store):
+class _OnDisk(Store[object, None]):
     def __init__(self, name: str, recorder: Recorder, steps: int, stream: "Stream") -> None:
         super().__init__(name, recorder, steps)
         self.stream = stream
@@ -147,7 +150,7 @@ class _OnDisk(Store):
     def value(self) -> None:
         return None
 
-    def _keep(self, samples: Any, first: int) -> None:
+    def _keep(self, samples: object, first: int) -> None:
         self.stream.append(self.name, samples)
 
     def _restore(self, value: None) -> None:

@@ -42,7 +42,7 @@ def witness(system: System, setting: Setting, last: State, steps: int) -> Witnes
         "values": {
             name: values.tolist() for name, values in _responses(system, setting, last, steps).items()
         },
-        "test_values": probes.record(equations_probe(system, setting, steps)),
+        "test_values": probes.record(equations_probe(system, setting, steps, steps)),
     }
 
 
@@ -59,7 +59,9 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
     if fingerprints.same_digest(old, new):
         return
     if "test_values" in stored:
-        verdict = probes.compare_with_record(stored["test_values"], equations_probe(system, setting, steps))
+        verdict = probes.compare_with_record(
+            stored["test_values"], equations_probe(system, setting, steps, steps)
+        )
         if verdict is probes.Verdict.CHANGED:
             raise ValueError("the equations changed: they now give other values at some test states")
     if fingerprints.comparable(old, new) and same_type:

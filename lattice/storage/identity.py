@@ -192,13 +192,17 @@ def traced_step(system: System, setting: Setting | None) -> ClosedJaxpr:
     return jax.make_jaxpr(step)(_blanks(system), _blank(()), _blank((), np.uint32), state, _blank((), int))
 
 
-def equations_probe(system: System, setting: Setting | None, steps: int) -> probes.Probe:
-    """The test values of the equations: half at times within so many steps, and half from 1 to a million."""
+def equations_probe(
+    system: System, setting: Setting | None, steps: int, horizon: int = 10**6
+) -> probes.Probe:
+    """The test values of the equations, at steps spread evenly up to `steps` and by ratios to `horizon`."""
     system, plain = _plain(system, setting)
     plain = dataclasses.replace(plain, dtype=widest())
     shapes = {variable.name: variable.shape for variable in anatomy(system).layout(plain.shape)}
     points = np.arange(probes.POINTS)
-    counts = np.where(points // 4 % 2, np.rint(1e6 ** (points / len(points))), points / len(points) * steps)
+    counts = np.where(
+        points // 4 % 2, np.rint(horizon ** (points / len(points))), points / len(points) * steps
+    )
 
     def respond(point: jax.Array) -> object:
         stepper, state = stepper_of(user_code.settle(system), plain), probes.state_at(point, shapes)

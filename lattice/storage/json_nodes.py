@@ -1,6 +1,6 @@
 """Systems and records as JSON that refers to the variables of a file, and back. See docs/storage.md."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -13,13 +13,15 @@ from lattice.storage import stored_classes
 from lattice.storage.named_arrays import Axes, Labelled
 from lattice.storage.netcdf import Reader
 
+Node = bool | int | float | str | Sequence[object] | Mapping[str, object] | None
+
 _UNSAID = ("inputs", "topology")  # as in the names of parameters
 
 
-def encode(value: Any, place: tuple[str, ...], arrays: Labelled, axes: Axes) -> Any:
+def encode(value: object, place: tuple[str, ...], arrays: Labelled, axes: Axes) -> Node:
     """The node of a value. Its arrays are added to `arrays`, and named after their place."""
 
-    def child(key: Any, item: Any, axes: Axes = axes) -> Any:
+    def child(key: object, item: object, axes: Axes = axes) -> Node:
         unsaid = isinstance(value, Component) and key in _UNSAID and stored_classes.is_builtin(type(value))
         return encode(item, place if unsaid else (*place, str(key)), arrays, axes)
 
@@ -30,7 +32,7 @@ def encode(value: Any, place: tuple[str, ...], arrays: Labelled, axes: Axes) -> 
     if isinstance(value, slice):
         return {"slice": [None if end is None else int(end) for end in (value.start, value.stop, value.step)]}
     if isinstance(value, Cells):
-        choice: Any = value.choice
+        choice = value.choice
         if isinstance(choice, np.ndarray) and (choice.size <= 16 or choice.dtype.kind == "U"):
             return {"cells": choice.tolist()}
         return {"cells": encode(choice, place, arrays, axes)}
@@ -60,10 +62,10 @@ def encode(value: Any, place: tuple[str, ...], arrays: Labelled, axes: Axes) -> 
     return {"missing": "function" if callable(value) else "object"}
 
 
-def decode(node: Any, file: Reader, place: tuple[str, ...], given: Any = None) -> Any:
+def decode(node: object, file: Reader, place: tuple[str, ...], given: object = None) -> Any:
     """The value of a node. What no file can hold is taken from the same place in `given`."""
 
-    def child(key: Any, node: Any) -> Any:
+    def child(key: object, node: object) -> object:
         return decode(node, file, (*place, str(key)), _part_of(given, key))
 
     match node:
@@ -93,7 +95,7 @@ def decode(node: Any, file: Reader, place: tuple[str, ...], given: Any = None) -
     raise ValueError(f"{_name(place)} is stored in a way that this version does not know")
 
 
-def _class_of(node: Any, place: tuple[str, ...], given: Any) -> type:
+def _class_of(node: Mapping[str, str], place: tuple[str, ...], given: object) -> type:
     if "own" not in node:
         kind = "part" if "part" in node else "result"
         if (known := stored_classes.class_named(kind, name := node[kind])) is None:
@@ -107,7 +109,7 @@ def _class_of(node: Any, place: tuple[str, ...], given: Any) -> type:
     return cls
 
 
-def _part_of(given: Any, key: Any) -> Any:
+def _part_of(given: object, key: object) -> object:
     if isinstance(given, type):
         return getattr(given, str(key), None)
     if isinstance(given, Component):

@@ -4,7 +4,7 @@ import itertools
 import re
 import unicodedata
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Labelled:
         self._taken.add(name := next(option for option in options if option not in self._taken))
         return name
 
-    def _label(self, axis: str, values: Any) -> str:
+    def _label(self, axis: str, values: np.ndarray) -> str:
         self.coordinates[axis] = Variable((axis,), values)
         return axis
 

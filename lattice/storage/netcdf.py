@@ -7,7 +7,8 @@ import zlib
 from collections.abc import Iterator, Mapping
 from math import prod
 from pathlib import Path
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jaxlib
@@ -15,6 +16,10 @@ import numpy as np
 
 from lattice.storage import atomic
 from lattice.version import __version__
+
+if TYPE_CHECKING:
+    import h5netcdf
+    import h5py
 
 FORMAT = 1
 _BLOCK_BYTES = 2**25
@@ -29,8 +34,8 @@ class Variable(NamedTuple):
     """An array with the names of its axes, in the order that xarray takes."""
 
     dims: tuple[str, ...]
-    values: Any
-    attrs: Mapping[str, Any] = {}
+    values: np.ndarray
+    attrs: Mapping[str, object] = {}
 
 
 def versions() -> str:
@@ -40,7 +45,7 @@ def versions() -> str:
     return ", ".join(f"{name} {version}" for name, version in found.items())
 
 
-def header(kind: str, description: Any) -> dict[str, Any]:
+def header(kind: str, description: Mapping[str, object]) -> dict[str, object]:
     """The attributes that every file has."""
     text = json.dumps(description)
     return {
@@ -52,7 +57,7 @@ def header(kind: str, description: Any) -> dict[str, Any]:
     }
 
 
-def write(path: Path, attrs: Mapping[str, Any], variables: Mapping[str, Variable]) -> None:
+def write(path: Path, attrs: Mapping[str, object], variables: Mapping[str, Variable]) -> None:
     """Write a whole file, atomically."""
     with atomic.replacing(path) as draft, editing(draft, "w") as file:
         file.attrs.update(attrs)
@@ -61,7 +66,7 @@ def write(path: Path, attrs: Mapping[str, Any], variables: Mapping[str, Variable
 
 
 @contextlib.contextmanager
-def editing(path: Path, mode: str) -> Iterator[Any]:
+def editing(path: Path, mode: str) -> Iterator["h5netcdf.File"]:
     """Open a draft as netCDF."""
     import h5netcdf
 
@@ -78,7 +83,7 @@ def on_disk(values: np.ndarray) -> np.ndarray:
     return values.astype(np.float32) if values.dtype.name in ("float16", "bfloat16") else values
 
 
-def declare(file: Any, name: str, variable: Variable) -> Any:
+def declare(file: "h5netcdf.File", name: str, variable: Variable) -> "h5netcdf.Variable":
     """Make room for a variable. Only the shape and the type of its values count."""
     dtype, shape, dims = variable.values.dtype, variable.values.shape, variable.dims
     stored = on_disk(np.zeros((), dtype))
@@ -98,7 +103,7 @@ def declare(file: Any, name: str, variable: Variable) -> Any:
     return made
 
 
-def put(file: Any, name: str, variable: Variable) -> None:
+def put(file: "h5netcdf.File", name: str, variable: Variable) -> None:
     """Add a variable, block by block in case it is mapped from a file larger than memory."""
     values = np.asarray(variable.values)
     made, checksum = declare(file, name, variable._replace(values=values)), 0
@@ -111,7 +116,7 @@ def put(file: Any, name: str, variable: Variable) -> None:
     made.attrs["crc32"] = f"{checksum:08x}"
 
 
-def _blocks(values: np.ndarray) -> list[Any]:
+def _blocks(values: np.ndarray) -> list[slice | EllipsisType]:
     if not values.ndim:
         return [...]
     rows = max(1, _BLOCK_BYTES // max(1, prod(values.shape[1:]) * values.itemsize))
@@ -121,7 +126,7 @@ def _blocks(values: np.ndarray) -> list[Any]:
 class Reader:
     """An open file of ours, of a format that this version knows."""
 
-    def __init__(self, path: Path, file: Any, kind: str) -> None:
+    def __init__(self, path: Path, file: "h5py.File", kind: str) -> None:
         self.path, self.file = path, file
         found, version = file.attrs.get("lattice_kind"), np.ravel(file.attrs.get("lattice_format"))[0]
         if not isinstance(found, str) or not isinstance(version, np.integer):
@@ -156,7 +161,7 @@ class Reader:
         with self.guarded():
             dataset = self.file[name]
             if lazy and dataset.ndim and (offset := self.offset(name)) is not None:
-                values: Any = np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
+                values: np.ndarray = np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
             else:
                 values = np.asarray(dataset[...])
                 checksum = f"{zlib.crc32(values.data) if values.size else 0:08x}"
@@ -165,7 +170,7 @@ class Reader:
             return from_disk(values, dataset.attrs.get("dtype") or dataset.attrs.get("lattice_dtype"))
 
 
-def from_disk(values: np.ndarray, dtype: Any) -> np.ndarray:
+def from_disk(values: np.ndarray, dtype: str | np.dtype | None) -> np.ndarray:
     """Undo `on_disk`."""
     dtype = np.dtype(values.dtype if dtype is None else dtype)
     if dtype.kind == "c":

@@ -35,7 +35,9 @@ def test_pieces_are_made_as_they_are_needed(monkeypatch):
 REPEATED = {
     "sweep": lambda: lt.sweep(lambda s: lt.simulate(s, steps=9).state["x"], lt.Rulkov(), {"mu": [0.1, 0.2]}),
     "own": lambda: lt.sweep(lambda s: lt.lyapunov(s, steps=40, k=1).exponents, Drift(), {"a": [0.1, 0.2]}),
-    "lowest": lambda: lt.lowest(lambda s: lt.simulate(s, steps=9).state["x"] > 5, Drift(), "a", [0, 1]),
+    "lowest": lambda: lt.analysis.lowest(
+        lambda s: lt.simulate(s, steps=9).state["x"] > 5, Drift(), "a", [0, 1]
+    ),
     "orbit_diagram": lambda: lt.analysis.orbit_diagram(lt.Rulkov(), "sigma", [0.1, 0.2], steps=9),
     "census": lambda: lt.analysis.census(lt.Rulkov(sigma=-0.9), starts=4, steps=100),
     "master_stability": lambda: lt.analysis.master_stability(lt.Rulkov(), [0.1, 0.2], steps=100),
@@ -86,18 +88,21 @@ def test_an_orbit_diagram_carries_on_a_run():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_a_fit_carries_on_a_run(dtype):
+def test_a_fit_carries_on_a_run():
     start = lt.simulate(Drift(), steps=4, state={"x": 0}, backend="xla")
-    options = {"params": ["a"], "start": start, "dtype": dtype}
+    options = {"params": ["a"], "start": start}
     traces = lt.fit(Drift(), {"x": 4 + 0.5 * np.arange(1, 31)}, **options)
     assert (traces.parameters["a"], traces.state["x"]) == pytest.approx((0.5, 4), rel=1e-4)
 
     def measure(run):
-        assert run["x"].dtype == dtype
+        assert run["x"].dtype == "float32"
         return {"end": run["x"][-1]}
 
-    statistic = lt.fit(Drift(), {"end": 9}, steps=10, record={"x": lt.Trace()}, measure=measure, **options)
+    with pytest.raises(ValueError, match="applies only to statistics"):
+        lt.fit(Drift(), {"x": np.arange(30)}, dtype="float32", **options)
+    statistic = lt.fit(
+        Drift(), {"end": 9}, steps=10, dtype="float32", record={"x": lt.Trace()}, measure=measure, **options
+    )
     assert statistic.parameters["a"] == pytest.approx(0.5, rel=1e-4)
     with pytest.raises(ValueError, match=r"pass state=start\.state"):
-        lt.fit(Drift(), {"x": np.arange(30)}, stimuli=lt.Pulse(1, start=2, duration=1), **options)
+        lt.fit(Drift(), {"x": np.arange(30)}, stimuli=[lt.Pulse(1, start=2, duration=1)], **options)

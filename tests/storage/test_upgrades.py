@@ -52,7 +52,7 @@ CALLS = {
         checkpoint=path,
     ),
     "fit": lambda c, path: fit(path, affine(c)),
-    "loss": lambda c, path: fit(path, loss=lambda model, data: c * (model - data) ** 2),
+    "loss": lambda c, path: fit(path, loss=lambda model, data: (c * model - data) ** 2),
     "optimizer": lambda c, path: fit(path, optimizer=optax.sgd(1e-3 * c)),
     "statistic": lambda c, path: lt.fit(
         affine(1),
@@ -131,9 +131,9 @@ def test_rounding_is_not_taken_for_a_change(path):
 
         return Cancelling()
 
-    run(cancelling(lambda x: jnp.exp(x) - 1), path)
+    run(cancelling(jnp.expm1), path)
     age(path)
-    run(cancelling(jnp.expm1), path)  # the repeated run settles it
+    run(cancelling(lambda x: jnp.exp(x) - 1), path)  # the repeated run settles it
 
 
 @slow

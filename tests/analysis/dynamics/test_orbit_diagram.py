@@ -4,13 +4,13 @@ import pytest
 from numpy.testing import assert_allclose
 
 import lattice as lt
-from lattice.analysis.dynamics import orbit_diagram
+from lattice.analysis.sweeps.batches import Batches
 from tests.analysis.solvable import Planar
 from tests.systems import Logistic
 
 
 def test_the_logistic_map_doubles_its_period_and_diverges(monkeypatch):
-    monkeypatch.setattr(orbit_diagram, "_BATCH_NUMBERS", 1300)  # two batches, of which the last is padded
+    monkeypatch.setattr(Batches, "_share", lambda *_: 4)  # two batches, of which the last is padded
     found = lt.analysis.orbit_diagram(Logistic(), "r", [2.5, 3.2, 3.5, 3.56, 3.83, 3.9, 4.5], backend="xla")
     assert [lt.analysis.period(row) for row in found.points[:-1]] == [1, 2, 4, 8, 3, 0]
     assert_allclose(found.points[0], 0.6)
