@@ -4,14 +4,14 @@ import dataclasses
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
-import jax
 import numpy as np
 from jax.typing import DTypeLike
 
 from lattice.core import checks
-from lattice.core.arrays import Values
+from lattice.core.arrays import Array, Values
+from lattice.core.model import Model
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
@@ -20,7 +20,7 @@ from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
 from lattice.fitting.problem import MOST_TANGENTS, Problem
 from lattice.fitting.result import Fit, report
 from lattice.fitting.stages import Method, Minimisation
-from lattice.fitting.summaries import StatisticOptions, Summaries
+from lattice.fitting.summaries import StatisticOptions, Statistics, Summaries
 from lattice.fitting.traces import TraceOptions, pose_traces
 from lattice.fitting.windows import check_traces
 from lattice.inputs.base import Input, Source
@@ -53,12 +53,12 @@ def fit(
     holdout: float = 0.2,
     window: int | None = None,
     nudging: float | Sequence[float] | None = None,
-    loss: Callable[[jax.Array, jax.Array], jax.Array] | None = None,
+    loss: Callable[[Array, Array], Array] | None = None,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
     record: Mapping[str, Recorder] | None = None,
-    measure: Callable[[Run], Mapping[str, Values]] | None = None,
+    measure: Statistics | None = None,
     backend: str = "auto",
     starts: int | Mapping[str, Values] = 1,
     optimizer: "optax.GradientTransformation | None" = None,
@@ -158,8 +158,9 @@ def fit(
     if steps is None and duration is None:
         _refuse(of_statistics, "statistics; give steps= or duration= to fit those")
         labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
-        recordings = [*map(check_traces, labels, recordings, begun)]
-        problem, points = pose_traces(begun, recordings, known, unknowns, starts, of_traces, surrogate)
+        traces = [*map(check_traces, labels, recordings, begun)]
+        recordings = [*traces]
+        problem, points = pose_traces(begun, traces, known, unknowns, starts, of_traces, surrogate)
     else:
         _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
         parameters = Parameters.of(unknowns)
@@ -196,8 +197,8 @@ def fit(
     return result
 
 
-def _recordings(data: object) -> list[Mapping[str, Values]]:
-    recordings = list(data) if isinstance(data, list | tuple) else [data]
+def _recordings(data: Mapping[str, Values] | Sequence[Mapping[str, Values]]) -> list[Mapping[str, Values]]:
+    recordings = list(data) if isinstance(data, list | tuple) else [cast(Mapping[str, Values], data)]
     if not (recordings and all(isinstance(each, Mapping) and each for each in recordings)):
         raise TypeError(
             'data must be a dict from variables to traces, such as {"x": recording}, or a list of such '
@@ -217,7 +218,7 @@ def _per_recording(name: str, given: Any, count: int) -> list[Any]:
 def _stimulated(system: System, inputs: Input | Mapping[str, Input] | None) -> System:
     if inputs is None:
         return system
-    network = system if isinstance(system, Network) else Network(system)
+    network = system if isinstance(system, Network) else Network(cast(Model, system))
     return network.with_inputs(**(inputs if isinstance(inputs, Mapping) else {"stimulus": inputs}))
 
 

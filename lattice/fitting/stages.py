@@ -154,7 +154,8 @@ def _optimizer_probe(method: Optax) -> probes.Probe:
 
     def descend(point: jax.Array) -> list[jax.Array]:
         position = jnp.array([1.0, -0.5, 0.25]) * 10.0 ** (point % 8 - 4)
-        optimizer, changes = optax.with_extra_args_support(method.optimizer), []
+        optimizer = optax.with_extra_args_support(method.optimizer)
+        changes: list[jax.Array] = []
         state = optimizer.init(position)
         for _ in range(2):
             value, slope = jax.value_and_grad(bowl)(position)

@@ -25,6 +25,10 @@ def recheck_orbit(saved: Checkpoint, begun: Start, steps: int, reached: State) -
     def end(roundings: int) -> probes.Readings:
         system, state = probes.nudged((begun.system, begun.state), roundings, single)
         chunk = orbit._replace(system=system).advance(state, {}, 0, steps, 0, "xla", False)
-        return devices.to_host(chunk.state)
+        return _readings(chunk.state)
 
-    saved.verify(identity.EQUATIONS, probes.compare(devices.to_host(reached), end, single), places)
+    saved.verify(identity.EQUATIONS, probes.compare(_readings(reached), end, single), places)
+
+
+def _readings(state: State) -> probes.Readings:
+    return {name: np.asarray(values) for name, values in devices.to_host(state).items()}

@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -38,7 +38,7 @@ class Run(Result):
     step: Count
     diverged: bool | Array
     _setting: Setting
-    _fused: bool | Array
+    _fused: bool | np.bool_ | Array
     _steps: int = field(metadata={"static": True})  # how many were recorded
     _legends: tuple[tuple[str, Legend], ...] = field(metadata={"static": True})
 
@@ -58,9 +58,9 @@ class Run(Result):
         return self._setting.seed
 
     @property
-    def dt(self) -> Parameter:
-        """The time step: 1 for a map."""
-        return self._setting.dt
+    def dt(self) -> float:
+        """The time step: 1 for a map. Under a transformation it is an array, as all numbers are."""
+        return cast(float, self._setting.dt)
 
     @property
     def time(self) -> Parameter:
@@ -72,7 +72,7 @@ class Run(Result):
         every = {name: legend.every for name, legend in self._legends if legend.every}
         if name not in every:
             raise KeyError(checks.unknown("series", name, every))
-        dt = self.dt
+        dt = self._setting.dt
         if isinstance(dt, Array) and dt.ndim:  # a batch from vmap has one for each run
             dt = dt[..., None]
         return np.arange(every[name], self._steps + 1, every[name]) * dt

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from math import ceil, prod
-from typing import TYPE_CHECKING, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -66,7 +66,9 @@ def store_for(name: str, recorder: Recorder, empty: object, steps: int, stream: 
     """The place for the samples of one recorder in a run of `steps` steps."""
     if stream is not None and can_stream(recorder):
         return _OnDisk(name, recorder, steps, stream)
-    return (_Condensed if recorder._ragged else _InMemory)(name, recorder, steps, empty)
+    if recorder._ragged:
+        return _Condensed(name, recorder, steps, cast(jax.ShapeDtypeStruct, empty))
+    return _InMemory(name, recorder, steps, empty)
 
 
 class Store(ABC, Generic[Samples, Kept]):

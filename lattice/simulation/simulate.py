@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
 from lattice.core import checks, user_code
-from lattice.core.arrays import Array, State, Values
+from lattice.core.arrays import Array, Count, Parameter, State, Values
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.recorders.base import Recorder
@@ -33,11 +33,11 @@ def simulate(
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
-    dt: float | None = None,
+    dt: Parameter | None = None,
     integrator: str | None = None,
     state: Mapping[str, Values] | None = None,
     start: Run | None = None,
-    seed: int | None = None,
+    seed: Count | None = None,
     record: Mapping[str, Recorder] | None = None,
     dtype: DTypeLike | None = None,
     backend: str = "auto",

@@ -175,7 +175,9 @@ class Checkpoint:
         names = {place: f"array_{index}" for index, place in enumerate(arrays)}
         identity = [fact[:2] for fact in self._facts.values()]
         variables = {
-            name: netcdf.Variable(tuple(f"{name}_{i}" for i in range(arrays[place].ndim)), arrays[place])
+            name: netcdf.Variable(
+                tuple(f"{name}_{i}" for i in range(arrays[place].ndim)), np.asarray(arrays[place])
+            )
             for place, name in names.items()
         }
         description = {"call": self.kind, "identity": identity, "arrays": names}

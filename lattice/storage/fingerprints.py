@@ -27,7 +27,8 @@ def of_function(function: object) -> str:
     """A function's own instructions and constants."""
     code = getattr(function, "__code__", None)
     words = _code_words(code) if code else iter([getattr(function, "__name__", type(function).__name__)])
-    return _fingerprint(str(sys.implementation.cache_tag), words)
+    # Files with the bare tag of Python hold digests that cover a function's captured values too.
+    return _fingerprint(f"{sys.implementation.cache_tag}-instructions", words)
 
 
 @functools.cache

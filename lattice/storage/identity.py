@@ -215,7 +215,7 @@ def equations_probe(
 
 
 def _rest(cell: Model, draw: jax.Array) -> object:
-    start = dict(cell.initial(lambda low, high: low + (high - low) * draw))
+    start = dict(cell.initial(lambda low, high: jnp.asarray(low + (high - low) * draw)))
     return start, cell.spike_level(), cell.burst_levels()
 
 

@@ -1,7 +1,7 @@
 """Systems and records as JSON that refers to the variables of a file, and back. See docs/storage.md."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -52,7 +52,7 @@ def encode(value: object, place: tuple[str, ...], arrays: Labelled, axes: Axes) 
         return {kind: stored_classes.name_of(type(value)), "fields": nodes}
     if isinstance(value, Mapping):
         return {"dict": [[child("key", key), child(key, item)] for key, item in value.items()]}
-    if type(value) in (tuple, list):
+    if isinstance(value, tuple | list) and type(value) in (tuple, list):
         nodes_in_order = [child(index, item) for index, item in enumerate(value)]
         return nodes_in_order if isinstance(value, tuple) else {"list": nodes_in_order}
     children = jax.tree.leaves_with_path(value, is_leaf=lambda item: item is not value)
@@ -85,8 +85,8 @@ def decode(node: object, file: Reader, place: tuple[str, ...], given: object = N
         case {"cells": choice}:
             choice = decode(choice, file, place)
             return Cells(choice if isinstance(choice, slice) else np.array(choice))
-        case {"fields": fields}:
-            cls = _class_of(node, place, given)
+        case {"fields": fields} as part:
+            cls = _class_of(cast(Mapping[str, str], part), place, given)
             return stored_classes.build(cls, {key: child(key, item) for key, item in fields.items()})
         case {"missing": what}:
             if given is None:

@@ -86,11 +86,8 @@ def test_a_run_resumes(name, release, tmp_path, unoptimised):
 
 
 @pytest.mark.parametrize("name", each(SCANS))
-def test_a_scan_resumes(name, release, tmp_path, unoptimised, request):
+def test_a_scan_resumes(name, release, tmp_path, unoptimised):
     """The marked point comes from the file, and so is the same to the last bit."""
-    if name.startswith("hysteresis"):
-        reason = "on the Python that wrote the file, the function's fingerprint differs from the release's"
-        request.applymarker(pytest.mark.xfail(raises=ValueError, reason=reason))
     found, expected = numbers_of(resume(name, tmp_path), f"{name}/resumed"), release(f"{name}/resumed")
     assert_holds(found, expected, **ROUNDING)
     marks = {path: x != expected[path] for path, x in unbroken_as_resumed(name, release).items()}

@@ -95,8 +95,7 @@ def test_a_fit_carries_on_a_run():
     assert (traces.parameters["a"], traces.state["x"]) == pytest.approx((0.5, 4), rel=1e-4)
 
     def measure(run):
-        assert run["x"].dtype == "float32"
-        return {"end": run["x"][-1]}
+        return {"end": run["x"][-1] + (run["x"].dtype != "float32")}
 
     with pytest.raises(ValueError, match="applies only to statistics"):
         lt.fit(Drift(), {"x": np.arange(30)}, dtype="float32", **options)

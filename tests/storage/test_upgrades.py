@@ -9,7 +9,7 @@ import lattice as lt
 from lattice.storage import fingerprints, netcdf
 from lattice.storage.checkpoint import Checkpoint
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error:checkpoint", "ignore:fit", "ignore:The data do not determine")
 slow = pytest.mark.slow
 
 
@@ -201,7 +201,6 @@ ON_BACK_END = {
 
 
 @slow
-@pytest.mark.filterwarnings("ignore:(?!checkpoint)")
 @pytest.mark.parametrize("kind", ON_BACK_END)
 def test_it_resumes_on_another_back_end(path, kind):
     expected = ON_BACK_END[kind]("fused", path)

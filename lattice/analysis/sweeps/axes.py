@@ -10,7 +10,7 @@ import numpy as np
 
 from lattice.analysis.sweeps.batches import Batches, Points
 from lattice.core import checks
-from lattice.core.arrays import Array, Values
+from lattice.core.arrays import Array
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.simulation.run import Run
@@ -21,7 +21,7 @@ class Axes:
     """Checked values by name. A name is a further argument of the function, or else a parameter."""
 
     def __init__(
-        self, function: Callable[..., object], system: System, values: Mapping[str, Values], kind: str
+        self, function: Callable[..., object], system: System, values: Mapping[str, object], kind: str
     ) -> None:
         if not callable(function):
             raise TypeError(f"the first argument must be a function of a system, got {function!r}")
@@ -91,8 +91,8 @@ class Axes:
         return {name: v if v.ndim == 1 else np.arange(len(v)) for name, v in self.values.items()}
 
 
-def _axis(name: str, entries: Values) -> np.ndarray:
+def _axis(name: str, entries: object) -> np.ndarray:
     checks.finite(f'the values of "{name}"', entries)
-    if not np.ndim(entries) or not np.shape(entries)[0]:
+    if not (values := np.array(entries)).ndim or not len(values):
         raise ValueError(f'the values of "{name}" must be a list of at least one, got {entries!r}')
-    return np.array(entries)
+    return values

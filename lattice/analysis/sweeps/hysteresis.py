@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 def hysteresis(
     function: Callable[..., object],
     system: System,
-    path: Mapping[str, Values],
+    path: Mapping[str, object],
     *,
     steps: int | None = None,
     duration: float | None = None,

@@ -1,15 +1,17 @@
 """Any function of a system over a grid of parameters."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, cast, overload
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled
 from lattice.core import checks
-from lattice.core.arrays import Values
+from lattice.core.arrays import Parameter
+from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.storage.atomic import FilePath
 
@@ -19,10 +21,32 @@ if TYPE_CHECKING:
 _REFINEMENT = 16  # the parts that a bracket is cut into at a time
 
 
+@overload
+def sweep(
+    function: Callable[..., Parameter],
+    system: System,
+    grid: Mapping[str, object],
+    *,
+    batch: int | None = None,
+    devices: str | int | Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> "xarray.DataArray": ...
+@overload
+def sweep(
+    function: Callable[..., Mapping[str, object] | tuple[object, ...] | Result],
+    system: System,
+    grid: Mapping[str, object],
+    *,
+    batch: int | None = None,
+    devices: str | int | Sequence[jax.Device] | None = None,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset": ...
 def sweep(
     function: Callable[..., object],
     system: System,
-    grid: Mapping[str, Values],
+    grid: Mapping[str, object],
     *,
     batch: int | None = None,
     devices: str | int | Sequence[jax.Device] | None = None,
@@ -61,9 +85,9 @@ def lowest(
     condition: Callable[..., object],
     system: System,
     parameter: str,
-    values: Values,
+    values: ArrayLike,
     *,
-    grid: Mapping[str, Values] | None = None,
+    grid: Mapping[str, object] | None = None,
     tolerance: float | None = None,
     progress: bool | None = None,
 ) -> "xarray.DataArray":
