@@ -9,7 +9,8 @@ import lattice as lt
 from lattice.analysis import cell_regime, census, locking, master_stability, synchrony_stability
 
 SHARED = {"steps", "duration", "transient", "dt", "integrator", "state", "start", "seed", "dtype", "backend"}
-RUNNERS = [lt.simulate, lt.lyapunov, census, cell_regime, locking, master_stability, synchrony_stability]
+RUNNERS = [lt.simulate, lt.lyapunov, lt.hysteresis, lt.fit, lt.analysis.orbit_diagram]
+RUNNERS += [census, cell_regime, locking, master_stability, synchrony_stability]
 
 
 class Decay(lt.Flow):

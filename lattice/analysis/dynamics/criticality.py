@@ -8,6 +8,7 @@ import numpy as np
 from lattice.analysis.dynamics.fixed_points import solve
 from lattice.analysis.dynamics.residuals import Equations
 from lattice.core.arrays import Array, Parameter
+from lattice.tracing.compile_cache import jit
 
 
 def is_subcritical(
@@ -45,7 +46,7 @@ def is_subcritical(
     return bool(coefficient > 0) if abs(coefficient) > 1e-8 * np.abs(terms).sum() else None
 
 
-@jax.jit
+@jit
 def _derivatives(
     equations: Equations, x: Array, value: Parameter, triples: Array
 ) -> tuple[jax.Array, jax.Array]:

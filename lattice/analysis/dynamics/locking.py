@@ -21,7 +21,8 @@ from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, as_system, resolve_length, resolve_start
 
-_CYCLES, _TRANSIENT_CYCLES = 2000, 5000  # unless the user gives others
+_CYCLES = 2000
+_FLOAT32_TOLERANCE = 1e-4  # with less, rounding alone makes locked orbits of flows miss
 
 
 class Locking(Result):
@@ -49,12 +50,12 @@ class Locking(Result):
 def locking(
     system: System,
     *,
-    cycles: int | None = None,
+    cycles: int = _CYCLES,
     steps: int | None = None,
     duration: float | None = None,
-    transient: float | None = None,
+    transient: float = 5000,
     max_period: int = 300,
-    tolerance: float | None = None,
+    tolerance: float = 1e-6,
     period: float | None = None,
     dt: float | None = None,
     integrator: str | None = None,
@@ -75,13 +76,13 @@ def locking(
 
     Args:
         system: A map, or a periodically driven flow. In a network each cell gets its own result.
-        cycles: How many to watch: 2000 unless given. Periods beyond half of this are not found.
+        cycles: How many to watch. Periods beyond half of this are not found.
         steps: In place of `cycles`, the length in steps. Only whole cycles are watched.
         duration: The same in units of time.
-        transient: What to run first, in the unit of the length. By default 5000 cycles.
+        transient: What to run first, in the unit of the length: cycles, steps or time.
         max_period: The largest n.
-        tolerance: How closely each variable must come back, relative to 1 + its size. By default 1e-6, or
-            1e-4 if `dtype` or `start` asks for float32.
+        tolerance: How closely each variable must come back, relative to 1 + its size. It is at least 1e-4
+            if `dtype` or `start` asks for float32.
         period: That of the drive. A flow needs it; for a map it is a whole number of steps.
         dt: For a flow, the longest time step. It is shortened to divide the period.
         steps_per_cycle: In place of `dt`, where the period is swept.
@@ -99,13 +100,14 @@ def locking(
         system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
     skipped, cycles = _length(begun, stride, cycles, steps, duration, transient)
-    if tolerance is None:
-        tolerance = 1e-6 if begun.setting.dtype == widest() else 1e-4
+    tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
+    if begun.setting.dtype != widest():
+        tolerance = library_of(tolerance).maximum(tolerance, _FLOAT32_TOLERANCE)
     if fired is not None and (level is not None or not callable(fired)):
         raise ValueError(f"fired must be a function of two states, given in place of level, got {fired!r}")
     returns = _Returns(
         level=level,
-        tolerance=checks.positive("tolerance", checks.single("tolerance", tolerance)),
+        tolerance=tolerance,
         longest=min(checks.whole("max_period", max_period, 1), cycles // 2),
         stride=stride,
         fired=fired,
@@ -129,25 +131,18 @@ def locking(
 
 
 def _length(
-    begun: Start,
-    stride: int,
-    cycles: int | None,
-    steps: int | None,
-    duration: float | None,
-    transient: float | None,
+    begun: Start, stride: int, cycles: int, steps: int | None, duration: float | None, transient: float
 ) -> tuple[int, int]:
     """The steps of the transient, and the cycles to watch after it."""
-    if sum(length is not None for length in (cycles, steps, duration)) > 1:
-        raise ValueError("give the length of the run as only one of cycles=, steps= and duration=")
+    cycles = checks.whole("cycles", cycles, 2)
     if steps is None and duration is None:
-        skipped = checks.whole("transient", 0 if transient is None else transient) * stride
-        cycles = _CYCLES if cycles is None else checks.whole("cycles", cycles, 2)
-    else:
-        skipped, watched = resolve_length(begun, steps, duration, 0 if transient is None else transient)
-        cycles = watched // stride
-        if cycles < 2:
-            raise ValueError(f"steps or duration must cover two cycles, {2 * stride} steps, got {watched}")
-    return _TRANSIENT_CYCLES * stride if transient is None else skipped, cycles
+        return checks.whole("transient", transient) * stride, cycles
+    if cycles != _CYCLES:
+        raise ValueError("give the length of the run as only one of cycles=, steps= and duration=")
+    skipped, watched = resolve_length(begun, steps, duration, transient)
+    if watched < 2 * stride:
+        raise ValueError(f"steps or duration must cover two cycles, {2 * stride} steps, got {watched}")
+    return skipped, watched // stride
 
 
 def _cycle(

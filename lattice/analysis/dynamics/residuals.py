@@ -15,6 +15,7 @@ from lattice.core.layout import Kind, Layout
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.simulation.start import as_system, resolve_start
+from lattice.tracing.compile_cache import jit
 from lattice.tracing.dependencies import arguments_read
 
 MOST_UNKNOWNS = 1000  # eigenvalues of a dense Jacobian of this size take about a second
@@ -62,17 +63,17 @@ class Equations:
         fired = stepper.step(state, step).fired
         return result if fired is None else jnp.where(fired.any(), jnp.nan, result)
 
-    @jax.jit
+    @jit
     def residuals(self, points: Array, value: Parameter) -> jax.Array:
         """The residual at each of many points."""
         return jax.vmap(lambda x: self.residual(x, value))(points)
 
-    @jax.jit
+    @jit
     def linearized(self, points: Array, value: Parameter) -> tuple[jax.Array, jax.Array]:
         """The residual and its Jacobian at each of many points."""
         return jax.vmap(lambda x: (self.residual(x, value), jax.jacfwd(self.residual)(x, value)))(points)
 
-    @jax.jit
+    @jit
     def extended(self, point: Array) -> jax.Array:
         """For the unknowns followed by the value, the columns of the Jacobian and then the residual."""
         x, value = point[:-1], point[-1]
