@@ -36,6 +36,17 @@ class Everyone:
 
 Pattern = Stencil | Sparse | Everyone
 
+
+@dataclass(frozen=True)
+class _Held:
+    """A pattern as a parameter. JAX keeps those of thousands of past operations alive, unless callable."""
+
+    pattern: Pattern
+
+    def __call__(self) -> Pattern:
+        return self.pattern
+
+
 neighbour_sum_p = Primitive("neighbour_sum")
 neighbour_sum_p.def_abstract_eval(lambda values, *weights, pattern: values)
 
@@ -48,15 +59,15 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
         pattern: Who sums whom.
         weights: For `Sparse`, one factor per entry of `sources`.
     """
-    return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=pattern)
+    return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=_Held(pattern))
 
 
 def _jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: Pattern
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: _Held
 ) -> tuple[jax.Array, jax.Array]:
     # Bodies take tangents of the carry alone, so the weights are constants here.
     tangent = ad.instantiate_zeros(tangents[0])
-    return neighbour_sum(primals[0], pattern, *primals[1:]), neighbour_sum(tangent, pattern, *primals[1:])
+    return neighbour_sum(primals[0], pattern(), *primals[1:]), neighbour_sum(tangent, pattern(), *primals[1:])
 
 
 ad.primitive_jvps[neighbour_sum_p] = _jvp

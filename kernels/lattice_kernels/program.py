@@ -47,7 +47,7 @@ class Value:
     @property
     def pattern(self) -> Pattern | None:
         """Who sums whom, if it is an exchange."""
-        return self.equation.params["pattern"] if self.equation and self.is_exchange else None
+        return self.equation.params["pattern"]() if self.equation and self.is_exchange else None
 
     @property
     def operands(self) -> tuple["Value", ...]:

@@ -83,49 +83,57 @@ class Lookup:
     def taker(self) -> Callable[[jax.Array], jax.Array]:
         """The map as a function. Make it outside a loop, so that a program holds the index once."""
         if not isinstance(self.index, np.ndarray):  # an argument of the program
-            return lambda values: _take_p.bind(values, self.index, lookup=None)
+            return lambda values: _take_p.bind(values, self.index, transpose=None)
         # The barrier keeps XLA from folding and copying a large constant while it compiles.
         index = jax.lax.optimization_barrier(self.index)
-        return lambda values: _take_p.bind(values, index, lookup=self)
+        return lambda values: _take_p.bind(values, index, transpose=self.transposed)
 
     @functools.cached_property
     def readers(self) -> Groups:
         """The places that read each value."""
         return Groups(np.ravel(self.index), self.length)
 
+    def transposed(self, cotangent: jax.Array) -> jax.Array:
+        """For each value, the sum over the places that read it. Trailing axes, as of a batch, stay."""
+        return self.readers.total(cotangent.reshape(self.index.size, *cotangent.shape[self.index.ndim - 1 :]))
+
     def __repr__(self) -> str:
         return f"Lookup({self.index.shape[:-1]} of {self.length})"
 
 
-def _take(values: jax.Array, index: jax.Array, *, lookup: Lookup | None) -> jax.Array:
+# The primitive is given a method and not the `Lookup`: JAX's cache of shapes keeps the parameters of
+# thousands of past operations alive, unless they are callable.
+Transpose = Callable[[jax.Array], jax.Array] | None
+
+
+def _take(values: jax.Array, index: jax.Array, *, transpose: Transpose) -> jax.Array:
     rest, first = values.shape[1:], index.ndim - 1
     padded = jnp.concatenate([values, jnp.zeros((1, *rest), values.dtype)])
     axes = jax.lax.GatherDimensionNumbers(tuple(range(first, first + len(rest))), (0,), (0,))
     return jax.lax.gather(padded, index, axes, (1, *rest), mode="promise_in_bounds")
 
 
-def _shape(values: ShapedArray, index: ShapedArray, *, lookup: Lookup | None) -> ShapedArray:
+def _shape(values: ShapedArray, index: ShapedArray, *, transpose: Transpose) -> ShapedArray:
     return ShapedArray(index.shape[:-1] + values.shape[1:], values.dtype)
 
 
 def _transpose(
-    cotangent: jax.Array, values: ad.UndefinedPrimal, index: jax.Array, *, lookup: Lookup | None
+    cotangent: jax.Array, values: ad.UndefinedPrimal, index: jax.Array, *, transpose: Transpose
 ) -> list[jax.Array | None]:
-    if lookup is None:
+    if transpose is None:
         raise NotImplementedError("a sum over a graph has a reverse mode only if its tables are constants")
-    flat = ad.instantiate_zeros(cotangent).reshape(lookup.index.size, *values.aval.shape[1:])
-    return [lookup.readers.total(flat), None]
+    return [transpose(ad.instantiate_zeros(cotangent)), None]
 
 
 def _batch(
-    arguments: Sequence[jax.Array], axes: Sequence[int | None], *, lookup: Lookup | None
+    arguments: Sequence[jax.Array], axes: Sequence[int | None], *, transpose: Transpose
 ) -> tuple[jax.Array, int | None]:
     values, index = arguments
     if axes[1] is not None:  # a batched `cond` repeats even constants
         index = jax.lax.index_in_dim(index, 0, axes[1], keepdims=False)
     if axes[0] is None:
-        return _take_p.bind(values, index, lookup=lookup), None
-    taken = _take_p.bind(jnp.moveaxis(values, axes[0], -1), index, lookup=lookup)
+        return _take_p.bind(values, index, transpose=transpose), None
+    taken = _take_p.bind(jnp.moveaxis(values, axes[0], -1), index, transpose=transpose)
     return taken, taken.ndim - 1
 
 
@@ -133,6 +141,8 @@ _take_p = Primitive("take")
 _take_p.def_impl(_take)
 _take_p.def_abstract_eval(_shape)
 mlir.register_lowering(_take_p, mlir.lower_fun(_take, multiple_results=False))
-ad.defjvp(_take_p, lambda tangent, _, index, *, lookup: _take_p.bind(tangent, index, lookup=lookup), None)
+ad.defjvp(
+    _take_p, lambda tangent, _, index, *, transpose: _take_p.bind(tangent, index, transpose=transpose), None
+)
 ad.primitive_transposes[_take_p] = _transpose
 batching.primitive_batchers[_take_p] = _batch

@@ -9,7 +9,11 @@ import pytest
 from jax.extend.backend import get_backend
 
 import lattice as lt
+from lattice.backends.fused_sums import fused_sum
+from lattice.backends.graph_tables import tables_of
 from lattice.backends.padding import shared_buckets, tight_buckets
+from lattice.backends.xla_sums import xla_sum
+from lattice.core.protocol import Setting, Stepper
 from lattice.tracing import compile_cache
 
 
@@ -68,6 +72,19 @@ def test_random_degrees_get_few_shapes_and_little_padding(cells, degree):
 def test_equal_degrees_and_hubs_are_not_padded_further():
     for degrees in np.full(10_000, 4), np.r_[9999, np.ones(9999, int)]:
         assert shared_buckets(degrees) == tight_buckets(degrees)
+
+
+def test_jax_keeps_no_tables_of_a_graph_that_was_a_constant():
+    net, _ = random_network(99, weighted=True)
+    tables = tables_of(net.inputs["gap"].topology._wiring)
+    setting = Setting(1.0, np.uint32(0), (300,), np.dtype(float), None)
+    for summation in xla_sum, fused_sum:
+        step = Stepper(net, setting, summation).step
+        jax.make_jaxpr(lambda x, step=step: step({"x": x}, 0))(np.ones(300))
+    kept = [weakref.ref(table) for table in (tables.pattern, *tables.input_sources)]
+    del net, tables, step
+    gc.collect()
+    assert all(table() is None for table in kept)
 
 
 def test_new_lengths_free_the_programs_of_old_ones(monkeypatch):
