@@ -83,7 +83,7 @@ class Link:
         result: State = {}
         for variable, (gain, loss) in self.coupling._kinetics(state[self.potential]).items():
             key = f"{self.name}.{variable}"
-            slope = gain - loss * state[key]
+            slope = jnp.asarray(gain - loss * state[key])
             result[key] = slope if self.continuous else state[key] - slope * jnp.expm1(-loss) / loss
         return result
 
