@@ -170,7 +170,7 @@ class Checkpoint:
                 self.write()
 
     def _contents(
-        self, arrays: dict[str, np.ndarray]
+        self, arrays: Mapping[str, Array]
     ) -> tuple[Mapping[str, object], dict[str, netcdf.Variable]]:
         names = {place: f"array_{index}" for index, place in enumerate(arrays)}
         identity = [fact[:2] for fact in self._facts.values()]

@@ -1,5 +1,7 @@
 """Checkpoints that meet another version, another back end or changed code."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -150,6 +152,19 @@ def test_chaos_is_not_taken_for_a_change(path):
     age(path)
     with pytest.warns(UserWarning, match="could not be checked that the code of function"):
         assert sweep(1e-15).identical(expected)
+
+
+@slow
+def test_a_chaotic_path_resumes_on_another_back_end(path):
+    def walk(backend):
+        options = {"state": {"x": 0, "y": 0, "z": 0}, "dt": 0.05, "backend": backend, "checkpoint": path}
+        cell = lt.HindmarshRose()
+        return lt.hysteresis(lambda s, run: run.state["x"], cell, {"I": [3.25]}, steps=400_000, **options)
+
+    expected = walk("fused")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*could not be checked")  # unless the two round alike
+        assert walk("xla").identical(expected)
 
 
 def test_a_saved_run_sees_a_tiny_constant(tmp_path):

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import jax
 import numpy as np
@@ -11,7 +11,8 @@ from jax.typing import DTypeLike
 
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled, named
-from lattice.core.arrays import Count, State, Values
+from lattice.core.arrays import Count, Parameter, State, Values
+from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.driver import Job, drive
@@ -26,6 +27,46 @@ if TYPE_CHECKING:
     import xarray
 
 
+@overload
+def hysteresis(
+    function: Callable[..., Parameter | str],
+    system: System,
+    path: Mapping[str, object],
+    *,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    back: bool = True,
+    dt: float | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
+    seed: int | None = None,
+    dtype: DTypeLike | None = None,
+    backend: str = "auto",
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> "xarray.DataArray": ...
+@overload
+def hysteresis(
+    function: Callable[..., Mapping[str, object] | tuple[object, ...] | Result],
+    system: System,
+    path: Mapping[str, object],
+    *,
+    steps: int | None = None,
+    duration: float | None = None,
+    transient: float = 0,
+    back: bool = True,
+    dt: float | None = None,
+    integrator: str | None = None,
+    state: Mapping[str, Values] | None = None,
+    start: Run | None = None,
+    seed: int | None = None,
+    dtype: DTypeLike | None = None,
+    backend: str = "auto",
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset": ...
 def hysteresis(
     function: Callable[..., object],
     system: System,
@@ -196,7 +237,7 @@ class _Walk(Job[_Walked]):
     def _settle(self, index: int, before: Run, roundings: int = 0) -> Run:
         steps, duration, transient, backend = self.settling
         return simulate(
-            self.systems[index],
+            probes.nudged(self.systems[index], roundings, before._setting.dtype == np.float32),
             steps=steps,
             duration=duration,
             transient=0 if index else transient,
