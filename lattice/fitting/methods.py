@@ -16,6 +16,7 @@ from lattice.core.arrays import Array
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.problem import Problem
 from lattice.tracing import digests
+from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
 if TYPE_CHECKING:
@@ -205,7 +206,7 @@ def _trial_step(
     return _update(optimizer, lambda x: jnp.sum(x**2), point, optimizer.init(point))[:2]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnames=["optimizer"])
 def _step(
     optimizer: optax.GradientTransformation,
     code: Code,

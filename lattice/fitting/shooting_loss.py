@@ -27,6 +27,7 @@ from lattice.core.protocol import Step
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.windows import Windows
+from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
 _BLOWN_UP = 1e8
@@ -157,7 +158,7 @@ class Misfit:
         stiffness = jnp.where(index + 1 < recording.fitted, stage[2] * recording.length, 0)
         return index, starts, jnp.roll(starts, -1, axis=0), stiffness
 
-    @jax.jit
+    @jit
     def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
         """The loss, r of each window, and the end of each window."""
         gain, width, _ = stage
@@ -180,7 +181,7 @@ class Misfit:
 
         return jax.vmap(one)(vectors, starts)
 
-    @jax.jit
+    @jit
     def linearise(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Triple:
         """`Normal.blocks`, and half the gradient in the parameters and in the starts."""
         (gain, width, _), (colours, _), size = stage, self.colours, starts.shape[-1]
@@ -230,7 +231,7 @@ class Misfit:
 
         return jax.vmap(one)(vectors, starts)
 
-    @jax.jit
+    @jit
     def follow(
         self, recording: Windows, vectors: Array, starts: Array, given: int, gain: Parameter
     ) -> Followed:

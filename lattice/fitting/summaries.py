@@ -24,6 +24,7 @@ from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, resolve_length
 from lattice.tracing import digests, revisions
+from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
 # The half-width of the finite differences in each stage, in units of a parameter's size. A spike count
@@ -110,7 +111,7 @@ class Experiment:
             )
         return found
 
-    @jax.jit
+    @jit
     def run(self, parameters: Parameters, vectors: Array, seeds: Array) -> dict[str, jax.Array]:
         """The statistics for each pair of a vector and a seed."""
         statistics: Callable[[System, Count], dict[str, jax.Array]] = self._statistics
@@ -236,7 +237,7 @@ def _recorders_for(statistics: set[str]) -> dict[str, Recorder]:
     return record
 
 
-@jax.jit
+@jit
 def _relative(
     runs: list[dict[str, jax.Array]], targets: list[dict[str, Parameter]], sizes: dict[str, float]
 ) -> jax.Array:
