@@ -1,10 +1,9 @@
 """Fit parameters to data."""
 
-import dataclasses
 import reprlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from jax.typing import DTypeLike
@@ -64,7 +63,7 @@ def fit(
     optimizer: "optax.GradientTransformation | None" = None,
     iterations: int | None = None,
     surrogate: float | None = None,
-    seed: int | None = None,
+    seed: int = 0,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -105,7 +104,7 @@ def fit(
             or `optax.lbfgs()` if there are too many parameters for that, or Adam for a surrogate gradient.
         iterations: The most in each stage: by default 50, or 300 with optax.
         surrogate: A width, to differentiate thresholds as `lt.surrogate_gradient` does.
-        seed: For hidden variables' first guesses, further starts, and noise: 0, or that of `start`.
+        seed: For hidden variables' first guesses, further starts, and noise.
         checkpoint: A file that keeps the progress, from which the same call carries on.
         progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.
 
@@ -168,7 +167,6 @@ def fit(
         problem = Summaries.pose(
             begun, recordings, known, parameters, of_statistics, surrogate, differentiated
         )
-        problem = _in_dtype(problem, begun[0].setting.dtype)
         points = parameters.starts(starts, int(begun[0].setting.seed))
         method = method or (Optax(None, not surrogate) if differentiated else None)
     method = method or (
@@ -232,16 +230,6 @@ def _check_clock(begun: Sequence[Start]) -> None:
             )
 
 
-class _TypedOptions(NamedTuple):
-    """The `RunOptions` of an experiment, and its type."""
-
-    steps: int
-    transient: int
-    integrator: str | None
-    backend: str
-    dtype: np.dtype
-
-
 def _dtype_for_traces(dtype: DTypeLike | None) -> np.dtype:
     if dtype is not None and resolve_dtype(dtype) != widest():
         raise ValueError(
@@ -249,15 +237,6 @@ def _dtype_for_traces(dtype: DTypeLike | None) -> np.dtype:
             "leave out dtype"
         )
     return widest()
-
-
-def _in_dtype(problem: Summaries, dtype: np.dtype) -> Summaries:
-    """The same statistics, of runs in this type."""
-    experiments = [
-        dataclasses.replace(each, options=_TypedOptions(*each.options, dtype))  # type: ignore[arg-type]
-        for each in problem.experiments
-    ]
-    return dataclasses.replace(problem, experiments=experiments)
 
 
 def _check_alike(begun: Sequence[Start], unknowns: list[Unknown]) -> None:

@@ -43,6 +43,7 @@ class RunOptions(NamedTuple):
     transient: int
     integrator: str | None
     backend: str
+    dtype: np.dtype
 
 
 class StatisticOptions(NamedTuple):
@@ -154,7 +155,9 @@ class Summaries(Problem):
                 record = _recorders_for(names)
             transient, steps = resolve_length(start, options.steps, options.duration, options.transient)
             backend = "xla" if differentiated else options.backend
-            run = RunOptions(checks.whole("steps", steps, 1), transient, setting.integrator, backend)
+            run = RunOptions(
+                checks.whole("steps", steps, 1), transient, setting.integrator, backend, setting.dtype
+            )
             dt = setting.dt if setting.integrator else None
             first = {name: start.state[name] for name in state}
             experiment = Experiment(start.system, first, dt, record, targets, options.measure, run, surrogate)

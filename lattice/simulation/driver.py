@@ -86,10 +86,14 @@ def drive(job: Job[Progress], checkpoint: FilePath | None, show: bool | None) ->
     return progress
 
 
+class _NoFiles(TypeError, ValueError):
+    """Programs catch it as a TypeError from `simulate`, and as a ValueError from `lyapunov`."""
+
+
 def refuse_files(kind: str, **files: FilePath | None) -> None:
     """For a call under a transformation, which runs in one piece and is not driven."""
     if given := [f"{name}=" for name, path in files.items() if path is not None]:
-        raise TypeError(
+        raise _NoFiles(
             f"{kind} cannot write files under jit, vmap or grad, or inside a sweep; leave out "
             f"{' and '.join(given)}, or give checkpoint= to the sweep"
         )

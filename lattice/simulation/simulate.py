@@ -10,9 +10,9 @@ from jax.typing import DTypeLike
 
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
+from lattice.backends.graph_arguments import without_edges
 from lattice.core import checks, user_code
 from lattice.core.arrays import Array, Count, Parameter, State, Values
-from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.recorders.base import Recorder
 from lattice.simulation import divergence, driver
@@ -147,8 +147,9 @@ def _recording(
     recording.views()
     for recorder in recording.recorders.values():
         recorder._check_length(steps)
-    owners = [anatomy(recording.system).cell, *recording.recorders.values()] if recording.recorders else []
-    code, captured = user_code.identify(owners, Recording.call_user_code, recording, begun.state)
+    code, captured = user_code.identify_recorders(
+        begun.system, placed.values(), Recording.call_user_code, without_edges(recording), begun.state
+    )
     return recording._replace(code=code), captured
 
 

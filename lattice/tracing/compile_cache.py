@@ -4,6 +4,7 @@ JAX keeps thousands of compilations of a function for as long as the function li
 structure. So here each compilation belongs to a function of its own, and dropping that frees it all.
 """
 
+import collections
 import functools
 import inspect
 import types
@@ -81,7 +82,8 @@ class Jit(Generic[Answer]):
         bound = self.signature.bind(*arguments, **named)
         bound.apply_defaults()
         statics = tuple((name, bound.arguments.pop(name)) for name in self.static_argnames)
-        return bound.arguments, statics
+        # JAX would sort a plain dict, and the order of arguments counts in the digests that checkpoints keep.
+        return collections.OrderedDict(bound.arguments), statics
 
     def _find(self, arguments: Arguments, statics: Statics) -> tuple[jax.stages.Wrapped, list[object]]:
         return self.compilations.find(arguments, statics)

@@ -26,7 +26,6 @@ from lattice.simulation import divergence, driver, pace
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
-from lattice.tracing.compile_cache import learn
 
 if TYPE_CHECKING:
     import xarray
@@ -141,9 +140,9 @@ def lyapunov(
     backend = choice.choose_backend(
         driver.backend_to_trace(backend),
         (job, begun.state, begun.captured),
-        lambda: learn(Benettin.obstacle, job, begun.state),
+        lambda: job.obstacle(begun.state),
     )
-    stride = _stride(job, learn(Benettin.work, job, begun.state), skipped, length)
+    stride = _stride(job, job.work(begun.state), skipped, length)
     if traced:
         driver.refuse_files("lyapunov", checkpoint=checkpoint)
         growth, finite = _at_once(job, begun, skipped, length, stride, backend)

@@ -30,7 +30,8 @@ class Axes:
             raise TypeError(f'{kind} must be a dict such as {{"sigma": [-0.3, -0.2]}}, got {values!r}')
         if checks.is_transformed(system):
             raise TypeError("a sweep returns xarray, so it cannot run under jit or vmap; add axes to it")
-        accepted = list(inspect.signature(function).parameters)[1:]
+        parameters = {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}
+        accepted = _further_arguments(function, parameters)
         self.function, self.arguments = function, [name for name in values if name in accepted]
         self.values = {name: _axis(name, entries) for name, entries in values.items()}
         for name, entries in self.values.items():
@@ -42,7 +43,7 @@ class Axes:
                 raise ValueError(f"seeds must be whole numbers from 0 to 2**32 - 1, got {entries}")
             if name not in accepted:
                 self.values[name] = entries.astype(float)
-            elif name in {alias for full in system.parameters for alias in (full, full.rpartition(".")[2])}:
+            elif name in parameters:
                 raise ValueError(
                     f'"{name}" is both a parameter of the system and an argument of the function; drop the '
                     "argument to vary the parameter, or give it another name"
@@ -89,6 +90,16 @@ class Axes:
     def coordinates(self) -> dict[str, np.ndarray]:
         """The labels along each axis. Whole arrays of values are numbered."""
         return {name: v if v.ndim == 1 else np.arange(len(v)) for name, v in self.values.items()}
+
+
+def _further_arguments(function: Callable[..., object], parameters: set[str]) -> list[str]:
+    """The arguments after the system that may be swept.
+
+    `start=` and `duration=` of the package's analyses cannot be, so those names mean a pulse's parameters.
+    """
+    arguments = list(inspect.signature(function).parameters.values())[1:]
+    of_a_run = {each.name for each in arguments if each.kind is each.KEYWORD_ONLY} & {"start", "duration"}
+    return [each.name for each in arguments if each.name not in of_a_run & parameters]
 
 
 def _axis(name: str, entries: object) -> np.ndarray:

@@ -222,3 +222,11 @@ def test_an_unused_axis_and_a_short_pulse_are_noticed():
     net = lt.Network(DoubleWell(), pulse=lt.Pulse(1.0, start=0, duration=1.0))
     with pytest.raises(ValueError, match="at least one step"):
         lt.sweep(lambda s: lt.simulate(s, steps=3, dt=0.1, backend="xla"), net, {"duration": [0.04, 1]})
+
+
+def test_the_duration_of_a_pulse_can_be_swept_through_an_analysis_that_takes_a_duration():
+    def charge(system, *, duration=5):
+        return lt.simulate(system, duration=duration, state={"x": 0}, backend="xla").state["x"]
+
+    net = lt.Network(Linear(a=1), push=lt.Pulse(1.0, 0.0, 1.0))
+    np.testing.assert_allclose(lt.sweep(charge, net, {"duration": [2, 3]}), [2, 3])
