@@ -22,6 +22,7 @@ from lattice.core.protocol import (
     Surroundings,
     Uniform,
 )
+from lattice.core.resets import step_with_resets
 from lattice.core.system import System
 
 
@@ -189,9 +190,9 @@ class Flow(Model):
 class ResetFlow(Flow):
     """A flow that jumps when its first variable reaches `spike_level()`. Write `reset` too.
 
-    The crossing is located within the step, and the cell runs on from its reset for the rest of it. So
-    spike times are of second order in dt, and derivatives include their shift. A cell fires at most once
-    per step.
+    The crossing is located within the step, and the cell runs on from its reset for the rest of it. The cells
+    that it feeds feel the reset from then on too. So states are of second order in dt, and derivatives
+    include the shift of each spike. A cell fires at most once per step.
     """
 
     _resets = True
@@ -205,30 +206,8 @@ class ResetFlow(Flow):
         return {name: jnp.asarray(value) for name, value in jumps.items()}
 
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
-        watched = _Watched(drive)
-        moved, _ = super()._advance(state, watched, setting)
-        before, after = (s[self.variables[0]] - self.spike_level() for s in (state, moved))
-        fired = (after >= 0) | (before >= 0)
-        crossed = fired & (before < 0)
-        share = jnp.where(crossed, before / jnp.where(crossed, before - after, 1), 0)
-        at_threshold = {name: state[name] + share * (moved[name] - state[name]) for name in self.variables}
-        restart = self._complete("reset", at_threshold | dict(self.reset(at_threshold)))
-        rest = (1 - share) * jnp.asarray(setting.dt, setting.dtype)
-        landed = integrate(lambda s, _: self._equations(s, watched.currents[0]), restart, rest, "heun")
-        return Step(moved | {name: jnp.where(fired, landed[name], moved[name]) for name in landed}, fired)
+        return step_with_resets(self, state, drive, setting)
 
-
-class _Watched(Drive):
-    """A drive that keeps the current of each stage."""
-
-    def __init__(self, drive: Drive) -> None:
-        self.drive = drive
-        self.currents: list[jax.Array] = []
-
-    def at(self, state: State, fraction: float) -> Felt:
-        felt = self.drive.at(state, fraction)
-        self.currents.append(felt.current)
-        return felt
-
-    def held(self) -> State:
-        return self.drive.held()
+    def _restart(self, state: State) -> State:
+        """The whole state just after a reset, from the state at the threshold."""
+        return state | self._complete("reset", self._own(state) | dict(self.reset(self._own(state))))

@@ -228,6 +228,7 @@ class Step(NamedTuple):
 
     state: State
     fired: jax.Array | None  # which cells had an event, if the model itself says so: a reset, for example
+    rest: jax.Array | None = None  # where a cell was reset, the share of the step that was left then
 
 
 class Stepper:
@@ -243,8 +244,8 @@ class Stepper:
         """Take the step that follows `count` earlier ones."""
         drive, dynamic = self.surroundings.during(state, count), self.layout.dynamic.names
         moving = {name: values for name, values in state.items() if name in dynamic}
-        moved, fired = self.cell._advance(moving, drive, self.setting)
-        return Step(self._filled(moved | drive.held()), fired)
+        step = self.cell._advance(moving, drive, self.setting)
+        return step._replace(state=self._filled(step.state | drive.held()))
 
     def rule(self, state: State, count: jax.Array) -> State:
         """For the dynamic variables at the start of a step: a flow's derivative, or a map's next state."""

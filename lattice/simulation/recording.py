@@ -177,7 +177,7 @@ class _RecordedStep:
         self.origin, self.watchers = recording.origin, watchers
 
     def __call__(self, carry: _Carry, step: jax.Array) -> tuple[_Carry, list[jax.Array]]:
-        state, fired = self.stepper.step(carry.state, step)
+        state, fired, _ = self.stepper.step(carry.state, step)
         after, summands = _Carry(state, {}), []
         for watcher in self.watchers:
             after.notes[watcher.name] = watcher.recorder._track(

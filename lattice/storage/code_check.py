@@ -82,7 +82,7 @@ def _responses(system: System, setting: Setting, last: State, taken: int) -> dic
         for name, values in last.items():
             scatter = (2 * random.uniform(0, name, point, shape, widest()) - 1) * 3.0 ** (point // 2 % 8 - 3)
             state[name] = point % 2 * values.astype(widest()) + scatter
-        after, _ = stepper_of(system, setting).step(state, step)
+        after, *_ = stepper_of(system, setting).step(state, step)
         return {
             name: jnp.nan_to_num(jnp.arcsinh(x), posinf=1e3, neginf=-1e3).mean() for name, x in after.items()
         }

@@ -169,11 +169,6 @@ def _prepare(
     system, setting = begun.system, begun.setting
     couplings = [part for _, part in anatomy(system).parts if isinstance(part, Coupling)]
     resets = anatomy(system).resets
-    if resets and couplings:
-        raise ValueError(
-            "the exponents of coupled cells with a reset are not supported: a shift of one cell's spike "
-            "within a step does not reach the others. Use a smooth model, such as FitzHughNagumo"
-        )
     mask = None if response is None else _response(begun, couplings, response)
     cells = prod(setting.shape) if mask is None else int(mask.sum())
     size = cells * len(anatomy(system).layout(setting.shape).dynamic.names)

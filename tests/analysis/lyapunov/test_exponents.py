@@ -168,8 +168,6 @@ def test_a_firing_integrate_and_fire_cell_is_neutral():
     cell = lt.IntegrateAndFire(I=2.0)
     assert lt.simulate(cell, duration=100, dt=0.01, record={"s": lt.Spikes()}, backend="xla")["s"].count > 3
     assert abs(lt.lyapunov(cell, duration=2000, dt=0.002, backend="xla").exponents[0]) < 2e-3
-    with pytest.raises(ValueError, match="coupled cells with a reset"):
-        lt.lyapunov(lt.Network(cell, gap=lt.Electrical(lt.ring(3), g=0.1)), duration=1, dt=0.01)
 
 
 @pytest.mark.parametrize("method", ["tangent", "cloned"])

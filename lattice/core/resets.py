@@ -1,0 +1,176 @@
+"""One step of a flow whose cells jump at a threshold.
+
+The integrator first takes the whole step as if nothing jumped. Then, where a cell reached the threshold:
+
+1. The crossing is located. A line through the step serves a lone cell, whose stored runs rely on it. Coupled
+   cells take a parabola, since the error of the line would pass into the derivatives of all of them.
+2. The cell is reset there, and runs on for the rest of the step.
+3. The others have meanwhile heard it overshoot, and not restart. They get the difference: the sum over
+   neighbours of the change in what a cell sends, times the rest of the step.
+
+Every stage is a smooth function of the time of the crossing. So derivatives include the shift of a spike, for
+the cell itself and for all that it feeds, as a saltation matrix would.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lattice.core.arrays import Parameter, State
+from lattice.core.integrators import integrate
+from lattice.core.protocol import Drive, Setting, Step
+from lattice.tracing.cellwise import Cellwise, Slots
+
+if TYPE_CHECKING:
+    from lattice.core.model import ResetFlow
+
+
+def step_with_resets(cell: "ResetFlow", state: State, drive: Drive, setting: Setting) -> Step:
+    """Advance the cells' variables, and those of their couplings."""
+    path = _Overshoot(cell, state, drive, setting)
+    fired, share = path.crossing(cell.variables[0], cell.spike_level())
+    rest = 1 - share
+    restart = {name: setting.fill(name, x) for name, x in cell._restart(path.at(share)).items()}
+    landed = path.run_on(restart, share)
+    end = {name: jnp.where(fired, landed[name], path.end[name]) for name in state}
+    if path.is_coupled:
+        # By the midpoint rule, over the rest of the step.
+        heard = path.first.sent(path.at(share + rest / 2))
+        true = path.first.sent({name: (restart[name] + landed[name]) / 2 for name in state})
+        jumps = {slot: jnp.where(fired, true[slot] - heard[slot], 0) for slot in heard}
+        end = _Kicks(path.first, end, jumps, rest).apply(path.dt)
+    return Step(end, fired, jnp.where(fired, rest, 0))
+
+
+class _Instant:
+    """The equations at one stage of the integrator, for a cell that moves while the others stay put."""
+
+    def __init__(self, rule: Callable[[State], State], state: State) -> None:
+        self.rule = Cellwise(rule, state)
+        self.stage = self.rule(state)
+
+    def slope(self, state: State) -> State:
+        return self.rule(state, self.stage.received).results
+
+    def sent(self, state: State) -> Slots:
+        return self.rule(state, self.stage.received).sent
+
+
+class _Overshoot:
+    """The step as the integrator takes it, with no cell reset."""
+
+    def __init__(self, cell: "ResetFlow", start: State, drive: Drive, setting: Setting) -> None:
+        self.cell, self.start, self.drive = cell, start, drive
+        self.dt = jnp.asarray(setting.dt, setting.dtype)
+        self.instants: dict[float, _Instant] = {}
+        self.end = integrate(self._stage, start, self.dt, str(setting.integrator))
+        self.first = self.instants[0.0]
+        self.is_coupled = self.first.rule.is_coupled
+
+    def _stage(self, state: State, fraction: float) -> State:
+        if fraction not in (0.0, 1.0):
+            return self.cell._rule(state, self.drive, fraction)
+        instant = _Instant(lambda state: self.cell._rule(state, self.drive, fraction), state)
+        self.instants[fraction] = instant
+        return instant.stage.results
+
+    def _parabola(self, name: str) -> tuple[jax.Array, jax.Array]:
+        """The a and b of start + a s + b s^2, which has the first slope and ends where the step does."""
+        a = self.dt * self.first.stage.results[name]
+        return a, self.end[name] - self.start[name] - a
+
+    def at(self, share: jax.Array) -> State:
+        """The state when this share of the step has gone."""
+        if not self.is_coupled:
+            return {name: x + share * (self.end[name] - x) for name, x in self.start.items()}
+        parabolas = {name: self._parabola(name) for name in self.start}
+        return {name: self.start[name] + share * (a + share * b) for name, (a, b) in parabolas.items()}
+
+    def crossing(self, name: str, level: Parameter) -> tuple[jax.Array, jax.Array]:
+        """Which cells reach the level, and at what share of the step: 0 if they start on or above it."""
+        gap, beyond = level - self.start[name], self.end[name] - level
+        crosses = (gap > 0) & (beyond >= 0)
+        # The other cells get harmless numbers, since a NaN there would reach the gradient.
+        if self.is_coupled:
+            a, b = self._parabola(name)
+            square = a * a + 4 * b * gap
+            real = crosses & (square > 0)
+            rise = (a + jnp.where(real, jnp.sqrt(jnp.where(real, square, 1)), 0)) / 2
+        else:
+            rise = gap + beyond
+        share = jnp.where(crosses, gap / jnp.where(crosses, rise, 1), 0)
+        return crosses | (gap <= 0), jnp.where(share < 1, share, 1)
+
+    def run_on(self, restart: State, share: jax.Array) -> State:
+        """The end of the step for a cell that starts anew at this share of it."""
+        rest = 1 - share
+        if not self.is_coupled or 1.0 not in self.instants:
+            return integrate(lambda state, _: self.first.slope(state), restart, rest * self.dt, "heun")
+        slope, later = self.first.slope(restart), self.instants[1.0].slope(restart)
+        drift = {name: later[name] - slope[name] for name in restart}  # as the inputs change over the step
+
+        def derivative(state: State, fraction: float) -> State:
+            now = self.first.slope(state) if fraction else slope
+            return {name: now[name] + (share + fraction * rest) * drift[name] for name in state}
+
+        return integrate(derivative, restart, rest * self.dt, "heun")
+
+
+class _Kicks(NamedTuple):
+    """What cells are owed, since their sources sent `jumps` more than was heard for a `rest` of the step."""
+
+    instant: _Instant
+    end: State
+    jumps: Slots
+    rest: jax.Array
+
+    def apply(self, dt: jax.Array) -> State:
+        """The end of the step with the kicks.
+
+        A kick goes on to act, within its cell and on others, for half of the rest on average. Without that,
+        the state would still be of second order, but its derivatives ten times less accurate.
+        """
+        if self.instant.rule.is_affine_in_sent(self.end, self.instant.sent(self.end)):
+            pushed = _moved(self.end, self._change(self.rest**2 / 2, self.end), dt)
+            return _moved(self.end, self._change(self.rest, pushed), dt)
+        mean, moment = self._bent_moments()
+        return _moved(_moved(self.end, mean, dt), self._change(0.0, _moved(self.end, moment, dt)), dt)
+
+    def _change(self, weight: jax.Array | float, state: State) -> State:
+        """The slopes if cells are at `state` and send `weight` jumps more, less the slopes at the end."""
+        instant = self.instant
+        own, at_end = instant.sent(state), instant.sent(self.end)
+        sent = {
+            slot: value + (own[slot] - at_end[slot] + weight * self.jumps[slot])
+            for slot, value in instant.stage.sent.items()
+        }
+        before, after = instant.slope(self.end), instant.rule.sending(state, own, sent)
+        return {name: after[name] - before[name] for name in state}
+
+    def _bent_moments(self) -> tuple[State, State]:
+        """For cells that bend what they receive: the change of slope times the rest, and times rest^2 / 2.
+
+        Half a jump then has not half the effect. So the part that is not linear is weighted afterwards,
+        by the rest of the step at which the jump came. The ratio of two linear parts tells a cell that.
+        """
+        whole = self._change(1.0, self.end)
+        linear = self._linear_change(1.0)
+        mean, moment = self._linear_change(self.rest), self._linear_change(self.rest**2 / 2)
+        for name in self.end:
+            known = linear[name] != 0
+            rest = jnp.clip(jnp.where(known, mean[name] / jnp.where(known, linear[name], 1), 0.5), 0, 1)
+            mean[name] += rest * (whole[name] - linear[name])
+            moment[name] += rest**2 / 2 * (whole[name] - linear[name])
+        return mean, moment
+
+    def _linear_change(self, weight: jax.Array | float) -> State:
+        slopes = functools.partial(self.instant.rule.sending, self.end, self.instant.sent(self.end))
+        jumps = {slot: weight * jump for slot, jump in self.jumps.items()}
+        return jax.jvp(slopes, (self.instant.stage.sent,), (jumps,))[1]
+
+
+def _moved(state: State, slopes: State, dt: jax.Array) -> State:
+    return {name: state[name] + dt * slopes[name] for name in state}
