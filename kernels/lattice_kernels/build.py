@@ -8,9 +8,11 @@ import os
 import re
 import shlex
 import shutil
+import stat
 import subprocess
 import sys
 import tempfile
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -127,12 +129,59 @@ def _libmvec() -> ctypes.CDLL | None:
 
 def _load_cached(name: str) -> ctypes.CDLL | None:
     # A library ends with the digest of all before it, because loading a damaged one can crash.
-    path = cache_folder() / f"{name}.so"
     with contextlib.suppress(OSError):
-        content = path.read_bytes()
-        if content[-32:] == hashlib.sha256(content[:-32]).digest():
-            return ctypes.CDLL(str(path.absolute()))
+        if (folder := _trusted_folder()) is None:
+            return None
+        status = (path := folder / f"{name}.so").lstat()
+        if stat.S_ISREG(status.st_mode) and not _others_may_change(status):
+            content = path.read_bytes()
+            if content[-32:] == hashlib.sha256(content[:-32]).digest():
+                return ctypes.CDLL(str(path))
     return None
+
+
+def _trusted_folder() -> Path | None:
+    """The cache, made if need be, or None if another user could put a library there for us to run."""
+    folder = Path(os.path.realpath(cache_folder()))
+    for missing in reversed([path for path in (folder, *folder.parents) if not path.exists()]):
+        missing.mkdir(mode=0o700, exist_ok=True)
+    for path in folder, *folder.parents:
+        # Whoever may write to a folder above can swap ours for another, unless it is sticky like /tmp.
+        status = path.stat()
+        if _others_may_change(status, sticky_protects=path != folder):
+            warnings.warn(
+                f'the cache of kernels "{folder}" is not used, since other users own or may write to '
+                f'"{path}"; each process compiles anew. Set LATTICE_CACHE to a folder of your own, or take '
+                "their right away with chmod go-w",
+                stacklevel=1,
+            )
+            return None
+    return folder
+
+
+def _others_may_change(status: os.stat_result, sticky_protects: bool = False) -> bool:
+    """Whether anyone but this user and root owns a file or folder, or may write to it."""
+    if sys.platform == "win32":  # which has neither owners nor modes in `stat`
+        return False
+    if status.st_uid not in (os.geteuid(), 0):
+        return True
+    if sticky_protects and status.st_mode & stat.S_ISVTX:
+        return False
+    by_group = status.st_mode & stat.S_IWGRP and not _is_private_group(status.st_gid)
+    return bool(by_group or status.st_mode & stat.S_IWOTH)
+
+
+def _is_private_group(number: int) -> bool:
+    """Whether a group is this user's alone. Many systems make one, and let it write to new files."""
+    import grp
+    import pwd
+
+    try:
+        user, group = pwd.getpwuid(os.geteuid()), grp.getgrgid(number)
+    except KeyError:
+        return False
+    own = number == user.pw_gid != 0 and group.gr_name == user.pw_name
+    return own and set(group.gr_mem) <= {user.pw_name}
 
 
 def _compile(name: str, source: str, compiler: Compiler) -> ctypes.CDLL:
@@ -154,10 +203,11 @@ def _compile(name: str, source: str, compiler: Compiler) -> ctypes.CDLL:
 
 def _store(name: str, content: bytes) -> None:
     """Put a library in the cache by an atomic rename. A cache that cannot be written only costs time."""
-    folder = cache_folder()
     with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+        if (folder := _trusted_folder()) is None:
+            return
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             draft = Path(scratch, name)
             draft.write_bytes(content + hashlib.sha256(content).digest())
+            draft.chmod(0o644)  # whatever the umask
             draft.replace(folder / f"{name}.so")
