@@ -21,6 +21,7 @@ from lattice.core.system import System
 from lattice.inputs.base import Source
 from lattice.simulation.device_split import check_split, distribute
 from lattice.simulation.run import Run
+from lattice.simulation.state_size import check_given_size, check_state_size
 from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
@@ -71,6 +72,7 @@ def resolve_start(
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
     check_split(system, setting)
+    check_state_size(system, setting)
     system = user_code.settle(with_weights_on_device(system))
     system, given = distribute(system, setting), distribute(given, setting)
     unwired = without_edges(system)
@@ -161,6 +163,7 @@ def _given_state(system: System, state: Mapping[str, Values] | None) -> dict[str
     if state is not None and not isinstance(state, Mapping):
         hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
         raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
+    check_given_size(state or {})
     return {
         checks.one_of("variable", name, anatomy(system).variables): checks.finite(f'state "{name}"', value)
         for name, value in (state or {}).items()

@@ -21,9 +21,17 @@ class Complete(Topology):
         return (self.size,)
 
     @property
+    def n_edges(self) -> int:
+        return self.n * (self.n - 1)
+
+    @property
     def edges(self) -> np.ndarray:
         check_size(self.n, self.n_edges)
-        return np.argwhere(~np.eye(self.n, dtype=bool))
+        cells, others = np.arange(self.n)[:, None], np.arange(self.n - 1)
+        pairs = np.empty((self.n, self.n - 1, 2), int)
+        pairs[..., 0], pairs[..., 1] = cells, others
+        pairs[..., 1] += others >= cells
+        return pairs.reshape(-1, 2)
 
     def _operator(self) -> Operator:
         return Everyone(self.n)

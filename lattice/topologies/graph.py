@@ -6,10 +6,12 @@ import numpy as np
 
 from lattice.core.arrays import Array
 from lattice.core.component import STATIC, TABLE
+from lattice.core.memory import require_memory
 from lattice.core.operators import Edges, Operator, Wiring
 from lattice.topologies.base import Topology
 
 MOST_CELLS, MOST_EDGES = 10**8, 10**9  # padded tables are indexed with 32 bits
+_EDGE_BYTES = 24  # the least at the peak of building a list of edges
 
 
 class Graph(Topology):
@@ -53,3 +55,10 @@ def check_size(cells: float, edges: float = 0) -> None:
     for kind, count, most in ("cells", cells, MOST_CELLS), ("edges", edges, MOST_EDGES):
         if count > most:
             raise ValueError(f"a graph may have at most {most:,} {kind}, got {count:,.0f}")
+    check_memory(edges)
+
+
+def check_memory(edges: float) -> None:
+    """Refuse a list of edges that cannot fit in memory."""
+    advice = "use fewer, or run on grid, ring or all_to_all themselves, which store no edges"
+    require_memory(f"a list of {edges:,.0f} edges", _EDGE_BYTES * edges, advice)

@@ -9,6 +9,7 @@ from lattice.core import checks
 from lattice.core.component import STATIC
 from lattice.core.operators import Offsets
 from lattice.topologies.base import Topology
+from lattice.topologies.graph import check_memory
 
 
 class Grid(Topology):
@@ -23,12 +24,24 @@ class Grid(Topology):
         return self.sides
 
     @property
+    def n_edges(self) -> int:
+        borders = (
+            0 if self.periodic else self.n // self.sides[axis] for axis, _ in self._operator().shifts()
+        )
+        return sum(self.n - border for border in borders)
+
+    @property
     def edges(self) -> np.ndarray:
+        check_memory(self.n_edges + self.n)  # the numbers of the cells take as much as one edge each
         cells = np.arange(self.n).reshape(self.shape)
         padded = np.pad(cells, 1, mode="wrap") if self.periodic else np.pad(cells, 1, constant_values=-1)
-        sources = self._operator().neighbours_in(padded)
-        pairs = np.concatenate([np.stack([source.ravel(), cells.ravel()], 1) for source in sources])
-        return pairs[pairs[:, 0] >= 0]
+        pairs, end = np.empty((self.n_edges, 2), int), 0
+        for sources in self._operator().neighbours_in(padded):
+            inside = sources >= 0
+            start, end = end, end + np.count_nonzero(inside)
+            pairs[start:end, 0] = sources[inside]
+            pairs[start:end, 1] = cells[inside]
+        return pairs
 
     def _operator(self) -> Offsets:
         return Offsets(self.sides, self.periodic, self.directed)
