@@ -115,6 +115,13 @@ def named_ends(
     for name in listed:
         alike.setdefault(key(name), []).append(name)
 
+    # A word for a missing value is a cell if edges run both to it and from it, or if the user says so.
+    words = {name for name in found if name.isalpha() and (MISSING.fullmatch(name) or NUMBER.fullmatch(name))}
+    mostly_numbers = 2 * sum(bool(NUMBER.fullmatch(name)) for name in found) >= len(found)
+    senders = {a for a, b in zip(*columns) if a in words and a != b}
+    receivers = {b for a, b in zip(*columns) if b in words and a != b}
+    sure = set() if mostly_numbers else words if names is True else senders & receivers
+
     def fault(name: str) -> str | None:
         like = alike.get(key(name), [])
         if listed is not found:
@@ -122,9 +129,14 @@ def named_ends(
                 index.setdefault(name, index[like[0]])
                 return None
             return "is not among names="
-        if not name or MISSING.fullmatch(name) or " # " in name:
+        if not name:
             return "is no name of a cell"
-        if names is not True and NUMBER.fullmatch(name):
+        if " # " in name:
+            return "may end in a comment; remove that, or list the cells in names="
+        if MISSING.fullmatch(name) and name not in sure:
+            way = "pass names=True" if name in words and not mostly_numbers else "list all cells in names="
+            return f"may mark a missing value; if it is the name of a cell, {way}"
+        if names is not True and NUMBER.fullmatch(name) and name not in sure:
             return "is a number among names; if it is a name, pass names=True"
         if like[0] != name:
             return f'may be the cell "{like[0]}"; spell it alike, or list the cells in names='

@@ -9,8 +9,8 @@ import numpy as np
 from lattice.core import checks
 from lattice.io import edge_lists
 from lattice.io.headers import NUMBER, key
-from lattice.io.rows import SAMPLE, Unreadable
-from lattice.io.table import Form, Table, open_table
+from lattice.io.rows import SAMPLE, Form, Unreadable
+from lattice.io.table import Table, open_table
 from lattice.topologies.graph import Graph
 from lattice.topologies.graph_sources import distinct_names, graph
 
@@ -32,6 +32,7 @@ def read_graph(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    comments: bool | None = None,
 ) -> Graph:
     """Read an edge list or a matrix, from delimited text, xlsx or npy.
 
@@ -44,7 +45,7 @@ def read_graph(
             order, so the graphs of two types can share a network.
         columns: The column of the "source", "target", "weight" or "type", by name or by position from 0,
             where the header does not tell. A weight of None ignores the weights.
-        names: All cells in the order wanted, or True if numbers in the file are names and not positions.
+        names: All cells in the order wanted, or True if numbers in the file, or words like NA, are names.
         first: The number of the first cell, 0 or 1. It is needed if cell 0 has no edge and `n` is not given.
         directed: If False, each edge also runs backwards.
         rows: Whether the rows of a matrix are the "source" or the "target". A symmetric one needs neither.
@@ -55,6 +56,8 @@ def read_graph(
         decimal: The decimal mark, "." or ",".
         encoding: That of a text file without a byte-order mark, by default UTF-8.
         sheet: The name of the sheet, in a workbook with several.
+        comments: Whether lines that start with # or % are comments. By default they are, unless the mark
+            is a part of a name that the table also uses elsewhere.
 
     Example:
         chemical = lt.read_graph("wiring.csv", type="chemical")
@@ -81,7 +84,8 @@ def read_graph(
         return corner or edge_lists.names_ends(fields) or bool(given and given <= set(map(key, fields)))
 
     source: np.ndarray | list[tuple[int, ...]]
-    with open_table(path, Form(header, skip, separator, decimal, encoding, sheet), recognises) as table:
+    form = Form(header, skip, separator, decimal, encoding, sheet, comments)
+    with open_table(path, form, recognises) as table:
         if (implied.pop() if implied else _layout(table)) == "matrix":
             source, labels = _matrix(table, listed)
             weights = None

@@ -5,12 +5,14 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from lattice.io.rows import SPREADSHEET_ERROR, Row, Unreadable
+from lattice.io.rows import SPREADSHEET_ERROR, Row, Unreadable, extent
 
-NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
+NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|nan|inf(inity)?)", re.IGNORECASE)
 MISSING = re.compile(rf"n/a|N/A|NA|nan|NaN|null|NULL|None|\?|{SPREADSHEET_ERROR}")
 NUMBER_LIKE = re.compile(r"^\W*\d|\s[-+]?\d+[.,]\d")
-_UNIT = re.compile(r"|[(\[](?![-\d.,]*\d[)\]]).*[)\]]|[kmµμunp]?(s|sec|V|A|S|Hz)|a\.u\.|-")
+_UNIT = re.compile(r"|[(\[](?![-\d.,]*\d[)\]]).*[)\]]|[kmµμunp]?(s|sec|V|A|S|Hz)|°[CF]|a\.u\.|-")
+# An address on the web, of mail or of a file, a "key: value", or a sentence.
+_NO_NAME = re.compile(r"://|www\.|\w@\w|\w\.(com|org|net|edu|gov|io)\b|^[/~]|\\|\w/\w+/|\w:|^(\S+\s+){5}")
 
 Recogniser = Callable[[list[str]], bool]  # whether these fields are surely a header
 
@@ -23,11 +25,6 @@ def key(text: str) -> str:
 def may_be_number(text: str) -> bool:
     """Whether a field is a number, a damaged one or a missing one."""
     return bool(NUMBER_LIKE.search(text) or NUMBER.fullmatch(text) or MISSING.fullmatch(text))
-
-
-def extent(fields: list[str]) -> int:
-    """The number of fields up to the last that is filled."""
-    return max((i + 1 for i, field in enumerate(fields) if field), default=0)
 
 
 def find_start(
@@ -46,12 +43,18 @@ def find_start(
         return _with_corner(rows, at), at + 1 + units
     at = next((i for i, row in enumerate(rows) if not start.is_title(row, separator)), 0)
     # NumPy writes the header as a comment.
-    for remark in [row for row in sample if row.comment and row.line < rows[at].line][-1:]:
-        if extent(remark.fields) == start.width and (recognises(remark.fields) or start.is_text(remark)):
+    above = [row for row in sample if row.comment and row.line < rows[at].line]
+    for remark in [row for row in above if recognises(row.fields) or not _is_prose(row)][-1:]:
+        if start.spans(remark) and (recognises(remark.fields) or start.is_text(remark)):
             return remark, at
     if not start.numeric and start.width > 1 and not start.recurs(rows[at]):
         raise in_doubt(rows[at])
     return None, at
+
+
+def _is_prose(row: Row) -> bool:
+    """Whether a comment holds what no column is called. Any text has the width of a single column."""
+    return any(_NO_NAME.search(field) for field in row.fields)
 
 
 def in_doubt(row: Row) -> Unreadable:
@@ -66,6 +69,7 @@ class _Start:
         self.rows, self.recognises = rows, recognises
         body = [row.fields for row in rows[len(rows) // 2 :]]
         self.width = collections.Counter(map(extent, reversed(body))).most_common(1)[0][0]
+        self.length = collections.Counter(map(len, body)).most_common(1)[0][0]  # with empty last fields
         self.margin = min(len(fields) - extent(fields[::-1]) for fields in body)
         counts = collections.Counter(
             i for row in body for i, text in enumerate(row) if NUMBER.fullmatch(text)
@@ -77,7 +81,7 @@ class _Start:
         """The index of the header: a row above the first whole row of data, or else that row."""
         rows = self.rows
         first = next((i for i, row in enumerate(rows) if self._is_data(row)), len(rows))
-        full = [i for i in range(first) if extent(rows[i].fields) == self.width]
+        full = [i for i in range(first) if self.spans(rows[i])]
         known = [i for i in range(first) if self._is_known(i)]
         fitting = [i for i in known if i in full]
         if fitting and not self.numeric:
@@ -88,6 +92,10 @@ class _Start:
         named = [i for i in texts if not self.is_units(rows[i])]
         numbered = [first] if first < len(rows) and self._is_known(first) else []  # as in "time, 0, 1, 2"
         return max(fitting or named + known or numbered or texts, default=None)
+
+    def spans(self, row: Row) -> bool:
+        """Whether a row is as wide as the table, whose last columns may be empty."""
+        return self.width <= extent(row.fields) <= max(self.width, self.length)
 
     def is_text(self, row: Row) -> bool:
         """Whether a row has words where the table has numbers, and not just damaged numbers."""

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import field
 from typing import Any
@@ -12,12 +13,17 @@ from numpy.typing import DTypeLike
 from lattice.core import checks
 from lattice.core.result import Result
 from lattice.io.headers import in_doubt, key, may_be_number
-from lattice.io.rows import Row, Unreadable
-from lattice.io.table import Form, Table, open_table
+from lattice.io.rows import Form, Row, Unreadable
+from lattice.io.table import Table, open_table
 from lattice.io.time_columns import is_even, unrounded
 
+_UNIT_OF_TIME = r"([mμun]?s|[mμun]?secs?|(milli|micro)?seconds?|millis|mins?|minutes?|h|hrs?|hours?)"
 _TIME = re.compile(
     r"(t|times?|timestamps?|tempo|tiempo|temps|zeit)([ _/]*([mμun]?s|sec|seconds|[(\[].*[)\]]))?"
+)
+# Names that may also be those of samples, as "s" is of a synapse's gate and "min" of a minimum.
+_MAYBE_TIME = re.compile(
+    rf"((elapsed([ _]?time)?|time|t)[ _/.,-]*(in[ _])?)?[(\[]?{_UNIT_OF_TIME}[)\]]?|elapsed([ _]?time)?"
 )
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
@@ -77,6 +83,8 @@ def read_series(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    comments: bool | None = None,
+    gaps: bool | None = None,
 ) -> Series:
     """Read a recording with one row per sample, from delimited text, xlsx or npy.
 
@@ -85,14 +93,19 @@ def read_series(
     Args:
         path: The file, of at most 500 MB and 50 million values.
         columns: The columns to read, by name or by position from 0. By default all but time and labels.
-        time: The column of times, or False for none. By default the one called "time" or "t" or, without
-            a header, the first of several if it rises in even steps.
+        time: The column of times, or False for none. By default the one called "time", "t" or "sec" or,
+            without a header, the first of several if it rises in even steps.
         header: Whether the first row names the columns.
         skip: The number of lines to pass over first.
         separator: The character between fields, or " " for any run of blanks.
         decimal: The decimal mark, "." or ",".
         encoding: That of a text file without a byte-order mark, by default UTF-8.
         sheet: The name of the sheet, in a workbook with several.
+        comments: Whether lines that start with # or % are comments. By default they are, unless the mark
+            is a part of a name that the table also uses elsewhere.
+        gaps: If True, a sample that is empty, NaN or a mark such as NA is read as NaN, and so is an empty
+            row in a file without times. Otherwise such a sample is an error, and an empty row is passed
+            over: with a warning if it may be a gap, unless this is False.
 
     Example:
         series = lt.read_series("trace.csv")
@@ -105,7 +118,10 @@ def read_series(
         words = [key(text) for text in fields]
         return any(_TIME.fullmatch(word) or (word in given and not word.isdigit()) for word in words)
 
-    with open_table(path, Form(header, skip, separator, decimal, encoding, sheet), recognises) as table:
+    if not isinstance(gaps, bool | None):
+        raise ValueError(f"gaps must be True or False, got {gaps!r}")
+    form = Form(header, skip, separator, decimal, encoding, sheet, comments)
+    with open_table(path, form, recognises) as table:
         _refuse_doubtful(table, header, separator or decimal)
         clock = _time_column(table, time)
         if wanted is None:
@@ -119,12 +135,48 @@ def read_series(
             raise table.header_fault(
                 f"the columns {names} repeat a name; choose some by position in columns="
             )
-        times = None
-        if clock is not None:
-            times = unrounded(table.numbers(clock))
-            cause = "is not later than the time before; to read it as it is, pass time=False"
-            table.require(np.diff(times, prepend=-np.inf) > 0, clock, cause)
-        return Series(np.stack([table.numbers(i) for i in chosen], axis=1), times, tuple(names))
+        times = None if clock is None else _times(table, clock)
+        values = np.stack([_samples(table, i, bool(gaps)) for i in chosen], axis=1)
+    if times is None and gaps:
+        values = np.insert(values, np.searchsorted(table.lines, table.empty_lines), np.nan, axis=0)
+    elif times is None and gaps is None:
+        _warn_of_empty_rows(table, path)
+    return Series(values, times, tuple(names))
+
+
+def _samples(table: Table, column: int, gaps: bool) -> np.ndarray:
+    if gaps:
+        return table.numbers(column, table.gaps(column))
+    try:
+        return table.numbers(column)
+    except Unreadable:
+        missing = table.gaps(column)
+        table.numbers(column, missing)  # any other fault comes first, so that the advice is enough
+        table.require(~missing, column, "is not a finite number; to read gaps as NaN, pass gaps=True")
+        raise
+
+
+def _times(table: Table, column: int) -> np.ndarray:
+    try:
+        times = unrounded(table.numbers(column))
+    except Unreadable:
+        table.require(~table.gaps(column), column, "gives no time; mend it, or pass time=False and gaps=True")
+        raise
+    cause = "is earlier than the time before; to read it as it is, pass time=False"
+    table.require(np.append(True, times[1:] >= times[:-1]), column, cause)
+    return times
+
+
+def _warn_of_empty_rows(table: Table, path: str | os.PathLike[str]) -> None:
+    """Without times, passing over a gap would shift all later samples unseen."""
+    inside = table.empty_lines[table.empty_lines > table.lines[0]]
+    double_spaced = len(table.lines) > 2 and len(set(np.diff(table.lines))) == 1
+    if inside.size and not double_spaced:
+        warnings.warn(
+            f"{os.fspath(path)}, line {inside[0]}: an empty row was passed over, and without times it may "
+            "be a missing sample; pass gaps=True to read such rows as NaN, or gaps=False to pass over them",
+            stacklevel=3,
+        )
 
 
 def _refuse_doubtful(table: Table, header: bool | None, marks: str | None) -> None:
@@ -159,28 +211,47 @@ def _time_column(table: Table, time: str | int | bool | None) -> int | None:
         found = [i for i, name in enumerate(table.names) if _TIME.fullmatch(key(name))]
         if len(found) > 1:
             raise table.header_fault(f"{[table.names[i] for i in found]} may each be the time; pass time=")
+        found = found or [i for i in range(len(table.names)) if _is_time_by_unit(table, i)]
         # A comment that happens to have a word for each column names nothing for sure.
         if found or not table.header.comment:
             return found[0] if found else None
     if min(table.cells.shape) < 2 or not table.has_numbers(0):
         return None
-    first = unrounded(table.numbers(0))
+    missing = table.gaps(0)
+    first = unrounded(table.numbers(0, missing)[~missing])
     steps = np.diff(first)
+    if not steps.size or (missing.any() and steps.size < 3):
+        return None
     if is_even(first):
         return 0
     regular = np.isclose(steps, np.median(steps), atol=0) & (steps > 0)
     if (np.mean(steps >= 0) >= 0.95 and first[-1] > first[0]) or np.mean(regular) > 0.5:
-        usual = np.arange(len(first)) != 1 + np.argmax(abs(steps - np.median(steps)))
-        table.require(
-            usual, 0, "is an uneven step, so this may or may not be time; pass time=0 or time=False"
-        )
+        odd = np.flatnonzero(~missing)[1 + np.argmax(abs(steps - np.median(steps)))]
+        can_be_time = steps.min() >= 0 and not missing.any()
+        advice = "pass time=0 or time=False" if can_be_time else "to read it as it is, pass time=False"
+        cause = f"is an uneven step, so this may or may not be time; {advice}"
+        table.require(np.arange(len(missing)) != odd, 0, cause)
     return None
+
+
+def _is_time_by_unit(table: Table, column: int) -> bool:
+    """Whether a column has a name like "sec", and the values to go with it."""
+    name = key(table.names[column])
+    if min(table.cells.shape) < 2 or not _MAYBE_TIME.fullmatch(name):
+        return False
+    try:
+        times = unrounded(table.numbers(column))
+    except Unreadable:
+        return False
+    if name in ("s", "h", "min", "ns", "us"):
+        return column == 0 and is_even(times)
+    return bool(np.all(times[1:] >= times[:-1]) and times[-1] > times[0])
 
 
 def _is_label(table: Table, column: int) -> bool:
     """Whether a column holds words, or is the nameless count of rows that pandas and R write."""
     if table.header and not table.names[column] and column == 0 and table.has_numbers(0):
-        return bool(np.all(np.diff(table.numbers(0)) == 1))
+        return bool(np.all(np.diff(table.numbers(0, table.gaps(0))) == 1))
     if table.has_numbers(column):
         return False
     texts = set(table.texts(column)) - {""}

@@ -6,34 +6,22 @@ import itertools
 import numbers
 import os
 import re
+import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from lattice.core import checks
-from lattice.io.headers import NUMBER, Recogniser, extent, find_start, key
-from lattice.io.rows import MOST_BYTES, MOST_FIELDS, SAMPLE, Row, Unreadable, sheet_rows, text_rows
+from lattice.io import comments, other_formats
+from lattice.io.headers import MISSING, NUMBER, Recogniser, find_start, key
+from lattice.io.rows import MOST_BYTES, MOST_FIELDS, SAMPLE, Form, Row, Unreadable, extent
+from lattice.io.text_files import ENCODING_ADVICE, text_rows
+from lattice.io.workbooks import sheet_rows
 
 _TEXT = np.dtypes.StringDType()
-_OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "it is an old or locked Excel workbook; save it as xlsx or CSV",
-    b"\x1f\x8b": "it is compressed; unpack it first",
-}
-
-
-class Form(NamedTuple):
-    """What the user says of a file. What is None is inferred."""
-
-    header: bool | None
-    skip: int
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
-    sheet: str | None
+_GAP = re.compile(rf"|-+|[-+]?nan|{MISSING.pattern}", re.IGNORECASE)
 
 
 @dataclass
@@ -45,6 +33,7 @@ class Table:
     header: Row | None = None
     separator: str = ""
     decimal: str | None = None
+    empty_lines: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # below the header
 
     @property
     def names(self) -> list[str]:
@@ -77,9 +66,9 @@ class Table:
         if not np.all(good):
             row = int(np.argmin(good))
             text = str(self.cells[row, column])
-            field = f'"{text[:60]}"' if text else "the empty field"
+            shown = f'"{text[:60]}"' if text else "the empty field"
             name = f'"{self.names[column]}"' if self.header and self.names[column] else column
-            raise Unreadable(f"{field} in column {name} {cause}", self.lines[row])
+            raise Unreadable(f"{shown} in column {name} {cause}", self.lines[row])
 
     def texts(self, column: int) -> list[str]:
         """A column as text."""
@@ -87,11 +76,21 @@ class Table:
 
     def has_numbers(self, column: int) -> bool:
         """Whether any of the first fields of a column is a number."""
-        return any(NUMBER.fullmatch(str(field)) for field in self.cells[:SAMPLE, column])
+        return any(NUMBER.fullmatch(str(text)) for text in self.cells[:SAMPLE, column])
 
-    def numbers(self, column: int) -> np.ndarray:
-        """A column of finite numbers."""
+    def gaps(self, column: int) -> np.ndarray:
+        """Which fields of a column are empty, NaN or a mark such as NA."""
         fields = self.cells[:, column]
+        if fields.dtype.kind != "T":
+            return np.isnan(fields)
+        return np.array([bool(_GAP.fullmatch(text)) for text in fields.tolist()])
+
+    def numbers(self, column: int, gaps: np.ndarray | None = None) -> np.ndarray:
+        """A column of finite numbers, with NaN in the rows that are marked as `gaps`."""
+        fields = self.cells[:, column]
+        if gaps is not None:
+            fields = fields.copy()
+            fields[gaps] = "0" if fields.dtype.kind == "T" else 0
         if fields.dtype.kind == "T":
             if self._decimal_mark == ",":
                 cause = 'has a point, but the decimal mark is ","; write numbers without thousands marks'
@@ -99,15 +98,15 @@ class Table:
                 fields = np.strings.replace(fields, ",", ".")
             fields = np.strings.replace(fields, "_", "?")  # Python would read 1_2 as 12
         try:
-            with np.errstate(over="ignore"):
+            with np.errstate(over="ignore", invalid="ignore"):
                 values = fields.astype(float)
         except ValueError:
             good = np.array([bool(NUMBER.fullmatch(text)) and "," not in text for text in fields.tolist()])
             advice = "; if the table starts lower down, pass skip= or header=True" * (not good[0])
             self.require(good, column, f"is not a plain number{advice}")
-            raise
+            raise Unreadable(f"column {column} has a field that is not a plain number") from None
         self.require(np.isfinite(values), column, "is not a finite number")
-        return values
+        return values if gaps is None else np.where(gaps, np.nan, values)
 
     @functools.cached_property
     def _decimal_mark(self) -> str:
@@ -145,6 +144,8 @@ def open_table(path: str | os.PathLike[str], form: Form, recognises: Recogniser)
         raise ValueError(f"header must be True or False, got {form.header!r}; skip= passes over lines")
     if form.separator is not None and not (isinstance(form.separator, str) and len(form.separator) == 1):
         raise ValueError(f'separator must be one character, or " " for any blanks, got {form.separator!r}')
+    if not isinstance(form.comments, bool | None):
+        raise ValueError(f"comments must be True or False, got {form.comments!r}")
     if form.decimal is not None:
         checks.one_of("decimal", form.decimal, (".", ","))
     try:
@@ -156,34 +157,66 @@ def open_table(path: str | os.PathLike[str], form: Form, recognises: Recogniser)
 
 def _load(path: Path, form: Form, recognises: Recogniser) -> Table:
     with path.open("rb") as file:
-        if path.stat().st_size > MOST_BYTES or len(data := file.read(MOST_BYTES + 1)) > MOST_BYTES:
+        data = file.read(other_formats.HEAD_BYTES)
+        if advice := other_formats.by_start(data, str(path)):
+            raise Unreadable(advice)
+        if path.stat().st_size > MOST_BYTES or len(data := data + file.read(MOST_BYTES)) > MOST_BYTES:
             raise Unreadable(f"it is larger than the limit of {MOST_BYTES // 10**6} MB")
-    for magic, cause in _OTHER_FORMATS.items():
-        if data.startswith(magic):
-            raise Unreadable(cause)
     if data.startswith(b"\x93NUMPY"):
         return _from_npy(path, form.skip)
-    if data.startswith(b"PK\x03\x04"):
-        rows, separator = sheet_rows(data, form.skip, form.sheet), ""
-    else:
-        rows, separator = text_rows(data, form.skip, form.encoding, form.separator, form.decimal)
-    sample, kept = [], []
-    for row in rows:
-        sample.append(row)
-        kept += [row] * (not row.comment)
-        if len(kept) == SAMPLE:
-            break
-    header, start = find_start(sample, form.header, recognises, separator) if kept else (None, 0)
+    if not data.startswith(b"PK\x03\x04"):
+        rows, separator, header = text_rows(data, form)
+        return _from_rows(rows, separator, form._replace(header=header), recognises)
+    if advice := other_formats.by_members(data, str(path)):
+        raise Unreadable(advice)
+    return _from_rows(sheet_rows(data, form.skip, form.sheet), "", form, recognises)
+
+
+def _from_rows(rows: Iterator[Row], separator: str, form: Form, recognises: Recogniser) -> Table:
+    marked: list[Row] = []
+    plain = _without_comments(rows, marked, form.comments)
+    if not (kept := list(itertools.islice(plain, SAMPLE))):
+        raise _no_data(marked)
+    sample = sorted(kept + marked, key=lambda row: row.line)
+    header, start = find_start(sample, form.header, recognises, separator)
     if start >= len(kept):
-        raise Unreadable("it has no rows of data")
-    body = itertools.chain(kept[start:], (row for row in rows if not row.comment))
-    cells, lines = _stack(body, header or kept[start], padded=not separator)
+        raise _no_data(marked)
+    top = header or kept[start]
+    cells, lines = _stack(itertools.chain(kept[start:], plain), top, padded=not separator)
+    if form.comments is None and (more := comments.rows_of_data(marked, cells, header, separator)):
+        more_cells, more_lines = _stack(iter(more), top, padded=not separator)
+        order = np.argsort(lines := np.concatenate([lines, more_lines]))
+        cells, lines = np.concatenate([cells, more_cells])[order], lines[order]
     names = (header.fields if header else []) + [""] * cells.shape[1]
     used = [i for i, filled in enumerate((cells != "").any(axis=0)) if filled or names[i]]
-    header = header._replace(fields=[names[i] for i in used]) if header else None
+    if not used:
+        raise _no_data(marked)
+    first = max(kept[start - 1].line if start else 0, header.line) + 1 if header else lines[0]
+    taken = np.concatenate([lines, [row.line for row in marked]])
     return Table(
-        cells if len(used) == cells.shape[1] else cells[:, used], lines, header, separator, form.decimal
+        cells if len(used) == cells.shape[1] else cells[:, used],
+        lines,
+        header._replace(fields=[names[i] for i in used]) if header else None,
+        separator,
+        form.decimal,
+        np.setdiff1d(np.arange(first, lines[-1]), taken.astype(int)),
     )
+
+
+def _without_comments(rows: Iterator[Row], marked: list[Row], has_comments: bool | None) -> Iterator[Row]:
+    """The rows that are surely no comments. The others are added to `marked` on the way."""
+    for row in rows:
+        if not row.comment:
+            yield row
+        elif has_comments is False:
+            yield row._replace(fields=row.literal or row.fields, comment=False)
+        else:
+            marked.append(row)
+
+
+def _no_data(marked: list[Row]) -> Unreadable:
+    advice = "; if the lines that start with # or % are data, pass comments=False"
+    return Unreadable("it has no rows of data" + advice * bool(marked))
 
 
 def _stack(rows: Iterator[Row], top: Row, padded: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +224,9 @@ def _stack(rows: Iterator[Row], top: Row, padded: bool) -> tuple[np.ndarray, np.
     width, least = len(top.fields), 0 if padded else extent(top.fields)
     blocks, lines, count = [], [], 0
     while batch := list(itertools.islice(rows, 1 + 2**16 // width)):
-        for line, fields, _ in batch:
+        for line, fields, _, _, guessed in batch:
+            if guessed:
+                raise Unreadable(f"this row of data is not UTF-8 text; {ENCODING_ADVICE}", line)
             if len(fields) != width:
                 if len(fields) < least or any(fields[width:]):
                     raise Unreadable(
@@ -208,18 +243,32 @@ def _stack(rows: Iterator[Row], top: Row, padded: bool) -> tuple[np.ndarray, np.
 
 def _from_npy(path: Path, skip: int) -> Table:
     try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (ValueError, OverflowError, EOFError) as error:
+        with warnings.catch_warnings(action="ignore"):  # about the spelling of the header
+            array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # the header goes through Python's parser, which fails in many ways
         raise Unreadable(f"it is not a whole npy file of numbers or text ({error})") from None
     names = array.dtype.names
     _check_count(array.size * len(names or "1"))
     if names:
-        array = np.stack([array[name].astype(_TEXT) for name in names], axis=-1)
-    if array.ndim not in (1, 2) or array.dtype.kind not in "biufUT" or not array[skip:].size:
+        array = np.stack([_as_text(array, name) for name in names], axis=-1)
+    elif array.dtype.kind == "U":
+        array = _as_text(array)
+    if array.ndim not in (1, 2) or array.dtype.kind not in "biufT" or not array[skip:].size:
         raise Unreadable(f"it must hold real numbers in one or two axes, got {array.dtype} {array.shape}")
-    kinds: dict[str, DTypeLike] = {"U": _TEXT, "b": np.uint8}
-    cells = np.array(array, kinds.get(array.dtype.kind)).reshape(len(array), -1)
+    cells = np.array(array, np.uint8 if array.dtype.kind == "b" else None).reshape(len(array), -1)
     return Table(cells[skip:], np.arange(skip, len(cells)) + 1, Row(1, list(names)) if names else None)
+
+
+def _as_text(array: np.ndarray, name: str | None = None) -> np.ndarray:
+    """An array of text, or one field of an array of records."""
+    values = array if name is None else array[name]
+    if values.shape != array.shape or values.dtype.kind not in "biufSUMm":
+        raise Unreadable(f'its field "{name}" must hold one number or text in each row')
+    try:
+        # NumPy copies bytes into text without checking that they are UTF-8.
+        return (np.strings.decode(values) if values.dtype.kind == "S" else values).astype(_TEXT)
+    except (TypeError, ValueError) as error:
+        raise Unreadable(f"it holds damaged text ({error})") from None
 
 
 def _check_count(fields: int) -> None:

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import lattice as lt
-from lattice.io import rows, table
+from lattice.io import rows, table, workbooks
 
 WIRING = (
     "Source,Target,Weight,Type\nAé,B,0.5,chemical\nB,C,-2,chemical\nC,D,1.25,electrical\nB,Aé,3,chemical\n"
@@ -62,16 +62,6 @@ FORMS = {
     "workbook": workbook,
     "records": lambda text: npy(np.genfromtxt(io.StringIO(text), None, delimiter=",", names=True)),
 }
-
-
-@pytest.fixture
-def file(tmp_path):
-    def write(content):
-        path = tmp_path / "file"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return write
 
 
 def links(topology):
@@ -193,7 +183,7 @@ def test_kinds_of_series_file(content, options, time, values, file):
         ("v\nn/a\n1\n2\n", 'line 2: "n/a"'),
         ("v\n\u201365\n1\n2\n", "line 2"),
         ('v\n1\n""\n2\n', "line 3: the empty field"),
-        ("t,v\n0,1\n1,2\n1,3\n", "line 4: .* not later"),
+        ("t,v\n0,1\n2,2\n1,3\n", "line 4: .* earlier"),
         ("0 1\n1 2\n2 1\n4 2\n5 1\n", "line 4: .* uneven"),
         ("0,1,2\n0.5,1,2\n", "header or data"),
         ("what,v\na,1\nb,2\nTotal,3\n", "line 4: .* summary"),
@@ -232,7 +222,7 @@ def test_limits_on_size(file, monkeypatch):
     with pytest.raises(ValueError, match="limit of 500 MB"):
         lt.read_series(path)
     monkeypatch.setattr(table, "MOST_FIELDS", 8)
-    monkeypatch.setattr(rows, "MOST_BYTES", 1000)
+    monkeypatch.setattr(workbooks, "MOST_BYTES", 1000)
     for content in TRACE, npy(np.zeros(9)), workbook("v\n1\n"):
         with pytest.raises(ValueError, match="more than the limit"):
             lt.read_series(file(content))
