@@ -1,7 +1,7 @@
 """Runs as xarray and as files."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, cast
 
 import jax
@@ -16,6 +16,7 @@ from lattice.core.system import System
 from lattice.recorders.base import Legend
 from lattice.simulation.run import Run
 from lattice.storage import atomic, code_check, json_nodes, netcdf, stored_classes
+from lattice.storage.hdf5_checks import Malformed
 from lattice.storage.identity import differences, facts_of
 from lattice.storage.named_arrays import Axes, Labelled, allowed, printable
 
@@ -154,15 +155,13 @@ def load(path: atomic.FilePath, system: System | type[Model] | None = None) -> R
     if not (system is None or is_class or isinstance(system, System)):
         raise TypeError(f"system must be a model, its class or a Network, got {system!r}")
     with netcdf.reading(atomic.as_path("path", path), "run") as file:
-        try:
-            with file.guarded():
-                run, witness = _run_in(file, system), file.description["equations"]
+        with file.guarded():
+            run, witness = _run_in(file, system), file.description["equations"]
+        try:  # the user's code runs here, and its faults are no sign of damage
             run = _with_given(run, system)
             code_check.check(witness, *_ending(run))
-        except (ValueError, TypeError) as error:
-            raise ValueError(
-                f'cannot load "{file.path}": {error}'.replace(f': "{file.path}"', ": it")
-            ) from error
+        except (ValueError, TypeError, LookupError) as error:
+            raise ValueError(f'cannot load "{file.path}": {error}') from error
     return run
 
 
@@ -181,6 +180,7 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
     if set(state) != set(anatomy(system).variables):
         raise ValueError(f"the variables were {tuple(state)}, now {anatomy(system).variables}")
     shape, dtype = tuple(told["shape"]), np.dtype(told["dtype"])
+    _check_facts(told, state, anatomy(system).cell.variables)
     records, legends = {}, {}
     for name, record in told["records"].items():
         records[name] = json_nodes.decode(record["value"], file, (name,))
@@ -197,6 +197,16 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
         told["steps"],
         tuple(sorted(legends.items())),
     )
+
+
+def _check_facts(told: Mapping[str, object], state: State, cell_variables: Iterable[str]) -> None:
+    """Refuse a description that would fail only when the run is used."""
+    for name in "step", "steps", "seed":
+        checks.whole(name, told[name])
+    checks.positive("dt", checks.single("dt", told["dt"]))
+    for name in cell_variables:
+        if list(state[name].shape) != told["shape"]:
+            raise Malformed(f'the state "{name}" has the shape {state[name].shape}, not {told["shape"]}')
 
 
 def _with_given(run: Run, given: System | type[Model] | None) -> Run:

@@ -186,8 +186,9 @@ class Stream:
         """Refuse to overwrite samples that the checkpoint of another call relies on."""
         owner = None
         with contextlib.suppress(OSError, ValueError), netcdf.reading(self.partial, "stream") as file:
-            if way := file.description["checkpoint"]:
-                owner = (self.path.parent / way).resolve()
+            match file.description:
+                case {"checkpoint": str(way)}:
+                    owner = (self.path.parent / way).resolve()
         if owner and owner != self.checkpoint and owner.exists():
             raise ValueError(
                 f'"{self.partial}" belongs to an unfinished run; pass checkpoint="{owner}" to resume it, '

@@ -79,8 +79,8 @@ class Checkpoint:
                     told = file.description
                     self._refuse_another(told)
                     self._stored = {place: file.array(name) for place, name in told["arrays"].items()}
-                self.resumed = True
-                self._compare_code(told)
+                    self.resumed = True
+                    self._compare_code(told)
             if devices.spans_processes(self.mesh):
                 checksum = sum(zlib.crc32(array.tobytes()) for array in (self._stored or {}).values())
                 if len(set(devices.poll(checksum % 2**31, self.mesh))) > 1:

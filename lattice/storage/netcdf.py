@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import platform
 import zlib
 from collections.abc import Iterator, Mapping
@@ -14,7 +15,9 @@ import jax
 import jaxlib
 import numpy as np
 
+from lattice.core.memory import require_memory
 from lattice.storage import atomic
+from lattice.storage.hdf5_checks import CheckedFile, Malformed, attribute, plain_dataset
 from lattice.version import __version__
 
 if TYPE_CHECKING:
@@ -126,10 +129,11 @@ def _blocks(values: np.ndarray) -> list[slice | EllipsisType]:
 class Reader:
     """An open file of ours, of a format that this version knows."""
 
-    def __init__(self, path: Path, file: "h5py.File", kind: str) -> None:
-        self.path, self.file = path, file
-        found, version = file.attrs.get("lattice_kind"), np.ravel(file.attrs.get("lattice_format"))[0]
-        if not isinstance(found, str) or not isinstance(version, np.integer):
+    def __init__(self, path: Path, raw: CheckedFile, file: "h5py.File", kind: str) -> None:
+        self.path, self.raw, self.file = path, raw, file
+        with self.guarded():
+            found, version = attribute(file, "lattice_kind"), attribute(file, "lattice_format")
+        if not isinstance(found, str) or not isinstance(version, int):
             raise ValueError(f'"{path}" is not a {kind} of neurolattice; it was left untouched')
         if version > FORMAT:
             raise ValueError(
@@ -139,35 +143,48 @@ class Reader:
         if found != kind:
             raise ValueError(f'"{path}" is not a {kind} but {_KINDS.get(found, repr(found))}')
         with self.guarded():
-            text = file.attrs["lattice_description"]
-            if file.attrs["lattice_crc32"] != f"{zlib.crc32(text.encode(errors='replace')):08x}":
-                raise _damaged(path, "the checksum of its description is wrong")
+            text = str(attribute(file, "lattice_description"))
+            if attribute(file, "lattice_crc32") != f"{zlib.crc32(text.encode(errors='replace')):08x}":
+                raise Malformed("the checksum of its description is wrong")
             self.description = json.loads(text)
 
-    @contextlib.contextmanager
-    def guarded(self) -> Iterator[None]:
+    def guarded(self) -> contextlib.AbstractContextManager[None]:
         """Blame the file for what is missing or malformed."""
-        try:
-            yield
-        except (OSError, LookupError, RuntimeError, AttributeError, json.JSONDecodeError) as error:
-            raise _damaged(self.path, f"{type(error).__name__}: {error}") from error
+        return _blaming(self.path)
 
     def offset(self, name: str) -> int | None:
         """Where in the file a variable begins, if it lies there in one piece."""
-        return self.file[name].id.get_offset()
+        return self._dataset(name).id.get_offset()
 
     def array(self, name: str, lazy: bool = False) -> np.ndarray:
         """A variable, checked. If `lazy`, it is mapped from the file unread, where its layout allows."""
         with self.guarded():
-            dataset = self.file[name]
-            if lazy and dataset.ndim and (offset := self.offset(name)) is not None:
-                values: np.ndarray = np.memmap(self.path, dataset.dtype, "r", offset, dataset.shape)
+            dataset = self._dataset(name)
+            dtype = _type_before_writing(dataset, name)
+            if lazy and dataset.ndim and (offset := dataset.id.get_offset()) is not None:
+                values: np.ndarray = np.memmap(self.raw, dataset.dtype, "r", offset, dataset.shape)
             else:
+                require_memory(f'"{name}" in "{self.path}"', dataset.nbytes, "open it with xarray")
                 values = np.asarray(dataset[...])
                 checksum = f"{zlib.crc32(values.data) if values.size else 0:08x}"
-                if dataset.attrs.get("crc32", checksum) != checksum:
-                    raise _damaged(self.path, f'the checksum of "{name}" is wrong')
-            return from_disk(values, dataset.attrs.get("dtype") or dataset.attrs.get("lattice_dtype"))
+                if attribute(dataset, "crc32") not in (None, checksum):
+                    raise Malformed(f'the checksum of "{name}" is wrong')
+            return from_disk(values, dtype)
+
+    def _dataset(self, name: str) -> "h5py.Dataset":
+        return plain_dataset(self.file, name, os.fstat(self.raw.fileno()).st_size)
+
+
+def _type_before_writing(dataset: "h5py.Dataset", name: str) -> np.dtype:
+    """The type that `declare` noted, if it is one that `on_disk` turns into that of the variable."""
+    noted = attribute(dataset, "dtype") or attribute(dataset, "lattice_dtype")
+    if noted is None or noted == dataset.dtype.name:
+        return dataset.dtype
+    if noted in ("bool", "float16", "bfloat16", "complex64", "complex128", "complex256"):
+        stored = on_disk(np.zeros((), dtype := np.dtype(str(noted))))
+        if stored.dtype == dataset.dtype and (not stored.ndim or dataset.shape[-1:] == stored.shape):
+            return dtype
+    raise Malformed(f'"{name}" holds {dataset.dtype}, which cannot stand for {noted!r}')
 
 
 def from_disk(values: np.ndarray, dtype: str | np.dtype | None) -> np.ndarray:
@@ -183,24 +200,28 @@ def reading(path: Path, kind: str) -> Iterator[Reader]:
     """Open a file, or say why it is not one of this kind."""
     import h5py
 
-    with path.open("rb") as raw:
-        start = raw.read(8)
-        if not b"\x89HDF\r\n\x1a\n".startswith(start):
+    # HDF5 takes no lock on a file that it is handed. Ours are replaced and never changed, so none is needed.
+    with CheckedFile(str(path)) as raw:
+        if not b"\x89HDF\r\n\x1a\n".startswith(raw.read(8)):
             raise ValueError(f'"{path}" is not a {kind} of neurolattice; it was left untouched')
-    with contextlib.ExitStack() as stack:
-        try:
-            # Files are replaced and never changed, so no lock is needed, and clusters often have none.
-            file = stack.enter_context(h5py.File(path, "r", locking=False))
-        except OSError:
-            try:  # HDF5 insists on the same locking for a file that the process has open already
-                file = stack.enter_context(h5py.File(path, "r"))
-            except OSError as error:
-                raise _damaged(path, str(error)) from error
-        try:
-            reader = Reader(path, file, kind)
-        except (OSError, KeyError, RuntimeError) as error:
-            raise _damaged(path, str(error)) from error
-        yield reader
+        with _blaming(path):
+            file = h5py.File(raw, "r")
+        with file:
+            yield Reader(path, raw, file, kind)
+
+
+@contextlib.contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Malformed as error:
+        raise _damaged(path, str(error)) from None
+    except ValueError as error:
+        if str(path) in str(error):
+            raise
+        raise ValueError(f'cannot load "{path}": {error}') from error
+    except (OSError, LookupError, RuntimeError, AttributeError, TypeError, ArithmeticError) as error:
+        raise _damaged(path, f"{type(error).__name__}: {error}") from error
 
 
 def _damaged(path: Path, cause: str) -> ValueError:
