@@ -27,6 +27,7 @@ from lattice.models.rulkov import Rulkov
 from lattice.models.van_der_pol import VanDerPol
 from lattice.models.wilson_cowan import WilsonCowan
 from lattice.recorders.chi import Chi
+from lattice.recorders.derivatives import GradientWarning
 from lattice.recorders.events import Bursts, Spikes
 from lattice.recorders.peaks import Peaks
 from lattice.recorders.rates import Rate
@@ -53,6 +54,7 @@ __all__ = [
     "Electrical",
     "FitzHughNagumo",
     "Flow",
+    "GradientWarning",
     "HeldNoise",
     "HindmarshRose",
     "HodgkinHuxley",

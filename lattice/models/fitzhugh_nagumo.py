@@ -1,6 +1,7 @@
 """The FitzHugh-Nagumo neuron."""
 
 import jax
+import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
@@ -32,3 +33,6 @@ class FitzHughNagumo(Flow):
 
     def spike_level(self) -> Parameter:
         return 1.0
+
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        return jnp.minimum(10 * noise, 1.0)  # it lingers at the knee near 1, and has left that branch by 0

@@ -1,6 +1,7 @@
 """The Hindmarsh-Rose neuron."""
 
 import jax
+import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
@@ -41,6 +42,9 @@ class HindmarshRose(Flow):
 
     def spike_level(self) -> Parameter:
         return 0.5
+
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        return jnp.minimum(5 * noise, 0.75)  # the troughs within a burst are lower still
 
     def burst_levels(self) -> tuple[Parameter, Parameter]:
         fold = 2 * (self.b - self.d) / (3 * self.a)  # where the silent branch of the fast flow ends

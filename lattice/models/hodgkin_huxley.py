@@ -45,6 +45,9 @@ class HodgkinHuxley(Flow):
     def spike_level(self) -> Parameter:
         return 50.0
 
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        return jnp.minimum(10 * noise / self.C, 25.0)  # the troughs of the fastest firing are lower still
+
     def _check(self) -> None:
         super()._check()
         checks.positive("C", self.C)

@@ -1,6 +1,7 @@
 """The van der Pol oscillator."""
 
 import jax
+import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
@@ -25,3 +26,6 @@ class VanDerPol(Flow):
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         return {name: uniform(-2.0, 2.0) for name in self.variables}
+
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        return jnp.minimum(5 * noise, 0.5)  # a quarter of the amplitude

@@ -1,6 +1,7 @@
 """The Wilson-Cowan rate model."""
 
 import jax
+import jax.numpy as jnp
 from jax.nn import sigmoid
 
 from lattice.core import checks
@@ -48,6 +49,9 @@ class WilsonCowan(Flow):
 
     def spike_level(self) -> Parameter:
         return 0.2
+
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        return jnp.minimum(noise / 2, 0.04)  # its cycles are shallow
 
     def _check(self) -> None:
         super()._check()

@@ -7,20 +7,25 @@ Before the run:
 
 In compiled code, after the transient:
     _begin           Once: the first `Notes`.
-    _track           After every step: the next per-cell notes, for all cells and elementwise.
+    _track           After every step: the next per-cell notes, for all cells and elementwise. A recorder that
+                     looks within the step writes `_observe` instead.
     _measure         After `_track`, every `_every` steps: a sample of the chosen cells. If `_summed` is set,
                      it gives per-cell terms, and the loop sums each over the chosen cells.
 
 On the host:
     _condense        After each chunk of steps: shrink its samples. `_ragged` says that their number changes.
-                     Under `jit`, `vmap` or `grad` it is left out.
+                     `_most_rows` tells it beforehand. Under `jit`, `vmap` or `grad` both are left out.
+    _warn            Once: say what the last notes show to be wrong with the record.
     _finish          Once: the record, from the last notes and all samples. It may be traced.
+    _sampled         Under a transformation: the variables whose samples the record's derivative rests on.
+    _is_stepwise     Under a transformation: whether it has no derivative at all.
     _spacing         The steps between the record's entries, for `Run.times`.
 
 Only `_finish` has no default. The loop itself is in simulation/recording.py.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any, ClassVar, NamedTuple
@@ -29,12 +34,13 @@ import jax
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import State, Tree, pick
+from lattice.core.arrays import Parameter, State, Tree, pick
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component, cast, parameters_of, roles
 from lattice.core.model import Model
-from lattice.core.protocol import Setting, anatomy
+from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
+from lattice.tracing.dependencies import arguments_read
 
 
 class Notes(NamedTuple):
@@ -52,6 +58,8 @@ class View:
     setting: Setting
     variable: str  # the one that it watches
     cells: np.ndarray | None  # flat indices, or None for all
+    noise: Parameter | None = None  # the largest sigma of any noise that drives a flow
+    noise_is_white: bool = False
 
     @property
     def model(self) -> Model:
@@ -64,6 +72,29 @@ class View:
 
     def pick(self, tree: Tree) -> Tree:
         return pick(tree, self.cells)
+
+    def blank_state(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The shapes of a state, to trace with."""
+        blank = jax.ShapeDtypeStruct(self.setting.shape, self.setting.dtype)
+        return dict.fromkeys(anatomy(self.system).variables, blank)
+
+    def read_by(self, function: Callable[[State], object]) -> set[str]:
+        """The variables that a function of the state depends on."""
+        names = sorted(blank := self.blank_state())
+        return {names[i] for i in arguments_read(jax.make_jaxpr(function)(blank).jaxpr)}
+
+    @property
+    def jumping(self) -> set[str]:
+        """The variables that a reset changes."""
+        found: set[str] = set()
+
+        def compare(state: State) -> None:
+            after = self.model._restart(state)  # type: ignore[attr-defined]
+            found.update(name for name in state if after[name] is not state[name])
+
+        if anatomy(self.system).resets:
+            jax.eval_shape(compare, self.blank_state())
+        return found
 
 
 class Legend(NamedTuple):
@@ -125,6 +156,10 @@ class Recorder(Component, ABC):
         """The per-cell notes after `taken` steps, elementwise. `fired` marks the resets of a reset model."""
         return notes.cells
 
+    def _observe(self, view: View, notes: Notes, before: State, step: Step, taken: jax.Array) -> State:
+        """As `_track`, given the state before the step and all that the step tells."""
+        return self._track(view, notes, step.state, step.fired, taken)
+
     def _measure(self, view: View, notes: Notes, state: State) -> Any:
         """A sample. The notes and the state hold the chosen cells only."""
         return ()
@@ -132,6 +167,21 @@ class Recorder(Component, ABC):
     def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:
         """Shrink a run of samples, from number `first` on, after they have reached the host."""
         return samples
+
+    def _most_rows(self, samples: np.ndarray) -> int:
+        """How many samples `_condense` will make of these."""
+        return len(samples)
+
+    def _warn(self, name: str, view: View, notes: Notes) -> None:
+        """Warn if the last notes on the chosen cells show that the record of this name is wrong."""
+
+    def _is_stepwise(self, view: View) -> bool:
+        """Whether the record changes only in whole spikes or steps, so that its derivative is 0."""
+        return False
+
+    def _sampled(self, view: View) -> set[str]:
+        """The variables whose values at the ends of steps make up the record."""
+        return {view.variable}
 
     @abstractmethod
     def _finish(self, view: View, notes: Notes, samples: Any, steps: int) -> object:

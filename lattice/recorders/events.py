@@ -1,6 +1,6 @@
 """Onsets of spikes and bursts, and the phases that follow from them."""
 
-from dataclasses import KW_ONLY, field
+from dataclasses import field
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +8,21 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, library_of
-from lattice.core.component import cast
 from lattice.core.precision import widest
-from lattice.core.protocol import anatomy
+from lattice.core.protocol import Step, anatomy
 from lattice.core.result import Result
-from lattice.recorders.base import Notes, Recorder, View
+from lattice.recorders.base import Notes, View
+from lattice.recorders.crossings import NO_SLOPE, Crossings
+from lattice.recorders.derivatives import warn_if_differentiated, with_derivative_of
 
 WORD = 32  # each cell shifts one bit per step into a word, which is sampled when it is full
+_NO_ONSET = -1.0  # in place of the share of a step that follows an onset
 
 
 class Events(Result):
-    """The onsets of each chosen cell. Times count from the end of the transient, to the end of their step.
+    """The onsets of each chosen cell. Times count from the end of the transient.
+
+    They are rounded up to the end of their step, unless they were recorded with `precise=True`.
 
     Attributes:
         count: The number of onsets of each cell.
@@ -34,11 +38,15 @@ class Events(Result):
     _dt: Parameter
     _log: Array | None  # rows (step, cell), or words of bits if `_packed`; None if times were not kept
     _packed: bool = field(metadata={"static": True})
+    # Whether `_log` has, for each step and cell, the share of the step that follows an onset. Once they are
+    # rows, such onsets have steps with a fraction.
+    _dense: bool = field(default=False, metadata={"static": True})
 
     @property
     def rate(self) -> Array:
         """The onsets of each cell per unit of time."""
-        return self.count / self._per_run(self.duration)
+        rate = self.count / self._per_run(self.duration)
+        return warn_if_differentiated(rate, NO_SLOPE.format("A rate"), self.first)
 
     @property
     def period(self) -> Array:
@@ -57,7 +65,9 @@ class Events(Result):
     @property
     def phases(self) -> Array:
         """2 pi `first` / T for each cell, folded into [0, 2 pi), or NaN if it has no onset."""
-        return 2 * np.pi * (self.first / self._per_run(self.mean_period) % 1)
+        xp, silent = library_of(self), self.count == 0
+        turns = xp.where(silent, 0, self.first) / self._per_run(self.mean_period)  # no NaN for the gradient
+        return xp.where(silent, np.nan, 2 * np.pi * (turns % 1))[()]
 
     def phase_distribution(self, bins: int = 36) -> tuple[np.ndarray, Array]:
         """P(phi): the centres of the bins, and the density of `phases` in each."""
@@ -76,7 +86,7 @@ class Events(Result):
     @property
     def cells(self) -> np.ndarray:
         """The cell of each entry of `times`, as a flat index into the chosen cells."""
-        return self._rows()[:, 1]
+        return self._rows()[:, 1].astype(int, copy=False)
 
     def times_of(self, cell: int = 0) -> np.ndarray:
         """The times of one cell, given as a flat index into the chosen cells."""
@@ -84,6 +94,21 @@ class Events(Result):
             raise ValueError(f"cell must be below {np.size(self.count)}, the number recorded, got {cell}")
         rows = self._rows()
         return rows[rows[:, 1] == cell, 0] * float(self._dt)
+
+    def first_times(self, count: int) -> Array:
+        """The first `count` times of each cell, as an array (*cells, count) that ends in NaN if it had fewer.
+
+        If recorded with `precise=True`, it works under `jit`, `vmap` and `grad`.
+        """
+        count, shape = checks.whole("count", count, 1), np.shape(self.count)
+        if self._dense:
+            steps = _first_steps(jnp.moveaxis(self._kept_log(), np.ndim(self._dt), -1), count)
+            dt = jnp.asarray(self._per_run(self._dt))[..., None]
+            return jnp.where(jnp.arange(count) < self.count[..., None], steps * dt, np.nan)
+        times = np.full((np.size(self.count), count), np.nan)
+        for row, train in zip(times, self._trains()):
+            row[: len(train)] = train[:count]
+        return times.reshape(*shape, count)
 
     def intervals(self, cell: int | None = None) -> np.ndarray:
         """The intervals between successive onsets of one cell, or of all cells one after the other."""
@@ -113,8 +138,29 @@ class Events(Result):
     def _rows(self) -> np.ndarray:
         log = self._kept_log()
         if checks.is_traced(self) or np.ndim(self._dt):
-            raise TypeError("the number of times varies, so they can be read only outside jit, for one run")
+            raise TypeError(
+                "the number of times varies, so they can be read only outside jit, for one run; elsewhere "
+                "record with precise=True and use first_times(count)"
+            )
+        if self._dense:
+            return _located(np.asarray(log), 0)
         return _unpack(np.asarray(log), 0) if self._packed else np.asarray(log)
+
+
+def _first_steps(rests: jax.Array, count: int) -> jax.Array:
+    """The located steps of the first onsets in rests (..., step). Those beyond the last mean nothing."""
+    rests = jnp.pad(rests, [(0, 0)] * (rests.ndim - 1) + [(0, 1)], constant_values=_NO_ONSET)
+    search = jnp.vectorize(jnp.searchsorted, signature="(n),(k)->(k)")
+    index = search(jnp.cumsum(rests != _NO_ONSET, -1), jnp.arange(1, count + 1))
+    return index + 1 - jnp.take_along_axis(rests, index, -1, mode="clip")
+
+
+def _located(rests: np.ndarray, first: int) -> np.ndarray:
+    """Rows (step with a fraction, cell) for the onsets in rests (step, *cells)."""
+    rests = rests.reshape(len(rests), np.prod(rests.shape[1:], dtype=int))
+    sample, cell = np.nonzero(rests != _NO_ONSET)
+    step = first + sample + 1 - rests[sample, cell].astype(float)
+    return np.stack([step, cell], axis=1)[np.argsort(step, kind="stable")]
 
 
 def _unpack(words: np.ndarray, first: int) -> np.ndarray:
@@ -126,87 +172,68 @@ def _unpack(words: np.ndarray, first: int) -> np.ndarray:
     return np.stack([step, cell[which]], axis=1)[np.argsort(step, kind="stable")]
 
 
-class Crossings(Recorder):
-    """Detects rises through a level. After one, a cell must fall below `rearm` before it counts again."""
-
-    variable: str | None = None
-    _: KW_ONLY
-    level: Parameter | None = None
-    rearm: Parameter | None = None
-
-    def _levels(self, view: View) -> tuple[Parameter, Parameter]:
-        """`level` and `rearm`, with the model's values for those not given."""
-        own = cast(self, view.setting.dtype)
-        if own.level is None and view.variable != anatomy(view.system).variables[0]:
-            raise ValueError(f'{type(self).__name__} needs level= to watch the variable "{view.variable}"')
-        level, rearm = self._defaults(view) if own.level is None else (own.level, own.level)
-        return level, jnp.minimum(level, rearm if own.rearm is None else own.rearm)
-
-    def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
-        return view.model.spike_level(), view.model.spike_level()
-
-    def _call_user_code(self, view: View, state: State) -> object:
-        return self._defaults(view) if self.level is None else ()
-
-    def _armed(self, view: View, state: State) -> jax.Array:
-        return (state[view.variable] <= self._levels(view)[1]).astype(view.setting.dtype)
-
-    def _detect(
-        self, view: View, armed: jax.Array, state: State, fired: jax.Array | None
-    ) -> tuple[jax.Array, jax.Array]:
-        """Which cells have an onset at this step, and the new `armed`."""
-        if fired is not None and self.level is None:
-            return fired, armed
-        (level, rearm), value = self._levels(view), state[view.variable]
-        above = value > level
-        return above & (armed > 0), jnp.where(above, 0, jnp.where(value <= rearm, 1, armed))
-
-
 class _Onsets(Crossings):
     times: bool = field(default=True, kw_only=True)
+    precise: bool = field(default=False, kw_only=True)
 
     _ragged = True
 
     @property
     def _every(self) -> int | None:
-        return WORD if self.times else None
+        return (1 if self.precise else WORD) if self.times else None
 
     def _begin(self, view: View, state: State) -> Notes:
         # Counts are floats as wide as the clock: exact, and in the same vector lanes as the state.
-        counts = dict.fromkeys(["count", "first", "last"], jnp.zeros(view.setting.shape, widest()))
-        word = {"word": jnp.zeros(view.setting.shape, np.uint32)} if self.times else {}
-        return Notes({"armed": self._armed(view, state), **counts, **word}, {})
+        notes = dict.fromkeys(["count", "first", "last"], jnp.zeros(view.setting.shape, widest()))
+        if self.times and self.precise:
+            notes["rest"] = jnp.full(view.setting.shape, _NO_ONSET, view.setting.dtype)
+        elif self.times:
+            notes["word"] = jnp.zeros(view.setting.shape, np.uint32)
+        return Notes({"armed": self._armed(view, state), **notes}, {})
 
-    def _track(
-        self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
-    ) -> State:
+    def _observe(self, view: View, notes: Notes, before: State, step: Step, taken: jax.Array) -> State:
         old, now = notes.cells, taken.astype(widest())
-        onset, armed = self._detect(view, old["armed"], state, fired)
+        onset, armed = self._detect(view, old["armed"], step.state, step.fired)
+        rest = jnp.zeros((), view.setting.dtype)
+        if anatomy(view.system).continuous:
+            rest = self._rest(view, before, step)
+            now = now - rest if self.precise else with_derivative_of(now, -rest.astype(widest()))
         new = {
             "armed": armed,
             "count": old["count"] + onset,
             "first": jnp.where(onset & (old["count"] == 0), now, old["first"]),
             "last": jnp.where(onset, now, old["last"]),
         }
-        return new | {"word": (old["word"] << np.uint32(1)) | onset.astype(np.uint32)} if self.times else new
+        if self.times and self.precise:
+            new["rest"] = jnp.where(onset, rest, _NO_ONSET)
+        elif self.times:
+            new["word"] = (old["word"] << np.uint32(1)) | onset.astype(np.uint32)
+        return new
 
     def _measure(self, view: View, notes: Notes, state: State) -> jax.Array:
-        return notes.cells["word"]
+        return notes.cells["rest" if self.precise else "word"]
 
     def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:
-        return _unpack(samples, first)
+        return _located(samples, first) if self.precise else _unpack(samples, first)
+
+    def _most_rows(self, samples: np.ndarray) -> int:
+        return int((samples != _NO_ONSET if self.precise else np.bitwise_count(samples)).sum())
 
     def _finish(self, view: View, notes: Notes, samples: Array | None, steps: int) -> Events:
         xp, dt = library_of((notes, samples, view.setting)), view.setting.dt
         cells, log = jax.tree.map(xp.asarray, notes.cells), samples
-        packed = self.times and not isinstance(samples, np.ndarray)
-        if self.times and steps % WORD:
+        raw = self.times and not isinstance(samples, np.ndarray)
+        packed, dense = raw and not self.precise, raw and self.precise
+        if "word" in cells and steps % WORD:
             word = (cells["word"] << np.uint32(-steps % WORD))[None]
             log = xp.concatenate([log, word if packed else _unpack(word, steps // WORD)])
         first, last = (
             xp.where(cells["count"] > 0, cells[name] * dt, np.nan)[()] for name in ("first", "last")
         )
-        return Events(cells["count"].astype(widest(int))[()], first, last, steps * dt, dt, log, packed)
+        return Events(cells["count"].astype(widest(int))[()], first, last, steps * dt, dt, log, packed, dense)
+
+    def _is_stepwise(self, view: View) -> bool:
+        return not anatomy(view.system).continuous
 
 
 class Spikes(_Onsets):
@@ -216,9 +243,11 @@ class Spikes(_Onsets):
         variable: By default the first.
         level: By default the model's `spike_level()`.
         rearm: The value that the variable must fall to before it can spike again: by default `level`. A
-            lower one keeps noise from counting twice.
+            lower one keeps noise from counting twice, and under noise the built-in flows bring their own.
         times: Whether to keep every onset. Without, memory is constant, and counts, rates, periods and
             phases remain.
+        precise: Whether to locate each onset of a flow within its step, to second order in dt. Derivatives
+            are those of the located times either way. The onsets of a map are whole steps, and exact.
         cells: Which cells to keep.
     """
 
@@ -229,13 +258,10 @@ class Bursts(_Onsets):
     The arguments are those of `Spikes`. `level` and `rearm` default to the model's `burst_levels()`.
     """
 
+    _of_spikes = False
+
     def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
         levels = view.model.burst_levels()
         if levels is None:
             raise ValueError(f"{type(view.model).__name__} names no burst level; pass Bursts(level=...)")
         return levels
-
-    def _detect(
-        self, view: View, armed: jax.Array, state: State, fired: jax.Array | None
-    ) -> tuple[jax.Array, jax.Array]:
-        return super()._detect(view, armed, state, None)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from lattice.core.arrays import Array, State, library_of
 from lattice.core.precision import widest
 from lattice.recorders.base import Notes, View
-from lattice.recorders.events import Crossings
+from lattice.recorders.crossings import Crossings
 
 
 class Rate(Crossings):
@@ -52,6 +52,9 @@ class Rate(Crossings):
 
     def _measure(self, view: View, notes: Notes, state: State) -> tuple[jax.Array]:
         return (notes.cells["count"],)
+
+    def _is_stepwise(self, view: View) -> bool:
+        return True
 
     def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> Array:
         xp, span = library_of((samples, view.setting)), self.window // self.every

@@ -59,6 +59,9 @@ class Measure(_Samples):
     def _call_user_code(self, view: View, state: State) -> object:
         return self._measure(view, Notes({}, {}), view.pick(state))
 
+    def _sampled(self, view: View) -> set[str]:
+        return view.read_by(lambda state: self._call_user_code(view, state))
+
     def _measure(self, view: View, notes: Notes, state: State) -> object:
         return jax.tree.map(jnp.asarray, self.function(dict(state)))
 

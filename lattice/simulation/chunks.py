@@ -20,7 +20,7 @@ from lattice.simulation.driver import Job
 from lattice.simulation.orbit_check import recheck_orbit
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
-from lattice.simulation.sample_buffers import sample_bytes, store_for
+from lattice.simulation.sample_buffers import sample_bytes, stores_for
 from lattice.simulation.start import Start
 from lattice.simulation.stream import Stream
 from lattice.storage import probes
@@ -79,10 +79,7 @@ class Chunked(Job[Reached]):
         self.backend, self.stream, self.arguments = backend, stream, arguments
         self.total, self.mesh = skipped + steps, begun.setting.mesh
         self.work, self.empties = recording.survey(begun.state)
-        self.stores = {
-            name: store_for(name, recording.recorders[name], empty, steps, stream)
-            for name, empty in self.empties.items()
-        }
+        self.stores = stores_for(recording.recorders, self.empties, steps, stream)
 
     def identity(self) -> Mapping[str, object]:
         """The random start counts by its seed, and not by values that a processor may round otherwise."""

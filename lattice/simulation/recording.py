@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -13,10 +13,11 @@ from lattice.backends import choice
 from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
 from lattice.backends.loop_spec import LoopSpec, Sampler, Samples, empty_samples
 from lattice.backends.xla_sums import xla_sum
-from lattice.core.arrays import Array, Count, State, is_finite, pick
+from lattice.core.arrays import Array, Count, State, is_finite, library_of, pick
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
 from lattice.core.system import System
+from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.recorders.base import Legend, Notes, Recorder, View
 from lattice.tracing.cost import work_of
 from lattice.tracing.digests import Code
@@ -49,7 +50,15 @@ class Recording(NamedTuple):
     code: Code = Code()  # what the user's code in the recorders traces to
 
     def views(self) -> dict[str, View]:
-        return {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
+        views = {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
+        made_of = anatomy(self.system)
+        noises = [part for _, part in made_of.parts if isinstance(part, WhiteNoise | HeldNoise | OUNoise)]
+        if not (views and noises and made_of.continuous):
+            return views
+        xp = library_of(noises)
+        sigma = functools.reduce(xp.maximum, [xp.max(noise.sigma) for noise in noises])
+        white = any(isinstance(noise, WhiteNoise) for noise in noises)
+        return {name: replace(view, noise=sigma, noise_is_white=white) for name, view in views.items()}
 
     def call_user_code(self, state: State) -> list[object]:
         """See `Recorder._call_user_code`."""
@@ -177,11 +186,11 @@ class _RecordedStep:
         self.origin, self.watchers = recording.origin, watchers
 
     def __call__(self, carry: _Carry, step: jax.Array) -> tuple[_Carry, list[jax.Array]]:
-        state, fired, _ = self.stepper.step(carry.state, step)
-        after, summands = _Carry(state, {}), []
+        taken = self.stepper.step(carry.state, step)
+        after, summands = _Carry(taken.state, {}), []
         for watcher in self.watchers:
-            after.notes[watcher.name] = watcher.recorder._track(
-                watcher.view, watcher.notes_in(carry), state, fired, step + 1 - self.origin
+            after.notes[watcher.name] = watcher.recorder._observe(
+                watcher.view, watcher.notes_in(carry), carry.state, taken, step + 1 - self.origin
             )
             summands += watcher.summands(after)
         return after, summands

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from math import ceil, prod
-from typing import TYPE_CHECKING, Generic, TypeVar, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
@@ -18,6 +18,10 @@ if TYPE_CHECKING:
 
 Samples = TypeVar("Samples")  # those of a chunk: a pytree of arrays with a leading axis of time
 Kept = TypeVar("Kept")  # what a checkpoint keeps of them
+
+_COPIES = 2  # of condensed rows: moving them to more room, or into the result, takes a second for a moment
+_TELLING_BYTES = 2**26  # so many rows are taken to show the rate of the whole run
+_SLICE_BYTES = 2**18  # of samples that are condensed at once, which can take 500 times as much
 
 
 def can_stream(recorder: Recorder) -> bool:
@@ -62,13 +66,32 @@ def _too_big(name: str, size: float, budget: int, advice: str) -> ValueError:
     )
 
 
-def store_for(name: str, recorder: Recorder, empty: object, steps: int, stream: "Stream | None") -> "Store":
-    """The place for the samples of one recorder in a run of `steps` steps."""
-    if stream is not None and can_stream(recorder):
-        return _OnDisk(name, recorder, steps, stream)
-    if recorder._ragged:
-        return _Condensed(name, recorder, steps, cast(jax.ShapeDtypeStruct, empty))
-    return _InMemory(name, recorder, steps, empty)
+def stores_for(
+    recorders: Mapping[str, Recorder], empties: Mapping[str, object], steps: int, stream: "Stream | None"
+) -> dict[str, "Store"]:
+    """The place for the samples of each recorder in a run of `steps` steps."""
+    stores: dict[str, Store] = {}
+    room = _Room(memory_budget(), {})
+    for name, empty in empties.items():
+        recorder = recorders[name]
+        if stream is not None and can_stream(recorder):
+            stores[name] = _OnDisk(name, recorder, steps, stream)
+        elif recorder._ragged:
+            stores[name] = _Condensed(name, recorder, steps, cast(jax.ShapeDtypeStruct, empty), room)
+        else:
+            stores[name] = _InMemory(name, recorder, steps, empty)
+            room.taken[name] = sample_bytes(empty) * stores[name].total
+    return stores
+
+
+class _Room(NamedTuple):
+    """The memory that the records of a run share, in bytes."""
+
+    budget: int
+    taken: dict[str, int]
+
+    def left_for(self, name: str) -> int:
+        return self.budget - sum(size for other, size in self.taken.items() if other != name)
 
 
 class Store(ABC, Generic[Samples, Kept]):
@@ -122,23 +145,46 @@ class _Condensed(Store[np.ndarray, np.ndarray]):
     rows: np.ndarray
     used: int
 
-    def __init__(self, name: str, recorder: Recorder, steps: int, empty: jax.ShapeDtypeStruct) -> None:
+    def __init__(
+        self, name: str, recorder: Recorder, steps: int, empty: jax.ShapeDtypeStruct, room: _Room
+    ) -> None:
         super().__init__(name, recorder, steps)
+        self.room = room
         self._restore(recorder._condense(np.empty(empty.shape, empty.dtype), 0))
 
     def value(self) -> np.ndarray:
         return self.rows[: self.used]
 
     def _keep(self, samples: np.ndarray, first: int) -> None:
-        new = self.recorder._condense(samples, first)
-        size = self.value().nbytes + new.nbytes
-        # Moving to more room takes twice the size for a moment.
-        if size > 2**26 and (expected := 2 * size * self.total / self.count) > memory_budget():
-            raise _too_big(self.name, expected, memory_budget(), "use times=False")
-        if (used := self.used + len(new)) > len(self.rows):
-            old, self.rows = self.value(), np.empty((2 * used, *new.shape[1:]), new.dtype)
-            self.rows[: self.used] = old
-        self.rows[self.used : used], self.used = new, used
+        self._reserve(self.used + self.recorder._most_rows(samples))
+        length = max(1, _SLICE_BYTES // max(samples[0].nbytes, 1))
+        for start in range(0, len(samples), length):
+            new = self.recorder._condense(samples[start : start + length], first + start)
+            self.rows[self.used : self.used + len(new)] = new
+            self.used += len(new)
+
+    def _reserve(self, needed: int) -> None:
+        """Make room for so many rows, or refuse as soon as their rate shows that the run cannot fit."""
+        each, left = _COPIES * sample_bytes(self.rows), self.room.left_for(self.name)
+        expected = each * needed * self.total / self.count
+        if expected > left and each * needed > min(_COPIES * _TELLING_BYTES, left / 16):
+            raise self._refusal(expected)
+        if needed > len(self.rows):
+            length = max(needed, min(2 * needed, left // each))
+            try:
+                rows = np.empty((length, *self.rows.shape[1:]), self.rows.dtype)
+            except MemoryError:
+                raise self._refusal(expected) from None
+            rows[: self.used] = self.value()
+            self.rows = rows
+        self.room.taken[self.name] = each * needed
+
+    def _refusal(self, size: float) -> ValueError:
+        advice = (
+            f"that is at its rate in the first {self.count * self.every:,} steps. A checkpoint, if you gave "
+            "one, resumes where there is more memory. Otherwise take fewer steps, use times=False"
+        )
+        return _too_big(self.name, size, self.room.budget, advice)
 
     def _restore(self, value: np.ndarray) -> None:
         self.rows, self.used = value, len(value)

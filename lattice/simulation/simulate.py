@@ -14,7 +14,9 @@ from lattice.backends.graph_arguments import without_edges
 from lattice.core import checks, user_code
 from lattice.core.arrays import Array, Count, Parameter, State, Values
 from lattice.core.system import System
-from lattice.recorders.base import Recorder
+from lattice.recorders.base import Recorder, View
+from lattice.recorders.crossings import NO_SLOPE
+from lattice.recorders.derivatives import warn_if_differentiated
 from lattice.simulation import divergence, driver
 from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
@@ -168,8 +170,28 @@ def _result(system: System, recording: Recording, names: list[str], end: Chunk, 
     records = {}
     for name, view in recording.views().items():
         notes = end.notes[name]._replace(cells=view.pick(end.notes[name].cells))
-        records[name] = recording.recorders[name]._finish(view, notes, end.samples.get(name), steps)
+        recorder = recording.recorders[name]
+        recorder._warn(name, view, notes)
+        records[name] = recorder._finish(view, notes, end.samples.get(name), steps)
+        if checks.is_traced(end.state):
+            records[name] = _guarded(records[name], name, recorder, view, end.state)
     legends = tuple(sorted(recording.legends().items()))
     return Run(
         system, end.state, records, recording.origin + steps, False, setting, end.fused, steps, legends
     )
+
+
+def _guarded(record: object, name: str, recorder: Recorder, view: View, state: State) -> object:
+    """A traced record, which warns when it is differentiated if that misses the movement of spikes."""
+    if recorder._is_stepwise(view):
+        return warn_if_differentiated(record, NO_SLOPE.format(f'The record "{name}"'), state[view.variable])
+    if (jumping := view.jumping) and (jumping := jumping & recorder._sampled(view)):
+        return warn_if_differentiated(
+            record,
+            f'The record "{name}" samples "{min(jumping)}", which jumps at each reset. No sample sees one '
+            "move, so the derivative of a mean or a loss over time is wrong, even in sign. Give the model a "
+            'variable that integrates the quantity, and record that: see "Derivatives" in docs/recorders.md. '
+            "The derivative of a single sample is right; for that, use "
+            'warnings.simplefilter("ignore", lt.GradientWarning)',
+        )
+    return record

@@ -89,7 +89,9 @@ def _events_fields(events: Events) -> Fields:
 def _events(times: np.ndarray | None = None, cells: np.ndarray | None = None, **fields: float) -> object:
     log = None
     if times is not None and cells is not None:
-        log = np.stack([np.rint(times / fields["dt"]).astype(cells.dtype), cells], 1)
+        steps = times / fields["dt"]
+        whole = np.array_equal(np.rint(steps) * fields["dt"], times)  # unless they were located within steps
+        log = np.stack([np.rint(steps).astype(cells.dtype) if whole else steps, cells], 1)
     return _assemble(Events, fields | {"log": log, "packed": False})
 
 
@@ -130,13 +132,13 @@ PARTS = (
     Stored("WhiteNoise", WhiteNoise, "cells sigma shared"),
     # Recorders, which the identity of a checkpoint names
     Stored("Activity", Activity, "cells variable every window level"),
-    Stored("Bursts", Bursts, "cells variable level rearm times"),
+    Stored("Bursts", Bursts, "cells variable level rearm times precise"),
     Stored("Chi", Chi, "cells variable every"),
     Stored("Measure", Measure, "cells function every"),
     Stored("Memory", Memory, "cells variable every reference"),
     Stored("Peaks", Peaks, "cells variable"),
     Stored("Rate", Rate, "cells variable level rearm window every"),
-    Stored("Spikes", Spikes, "cells variable level rearm times"),
+    Stored("Spikes", Spikes, "cells variable level rearm times precise"),
     Stored("Synchrony", Synchrony, "cells variable every"),
     Stored("Trace", Trace, "cells variable every"),
 )
