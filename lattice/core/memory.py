@@ -42,7 +42,7 @@ def _machine_limit() -> int:
 
 def _cgroup_files() -> Iterator[Path]:
     """The files with the limits of this process's control group and all above it. See cgroups(7)."""
-    groups = {}
+    groups: dict[str, PurePosixPath] = {}
     for line in (_PROCESS / "cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         groups |= dict.fromkeys(controllers.split(","), PurePosixPath(path))

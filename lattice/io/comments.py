@@ -9,33 +9,35 @@ from lattice.io.rows import SAMPLE, Row, Unreadable, extent
 def rows_of_data(marked: list[Row], cells: np.ndarray, header: Row | None, separator: str) -> list[Row]:
     """Those of the marked rows that belong to the table `cells`, with their literal fields.
 
-    A row that has the form of the others is data if the table uses its first field elsewhere, mark and all.
-    It is a comment if the table uses that field without the mark. Otherwise it is in doubt.
+    A row is data if the table uses its first field elsewhere, mark and all. It is a comment if the table uses
+    that field without the mark, or if it lacks the form of the other rows. Otherwise it is in doubt.
     """
-    used = np.flatnonzero((cells != "").any(axis=0))
-    numeric = [i for i in used if all(map(NUMBER.fullmatch, filter(None, cells[:SAMPLE, i].tolist())))]
-    alike = [
-        (row, row.literal)
-        for row in marked
-        if row.literal
-        and (header is None or row.line > header.line)
-        and used.size
-        and extent(row.literal) == used[-1] + 1
-        and all(NUMBER.fullmatch(row.literal[i]) for i in numeric)
-    ]
-    if not alike:
+    names = header.fields if header else []
+    below = [(row, row.literal) for row in marked if row.literal and not (header and row.line <= header.line)]
+    if not below:
         return []
-    known = set(cells.ravel().tolist()) | set(header.fields if header else ())
-    mentioned = known | {field for _, fields in alike for field in fields[1:]}
+    filled = {i: list(filter(None, cells[:SAMPLE, i].tolist())) for i in range(cells.shape[1])}
+    used = [i for i, texts in filled.items() if texts]
+    numeric = [i for i in used if all(map(NUMBER.fullmatch, filled[i]))]
+    if numeric == used:  # a table without names
+        return []
+
+    def has_form(fields: list[str]) -> bool:
+        fits = used[-1] < len(fields) and extent(fields) <= cells.shape[1]
+        return fits and all(not fields[i] or NUMBER.fullmatch(fields[i]) for i in numeric)
+
+    known = set(names).union(*(cells[:, i].tolist() for i in filled if i not in numeric))
+    mentioned = known.union(*(fields[1:] for _, fields in below if has_form(fields)))
     found = []
-    for row, (first, *others) in alike:
-        is_prose = first.lstrip("#%`")[:1] in ("", " ") or (separator == " " and known.isdisjoint(others))
-        is_title = header is None and known.isdisjoint(others) and row.line == marked[0].line
-        if first in mentioned and first.strip("#%"):
-            found.append(row._replace(fields=[first, *others], comment=False))
-        elif not (is_prose or is_title or row.fields[0] in known):
+    for row, fields in below:
+        name, is_apart = fields[0], known.isdisjoint(filter(None, fields[1:]))
+        is_prose = name.lstrip("#%`")[:1] in ("", " ") or (separator == " " and is_apart)
+        is_title = header is None and is_apart and row is marked[0]
+        if name in mentioned and (name.strip("#%") or has_form(fields)):
+            found.append(row._replace(fields=fields, comment=False))
+        elif has_form(fields) and not (is_prose or is_title or row.fields[0] in known):
             raise Unreadable(
-                f'"{first[:60]}" may start a comment or be a name; pass comments=True to pass over '
+                f'"{name[:60]}" may start a comment or be a name; pass comments=True to pass over '
                 "such lines, or comments=False to read them",
                 row.line,
             )

@@ -12,7 +12,10 @@ MISSING = re.compile(rf"n/a|N/A|NA|nan|NaN|null|NULL|None|\?|{SPREADSHEET_ERROR}
 NUMBER_LIKE = re.compile(r"^\W*\d|\s[-+]?\d+[.,]\d")
 _UNIT = re.compile(r"|[(\[](?![-\d.,]*\d[)\]]).*[)\]]|[kmµμunp]?(s|sec|V|A|S|Hz)|°[CF]|a\.u\.|-")
 # An address on the web, of mail or of a file, a "key: value", or a sentence.
-_NO_NAME = re.compile(r"://|www\.|\w@\w|\w\.(com|org|net|edu|gov|io)\b|^[/~]|\\|\w/\w+/|\w:|^(\S+\s+){5}")
+_NO_NAME = re.compile(
+    r"://|www\.|doi:|\w@\w|\w\.(com|org|net|edu|gov)\b|\w\.[a-z]{2,6}/|^[/~]\S*/|\w/\w+/\S*\.|:\\|^\\\\"
+    r"|\w:(\s|$)|^[^(\[]*,\s|^(\S+\s+){5}"
+)
 
 Recogniser = Callable[[list[str]], bool]  # whether these fields are surely a header
 
@@ -52,9 +55,13 @@ def find_start(
     return None, at
 
 
+def _is_word_for_gap(text: str) -> bool:
+    return bool(MISSING.fullmatch(text)) and not NUMBER.fullmatch(text)
+
+
 def _is_prose(row: Row) -> bool:
     """Whether a comment holds what no column is called. Any text has the width of a single column."""
-    return any(_NO_NAME.search(field) for field in row.fields)
+    return any(_NO_NAME.search(field[:200]) for field in row.fields)
 
 
 def in_doubt(row: Row) -> Unreadable:
@@ -74,7 +81,8 @@ class _Start:
         counts = collections.Counter(
             i for row in body for i, text in enumerate(row) if NUMBER.fullmatch(text)
         )
-        self.numeric = [i for i in range(self.width) if 2 * counts[i] >= len(body)]
+        gaps = collections.Counter(i for row in body for i, text in enumerate(row) if _is_word_for_gap(text))
+        self.numeric = [i for i in range(self.width) if counts[i] and 2 * counts[i] >= len(body) - gaps[i]]
         self.seen = collections.Counter(field for row in rows for field in set(row.fields) if field)
 
     def header(self) -> int | None:

@@ -239,11 +239,14 @@ def _is_time_by_unit(table: Table, column: int) -> bool:
     name = key(table.names[column])
     if min(table.cells.shape) < 2 or not _MAYBE_TIME.fullmatch(name):
         return False
+    has_other_meanings = name in ("s", "h", "min", "ns", "us")
+    if column == 0 and not has_other_meanings:
+        return table.has_numbers(column)
     try:
         times = unrounded(table.numbers(column))
     except Unreadable:
         return False
-    if name in ("s", "h", "min", "ns", "us"):
+    if has_other_meanings:
         return column == 0 and is_even(times)
     return bool(np.all(times[1:] >= times[:-1]) and times[-1] > times[0])
 

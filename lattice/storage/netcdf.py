@@ -220,7 +220,15 @@ def _blaming(path: Path) -> Iterator[None]:
         if str(path) in str(error):
             raise
         raise ValueError(f'cannot load "{path}": {error}') from error
-    except (OSError, LookupError, RuntimeError, AttributeError, TypeError, ArithmeticError) as error:
+    except (
+        OSError,
+        LookupError,
+        RuntimeError,
+        AttributeError,
+        TypeError,
+        ArithmeticError,
+        MemoryError,
+    ) as error:
         raise _damaged(path, f"{type(error).__name__}: {error}") from error
 
 

@@ -38,7 +38,7 @@ class Grid(Topology):
         pairs, end = np.empty((self.n_edges, 2), int), 0
         for sources in self._operator().neighbours_in(padded):
             inside = sources >= 0
-            start, end = end, end + np.count_nonzero(inside)
+            start, end = end, end + int(np.count_nonzero(inside))
             pairs[start:end, 0] = sources[inside]
             pairs[start:end, 1] = cells[inside]
         return pairs

@@ -31,6 +31,8 @@ def pairs(topology):
     [
         ("source,target\na,b\nb,#c\n#c,a\n", "a>b b>#c #c>a"),
         (workbook("source,target\na,b\nb,#c\n#c,a\n"), "a>b b>#c #c>a"),
+        ("source,target,note\na,#c,x\n#c,a,\n", "a>#c #c>a"),
+        ("source,target\na,#\n#,a\n", "a># #>a"),
         ("%c a 1\na b 2\n# a remark\nb %c 3\n", "%c>a a>b b>%c"),
         ("source,target\na,b\n#1,#2\n#2,#1\n", "a>b #1>#2 #2>#1"),
         ("source,target\na,b\n#b,a\n# checked, twice\nb,c\n", "a>b b>c"),
@@ -76,6 +78,8 @@ def test_what_networkx_writes(nodes, delimiter, tmp_path):
         ("s,v\n0.1,5\n0.2,4\n0.7,3\n", {}, ["s", "v"], None, [[0.1, 5], [0.2, 4], [0.7, 3]]),
         ("t,v\n0,1\n1,2\n1,3\n", {}, ["v"], [0, 1, 1], [1, 2, 3]),
         ("# https://example.org/data\n1\n3\n", {}, ["0"], None, [1, 3]),
+        ("# C:\\data\\trace.txt\n1\n3\n", {}, ["0"], None, [1, 3]),
+        ("# dV/dt (mV/ms)\n1\n3\n", {}, ["dV/dt (mV/ms)"], None, [1, 3]),
         ("# v\n# someone@example.org\n1\n3\n", {}, ["v"], None, [1, 3]),
         (
             "t,v,w\n0,,1\n1,NaN,NA\n2,3,4\n",
@@ -84,6 +88,7 @@ def test_what_networkx_writes(nodes, delimiter, tmp_path):
             [0, 1, 2],
             [[NAN, 1], [NAN, NAN], [3, 4]],
         ),
+        ("v\nNA\nNA\n1\nNA\n", {"gaps": True}, ["v"], None, [NAN, NAN, 1, NAN]),
         ("v,w\n1,\n2,\n", {"gaps": True}, ["v", "w"], None, [[1, NAN], [2, NAN]]),
         ("t;v\n0;\n1;0,5\n", {"gaps": True}, ["v"], [0, 1], [NAN, 0.5]),
         ("v\n\n1\n\n# note\n3\n\n", {"gaps": True}, ["v"], None, [NAN, 1, NAN, 3]),
@@ -122,6 +127,7 @@ def test_what_may_be_a_gap_is_not_hidden(file):
         (lt.read_series, "0 1\n1 2\n2 1\n2 2\n3 1\n4 1\n"),
         (lt.read_series, "0 1\n1 2\n2 1\n0 2\n1 1\n2 1\n"),
         (lt.read_series, "t,v\n0,1\n2,2\n1,3\n"),
+        (lt.read_series, "sec,v\n0,1\n2,2\n1,3\n"),
         (lt.read_series, "0,5\n1,25\n2,5\n"),
     ],
 )
