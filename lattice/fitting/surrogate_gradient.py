@@ -6,8 +6,8 @@ picks between two numbers or becomes a number, the result takes that derivative 
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, ParamSpec
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, ParamSpec
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,14 @@ _LOGIC: dict[str, Callable[..., jax.Array]] = {
     "or": lambda a, b: a + b - a * b,
 }
 _LAYOUT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice")
+# These state their own derivative, so a threshold inside them is not meant to have one.
+_OWN_DERIVATIVE = (
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "custom_linear_solve",
+    "CustomJVPTraced",
+    "CustomVJPTraced",
+)
 
 
 class _Value(NamedTuple):
@@ -83,11 +91,12 @@ def _evaluate(traced: core.ClosedJaxpr, arguments: Sequence[_Value], width: floa
 
 def _apply(equation: core.JaxprEqn, inputs: list[_Value], width: float) -> list[_Value]:
     primitive, params, hard = equation.primitive, dict(equation.params), [value.hard for value in inputs]
-    if primitive.name in ("jit", "closed_call"):
+    name, held = _unwrapped(equation)
+    if name in ("jit", "closed_call", "eval_jaxpr"):
         return _evaluate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, width)
-    if primitive is core.primitives.remat_p:
-        options = {name: params[name] for name in ("prevent_cse", "policy")}
-        return [*map(_Value, jax.checkpoint(_as_function(params["jaxpr"], width), **options)(*hard))]
+    if primitive is core.primitives.remat_p or name == "RematTraced":
+        options = {key: held[key] for key in ("prevent_cse", "policy")}
+        return [*map(_Value, jax.checkpoint(_as_function(held["jaxpr"], width), **options)(*hard))]
     if _is_fused(equation):
         raise ValueError('a surrogate gradient cannot see into the fused back end; pass backend="xla"')
 
@@ -100,6 +109,11 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Value], width: float) -> list[
         params[body] = rewritten(params[body])
     elif primitive.name == "cond":
         params["branches"] = tuple(map(rewritten, params["branches"]))
+    elif name not in _OWN_DERIVATIVE and _hides_threshold(equation, inputs):
+        raise NotImplementedError(
+            f'a surrogate gradient cannot see into the operation "{name}", so a threshold there would have '
+            "no slope; move the comparison and its use out of it"
+        )
     result = primitive.bind(*hard, **primitive.get_bind_params(params))
     if primitive.multiple_results:
         return [*map(_Value, result)]
@@ -133,14 +147,36 @@ def _is_float(value: jax.Array) -> bool:
     return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
 
 
+def _unwrapped(equation: core.JaxprEqn) -> tuple[str, dict[str, Any]]:
+    """An operation's name and parameters. JAX wraps all that it defines by classes in one primitive."""
+    if (inner := equation.params.get("_prim")) is None:
+        return equation.primitive.name, equation.params
+    return type(inner).__name__, inner.params
+
+
+def _inside(equation: core.JaxprEqn) -> Iterator[core.JaxprEqn]:
+    """The operations that an operation holds, at any depth."""
+    for jaxpr in core.jaxprs_in_params(_unwrapped(equation)[1]):
+        for each in jaxpr.eqns:
+            yield each
+            yield from _inside(each)
+
+
+def _hides_threshold(equation: core.JaxprEqn, inputs: list[_Value]) -> bool:
+    """Whether the operations that it holds compare floats, or may pick by such a comparison from outside."""
+    is_told = any(value.soft is not None for value in inputs)
+    return any(
+        (each.primitive.name in _SIGNS and jnp.issubdtype(each.invars[0].aval.dtype, jnp.floating))
+        or (is_told and each.primitive.name in ("select_n", "convert_element_type"))
+        for each in _inside(equation)
+    )
+
+
 def _is_fused(equation: core.JaxprEqn) -> bool:
     """Whether it is a call with a derivative of its own around generated code."""
-
-    def calls_out(equation: core.JaxprEqn) -> bool:
-        inner = (each for jaxpr in core.jaxprs_in_params(equation.params) for each in jaxpr.eqns)
-        return equation.primitive.name == "ffi_call" or any(map(calls_out, inner))
-
-    return equation.primitive.name == "custom_jvp_call" and calls_out(equation)
+    return equation.primitive.name == "custom_jvp_call" and any(
+        each.primitive.name == "ffi_call" for each in _inside(equation)
+    )
 
 
 @jax.custom_jvp

@@ -55,3 +55,22 @@ def test_lyapunov_exponents_are_untouched():
         return lt.lyapunov(Tent(), k=1, steps=50, state={"x": 0.3}, backend="xla").exponents[0]
 
     assert jax.jit(lt.surrogate_gradient(exponent))() == pytest.approx(np.log(1.5))
+
+
+@pytest.mark.skipif(not hasattr(jax.config, "jax_remat3"), reason="this JAX has one kind of checkpoint")
+def test_the_slope_is_the_same_under_remat3():
+    def count(x):
+        return jax.lax.fori_loop(0, 3, jax.checkpoint(lambda i, n: n + (x > 0)), 0.0)
+
+    before = jax.config.jax_remat3
+    jax.config.update("jax_remat3", True)
+    try:
+        assert jax.grad(lt.surrogate_gradient(count, 0.5))(0.3) == pytest.approx(3 * bell(0.3, 0.5))
+    finally:
+        jax.config.update("jax_remat3", before)
+
+
+def test_a_threshold_inside_an_unknown_operation_is_refused():
+    step = jax.custom_batching.sequential_vmap(lambda x: (x > 0) * 1.0)
+    with pytest.raises(NotImplementedError, match='cannot see into the operation "custom_vmap_call"'):
+        jax.grad(lt.surrogate_gradient(step))(0.3)
