@@ -21,6 +21,7 @@ from lattice.fitting.result import Fit, report
 from lattice.fitting.stages import Method, Minimisation
 from lattice.fitting.summaries import StatisticOptions, Statistics, Summaries
 from lattice.fitting.traces import TraceOptions, pose_traces
+from lattice.fitting.units import with_measured_units
 from lattice.fitting.windows import check_traces
 from lattice.inputs.base import Input, Source
 from lattice.inputs.network import Network
@@ -109,7 +110,7 @@ def fit(
         progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.
 
     Warns:
-        UserWarning: If the data do not determine some parameters, or the search broke off.
+        UserWarning: If the data do not determine some parameters, or the fit is poor or has not converged.
 
     Example:
         result = lt.fit(lt.HindmarshRose(I=2.5), {"x": recording}, params=["I", "r"], dt=0.05)
@@ -169,6 +170,7 @@ def fit(
         )
         points = parameters.starts(starts, int(begun[0].setting.seed))
         method = method or (Optax(None, not surrogate) if differentiated else None)
+    problem = with_measured_units(problem, points, unknowns)
     method = method or (
         LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None, not surrogate)
     )
@@ -189,7 +191,7 @@ def fit(
     own = {name for name, function in functions.items() if function is not None}
     job = Minimisation(problem, points, method, iterations, identity, own)
     end = job.best(drive(job, checkpoint, progress))
-    result, cautions = report(system, recordings, several, problem, end)
+    result, cautions = report(system, recordings, several, problem, end, job.at_first_guess(end))
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return result

@@ -61,7 +61,7 @@ class LevenbergMarquardt:
 
     iterations = 50
 
-    def begin(self, points: np.ndarray) -> np.ndarray:
+    def begin(self, problem: Problem, points: np.ndarray) -> np.ndarray:
         return np.ones(len(points))
 
     def code(self, problem: Problem, points: np.ndarray) -> ClosedJaxpr:
@@ -83,6 +83,7 @@ class LevenbergMarquardt:
         # as a single number, and so do all the window starts together.
         shares = [np.full(n, 1 / n) for n in (int(np.prod(slot.shape)) for slot in problem.parameters.slots)]
         metric = np.hstack([*shares, np.full(len(low) - count, 1 / max(len(low) - count, 1))])
+        metric /= problem.units**2
         for attempt in range(_RETRIES):
             if not pending.any():
                 break
@@ -143,15 +144,15 @@ class Optax:
             _, self._identity = digests.trace(functools.partial(_trial_step, self.optimizer), points[0])
         return self._identity
 
-    def begin(self, points: np.ndarray) -> OptaxMemory:
-        state = jax.vmap(self.optimizer.init)(jnp.asarray(points))
+    def begin(self, problem: Problem, points: np.ndarray) -> OptaxMemory:
+        state = jax.vmap(self.optimizer.init)(jnp.asarray(points / problem.units))
         # Plain arrays lose JAX's weak types, which would compile the second step anew.
         state = jax.tree.map(np.asarray, state)
         return points, state, np.full(len(points), np.inf), np.zeros(len(points), int)
 
     def code(self, problem: Problem, points: np.ndarray) -> ClosedJaxpr:
         """What an iteration computes, by which a checkpoint knows its call."""
-        arguments = (problem, problem.stage(0, points, 0), points, self.begin(points)[1])
+        arguments = (problem, problem.stage(0, points, 0), points, self.begin(problem, points)[1])
         return jax.make_jaxpr(functools.partial(_step, self.optimizer, self._identify(points)))(*arguments)
 
     def advance(self, problem: Problem, stage: np.ndarray, search: Search) -> Search:
@@ -217,14 +218,23 @@ def _step(
 ) -> tuple[jax.Array, optax.OptState, jax.Array, jax.Array]:
     """One step from each start. `code` is that of the optimiser, so that a changed one compiles anew."""
 
-    def loss(point: Array) -> Array:
-        return problem.losses(_project(point, *problem.limits)[None], stage)[0]
+    units = problem.units
+
+    def loss(scaled: Array) -> Array:
+        return problem.losses(
+            _project(scaled, *(limit / units for limit in problem.limits))[None] * units, stage
+        )[0]
 
     def step(point: Array, state: optax.OptState) -> tuple[jax.Array, optax.OptState, jax.Array, jax.Array]:
-        change, state, value, slope = _update(optimizer, loss, point, state)
+        change, state, value, slope = _update(optimizer, loss, point / units, state)
         low, high = problem.limits
         pressing = ((point <= low) | (point >= high)) & (low < high)
-        return jnp.clip(point + change, low, high), state, value, jnp.abs(slope).max() + pressing.any()
+        return (
+            jnp.clip(point + change * units, low, high),
+            state,
+            value,
+            jnp.abs(slope).max() + pressing.any(),
+        )
 
     return jax.vmap(step)(points, states)
 

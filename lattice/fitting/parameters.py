@@ -43,17 +43,28 @@ class Unknown(NamedTuple):
     high: float | np.ndarray = np.inf
     size: float | None = None
 
+    @property
+    def typical(self) -> float:
+        """Its size, or 0 if neither the guess nor the bounds tell it."""
+        width = float(np.max(self.high - self.low))
+        return self.size or float(np.mean(np.abs(self.guess))) or (width if width < np.inf else 0.0)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Parameters:
-    """The layout of the vector. Parameters with one value per cell come last."""
+    """The layout of the vector. Parameters with one value per cell come last.
+
+    The vector holds each value over a power of two, its entry of `sizes`. How far that is from the true size
+    depends on the user's units. So steps are measured in `units`, the true size as the vector would hold it.
+    """
 
     slots: tuple[Slot, ...] = field(metadata={"static": True})
     sizes: np.ndarray
     guess: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    units: np.ndarray
 
     @classmethod
     def of(cls, unknowns: Sequence[Unknown]) -> "Parameters":
@@ -63,8 +74,11 @@ class Parameters:
             return np.hstack([np.broadcast_to(v, u.slot.shape).ravel() for u, v in zip(unknowns, values)])
 
         slots, guesses, lows, highs, _ = zip(*unknowns)
-        sizes = round_size(flat(map(_size, unknowns)))
-        return cls(slots, sizes, flat(guesses) / sizes, flat(lows) / sizes, flat(highs) / sizes)
+        typical = flat(unknown.typical or 1.0 for unknown in unknowns)
+        sizes = round_size(typical)
+        return cls(
+            slots, sizes, flat(guesses) / sizes, flat(lows) / sizes, flat(highs) / sizes, typical / sizes
+        )
 
     def __len__(self) -> int:
         return sum(prod(slot.shape) for slot in self.slots)
@@ -121,12 +135,6 @@ class Parameters:
 def round_size(size: float | np.ndarray) -> np.ndarray:
     """The nearest power of two. Scaling by it is exact, so bounds and known values stay what they were."""
     return 2.0 ** np.round(np.log2(size))
-
-
-def _size(unknown: Unknown) -> float:
-    width = float(np.max(unknown.high - unknown.low))
-    typical = unknown.size or float(np.mean(np.abs(unknown.guess)))
-    return typical or (width if 0 < width < np.inf else 1.0)
 
 
 def find_unknowns(

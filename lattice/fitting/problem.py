@@ -32,6 +32,8 @@ class Outcome(NamedTuple):
     times: list[np.ndarray] | None = None
     fitted: list[int] | None = None  # the samples before the held-out part
     calibration: dict[str, tuple[Parameter, Parameter]] | None = None
+    horizon: int | None = None  # the samples of each free run, if that is less than a window
+    flaw: str | None = None  # why the fit is poor, if it is
 
 
 class Problem(ABC):
@@ -59,6 +61,19 @@ class Problem(ABC):
         """The lowest and the highest point. Where they agree, the value is known."""
         return self.parameters.low, self.parameters.high
 
+    @property
+    def units(self) -> np.ndarray:
+        """The size of each entry of a point."""
+        return self.parameters.units
+
+    @abstractmethod
+    def with_units(self, units: np.ndarray) -> "Problem":
+        """A copy with other `Parameters.units`."""
+
+    @abstractmethod
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        """Of the first point in the first stage, scaled so that their norm is a relative error."""
+
     @abstractmethod
     def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray | None:
         """A stage that begins at these points, or None if the search should end before it."""
@@ -66,6 +81,10 @@ class Problem(ABC):
     def regrets(self, before: Reached, after: Reached) -> bool:
         """Whether a stage has done harm, so that the search should end with the one before it."""
         return False
+
+    def tidied(self, end: Reached, first: np.ndarray) -> Reached:
+        """With the entries that the loss left free to drift put back to those of the `first` points."""
+        return end
 
     def second_course(self, end: Reached) -> "Problem | None":
         """A retry after a poor fit: the same problem with other stages. None if there is no need."""
@@ -84,8 +103,12 @@ class Problem(ABC):
         """The covariance, over repetitions of the experiment, of `Normal.gradient` in shared parameters."""
 
     @abstractmethod
-    def outcome(self, points: np.ndarray, best: int) -> Outcome:
-        """How well one of the points fits."""
+    def doubt(self, end: Reached) -> str | None:
+        """Why standard errors from `scatter` would mislead here, if they would."""
+
+    @abstractmethod
+    def outcome(self, end: Reached) -> Outcome:
+        """How well the best of the points fits."""
 
     def allows(self, point: np.ndarray) -> bool:
         """Whether the systems accept these values. They may refuse a negative time constant, say."""

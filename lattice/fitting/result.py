@@ -11,16 +11,17 @@ from lattice.core.component import brief
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.fitting.methods import Status
-from lattice.fitting.problem import Problem
+from lattice.fitting.problem import Outcome, Problem
 from lattice.fitting.stages import Progress
 from lattice.fitting.uncertainty import standard_errors
 
 Entry = TypeVar("Entry")
 
+_ROUNDING = 1e-12  # a difference of losses that means nothing
 _KEPT = "the best values before that are kept"
 _REASONS = {
     Status.CONVERGED: "converged",
-    Status.EXHAUSTED: "reached the most iterations",
+    Status.EXHAUSTED: "reached the most iterations; raise iterations=",
     Status.FLAT: (
         "the loss is flat in all parameters here; start where they have an effect, or for a gradient "
         "through a threshold pass surrogate="
@@ -31,6 +32,8 @@ _REASONS = {
     ),
     Status.REFUSED: f"the search led to values that the system refuses; {_KEPT}. Give bounds",
 }
+_ADVICE = "Try another guess, starts=, or other parameters"
+_NO_GAIN = f"the search ended worse than it began, so the first guess is kept. {_ADVICE}"
 _DEAD_START = "the loss is infinite or NaN at the first guess; try a smaller dt, another guess or scale="
 
 
@@ -41,7 +44,8 @@ class Fit(Result):
         system: The system with the fitted values.
         parameters: Those values, by the names in `params`.
         standard_errors: By the same names, with "scale(x)" and "offset(x)" if fitted. Infinite where
-            the data say nothing; absent for fields on many cells, and for all if there are very many.
+            the data say nothing, and NaN where they could not be trusted: the repr says why. Absent for
+            fields on many cells, and for all if there are very many.
         undetermined: The names of the parameters that the data do not pin down.
         scale: By recorded variable, as given or fitted: data = scale * model + offset.
         offset: Likewise.
@@ -52,12 +56,14 @@ class Fit(Result):
             with other seeds.
         data: What was fitted.
         prediction: The model's version of it. For traces, each window runs freely from its first state: a
-            fitted one, or in the held-out part one that only earlier data have nudged.
+            fitted one, or in the held-out part one that only earlier data have nudged. If chaos
+            allows no run so long, they are shorter, and the repr gives their length.
         times: Of the samples. None for statistics.
         history: The lowest loss at the start of each stage and after each iteration.
         stages: The stage of each entry of `history`. Losses compare only within a stage.
         losses: The last loss of each start.
-        converged: Whether the last stage of the best start ended at a minimum, which may be a local one.
+        converged: Whether the last stage of the best start ended at a minimum, which may be a local one,
+            and the fit there is not poor.
         stopped: Why it ended, in words.
     """
 
@@ -79,28 +85,56 @@ class Fit(Result):
     converged: bool
     stopped: str = field(metadata={"static": True})
     _fitted: list[int] | None  # the samples of each recording before its held-out part
+    _notes: tuple[str, ...] = field(default=(), metadata={"static": True})  # for the repr
 
     def __repr__(self) -> str:
         def shown(name: str, value: Parameter) -> str:
             error = self.standard_errors.get(name)
             text = f"{name}={brief(np.asarray(value))}"
-            return f"{text} ± {error:.2g}" if isinstance(error, float) else text
+            return f"{text} ± {error:.2g}" if isinstance(error, float) and not np.isnan(error) else text
 
         values = ", ".join(shown(name, value) for name, value in self.parameters.items())
         errors = f"error={self.error:.3g}, held_out_error={self.held_out_error:.3g}"
-        return f"Fit({values}, {errors}, stopped={self.stopped!r})"
+        return f"Fit({values}, {errors}, stopped={self.stopped!r}{''.join(f'; {n}' for n in self._notes)})"
+
+
+def _judge(problem: Problem, end: Progress, guess: Progress) -> tuple[Progress, Outcome, str | None]:
+    """The better of the end and the first guess, how well it fits, and what went wrong, if anything."""
+    search = end.now.search
+    outcome = problem.outcome(problem.tidied(end.now.reached, guess.now.search.points))
+    if not np.isfinite(search.losses).any():
+        return end, outcome, _DEAD_START
+    # Each stage has a loss of its own, so going downhill in all of them can still end higher up.
+    is_lower = guess.now.search.losses.min() < search.losses.min() - _ROUNDING
+    if is_lower or outcome.flaw:
+        at_guess = problem.outcome(guess.now.reached)
+        if is_lower or at_guess.error < outcome.error:
+            return guess, at_guess, _NO_GAIN
+    status = Status(search.status[end.now.reached.best])
+    failures = [] if status == Status.CONVERGED else [_REASONS[status]]
+    failures += [f"the fit is poor: {outcome.flaw}. {_ADVICE}"] if outcome.flaw else []
+    return end, outcome, "; ".join(failures) or None
 
 
 def report(
-    system: System, data: Sequence[Mapping[str, Values]], several: bool, problem: Problem, end: Progress
+    system: System,
+    data: Sequence[Mapping[str, Values]],
+    several: bool,
+    problem: Problem,
+    end: Progress,
+    guess: Progress,
 ) -> tuple[Fit, list[str]]:
     """The result, and what to warn of."""
-    (points, losses, statuses, _), parameters = end.now.search, problem.parameters
+    end, outcome, failure = _judge(problem, end, guess)
+    (points, losses, _, _), parameters = end.now.search, problem.parameters
     best = end.now.reached.best
-    vector, status = points[best, : len(parameters)], Status(statuses[best])
-    outcome, (errors, undetermined) = problem.outcome(points, best), standard_errors(problem, end)
-    stopped = _REASONS[status] if np.isfinite(losses).any() else _DEAD_START
-    cautions = [] if status in (Status.CONVERGED, Status.EXHAUSTED) else [f"fit stopped: {stopped}."]
+    vector, (errors, undetermined) = points[best, : len(parameters)], standard_errors(problem, end)
+    undetermined = () if failure == _NO_GAIN else undetermined  # the curvature at a guess tells nothing
+    notes = [f"errors are of free runs of {outcome.horizon} samples"] if outcome.horizon else []
+    if errors and (doubt := "the fit has not converged" if failure else problem.doubt(end.now.reached)):
+        errors = {name: np.where(np.isinf(error), np.inf, np.nan) for name, error in errors.items()}
+        notes.append(f"no standard errors, as {doubt}")
+    cautions = [f"fit stopped: {failure}."] if failure else []
     if undetermined:
         names = ", ".join(f'"{name}"' for name in undetermined)
         cautions.append(
@@ -133,8 +167,9 @@ def report(
         history=end.history,
         stages=end.stages,
         losses=losses,
-        converged=status == Status.CONVERGED,
-        stopped=stopped,
+        converged=failure is None,
+        stopped=failure or _REASONS[Status.CONVERGED],
         _fitted=outcome.fitted,
+        _notes=tuple(notes),
     )
     return result, cautions

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lattice.core.arrays import Array, library_of
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
@@ -22,6 +24,16 @@ _MOST_GROWTH = 30.0  # of a small change within a typical window. Beyond it the 
 _MOST_SLIPPING = 1.3  # the factor by which a stage may raise the mean distance more than the median one
 _EXACT = 1e-6  # a distance that is as good as none
 _CLOSE = 0.15  # the mean distance of free runs that follow the data, in its standard deviations
+_SKILFUL = 0.5  # the error that shorter free runs must stay under. Holding the last sample scores more
+_USELESS = 0.95  # an error that is as good as that of the data's mean, which any fit can shave a little
+
+
+class Forecast(NamedTuple):
+    """Free runs for each recording, as (window, sample, *cells), and how far they are from the data."""
+
+    models: list[dict[str, np.ndarray]]
+    error: float
+    held_out_error: float
 
 
 @jax.tree_util.register_dataclass
@@ -70,6 +82,19 @@ class Shooting(Problem):
             xp.hstack([self.parameters.high, xp.where(xp.isnan(self.known), np.inf, self.known)]),
         )
 
+    @property
+    def units(self) -> np.ndarray:
+        xp, windows = library_of(self.known), sum(recording.fitted for recording in self.recordings)
+        return xp.hstack([self.parameters.units, xp.tile(self.misfit.units.ravel(), windows)])
+
+    def with_units(self, units: np.ndarray) -> Problem:
+        parameters = dataclasses.replace(self.parameters, units=units)
+        return dataclasses.replace(self, misfit=dataclasses.replace(self.misfit, parameters=parameters))
+
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        runs = self._evaluate(points, _stage(self.gains[0]))
+        return np.hstack([errors[0].ravel() for _, errors, _ in runs]) / np.sqrt(self.misfit.samples)
+
     def _parts(self, points: Array) -> Iterator[tuple[Windows, Array, Array]]:
         """Each recording, with the parameters and its states."""
         count, first = len(self.parameters), 0
@@ -85,7 +110,7 @@ class Shooting(Problem):
         return jax.device_get([self.misfit.evaluate(*part, stage) for part in self._parts(points)])
 
     def stage(self, index: int, points: np.ndarray, best: int) -> np.ndarray | None:
-        stage = np.array([self.gains[index], 1.0, 1.0])
+        stage = _stage(self.gains[index])
         runs = self._evaluate(points, stage)
         if index and self.cautious and not self._growth(points, stage, runs, best) <= _MOST_GROWTH:
             return None
@@ -105,9 +130,13 @@ class Shooting(Problem):
         """The median factor by which a small change of a window's start has grown at its end."""
         count, small = len(self.parameters), np.sqrt(np.finfo(runs[0][2].dtype).eps)
         change = np.r_[np.zeros(count), np.random.default_rng(0).normal(0, small, len(self.known))]
+        change *= self.units
         pairs = zip(runs, self._evaluate(points + change, stage))
         with np.errstate(all="ignore"):
             moved = np.concatenate([after[2][best] - before[2][best] for before, after in pairs])
+            # A jump also moves with the start that follows it.
+            following = [np.roll(starts[0], -1, axis=0) for _, _, starts in self._parts(change[None])]
+            moved += np.concatenate(following) / self.misfit.units
             return float(np.median(np.sqrt(np.mean(moved**2, axis=-1)))) / small
 
     def regrets(self, before: Reached, after: Reached) -> bool:
@@ -116,7 +145,7 @@ class Shooting(Problem):
         Outliers, such as spikes that come a step early, bias the parameters. They show as a mean distance
         from the data that grows much more than the median one.
         """
-        free = before._replace(stage=before.stage * [0, 1, 1])
+        free = before._replace(stage=np.r_[0, before.stage[1:]])
         if not (self.cautious and self._typical_distance(free) < _CLOSE):
             return False
         mean, median = self._distances(after) / self._distances(before)
@@ -129,6 +158,18 @@ class Shooting(Problem):
         if not (self.cautious and self._typical_distance(end) > _CLOSE):
             return None
         return dataclasses.replace(self, gains=gains_for(_GENTLE_RATES, self.time_scale))
+
+    def tidied(self, end: Reached, first: np.ndarray) -> Reached:
+        """Under nudging, the loss hardly sees the state at time 0. Keep it only if it beats its guess."""
+        if not end.stage[0] > 0:
+            return end
+        points = end.points.copy()
+        for (_, _, starts), (_, _, guessed) in zip(self._parts(points), self._parts(first)):
+            starts[:, 0] = guessed[:, 0]  # a view of `points`
+        fitted, guess = (
+            self._forecast(p, end.best, end.stage[0], 1, False).error for p in (end.points, points)
+        )
+        return end._replace(points=points) if guess < fitted else end
 
     def _typical_distance(self, end: Reached) -> float:
         """The mean distance from the data in the median window."""
@@ -165,35 +206,69 @@ class Shooting(Problem):
         power = sum(_long_run_power(r.reshape(r.shape[0] * r.shape[1], -1)) for r in pulls)
         # The penalty on jumps between windows adds curvature but no noise. Its share of the information is
         # the derivative with respect to the stiffness, which is estimated by a difference and subtracted.
-        stiffer = self.linearise(points, stage * [1, 1, 1.01])[best].information(np.equal(*self.limits))[0]
+        stiffer = self.linearise(points, np.r_[stage[:2], 1.01 * stage[2], stage[3:]])[best].information(
+            np.equal(*self.limits)
+        )[0]
         of_data = information - (stiffer - information) / 0.01
         return of_data * power / self.misfit.samples / max(self.misfit.samples - len(self.parameters), 1)
 
-    def outcome(self, points: np.ndarray, best: int) -> Outcome:
-        def forecast(gain: float, seamless: bool) -> tuple[list[dict[str, np.ndarray]], np.ndarray]:
-            models, sums = [], np.zeros((2, 2))
-            for recording, vectors, starts in self._parts(points):
-                given = 1 if seamless else recording.fitted
-                model = self.misfit.follow(recording, vectors, starts, given, gain)[1]
-                models.append({name: np.asarray(values)[best] for name, values in model.items()})
-                sums += sum(
-                    recording.squares(k, x, self.misfit.observed[k].deviation) for k, x in models[-1].items()
-                )
-            return models, np.sqrt(sums[:, 0] / np.where(sums[:, 1], sums[:, 1], np.nan))
+    def doubt(self, end: Reached) -> str | None:
+        if end.stage[0] > 0:
+            return "the last stage still nudges, which turns noise into a bias that they would leave out"
+        if self.misfit.groups > 1:
+            return "the curvature of the loss is only approximate for so many cells"
+        return None
 
-        # Held-out windows have no fitted start, so nudging has to supply one. Use the gain whose forecasts
-        # are best on the fitted part.
-        gain = min(gains_for(RATES, self.time_scale), key=lambda gain: forecast(gain, True)[1][0])
-        models, errors = forecast(gain, False)
+    def _forecast(self, points: np.ndarray, best: int, gain: float, horizon: int, seamless: bool) -> Forecast:
+        """Free runs of `horizon` samples. If `seamless`, only the first window has its fitted start."""
+        models, sums = [], np.zeros((2, 2))
+        for recording, vectors, starts in self._parts(points):
+            given, unwraps = 1 if seamless else recording.fitted, anatomy(recording.system).resets
+            model = self.misfit.follow(recording, vectors, starts, given, np.float64(gain), horizon, unwraps)[
+                1
+            ]
+            models.append({name: np.asarray(values)[best] for name, values in model.items()})
+            sums += sum(
+                recording.squares(k, x, self.misfit.observed[k].deviation) for k, x in models[-1].items()
+            )
+        error, held_out_error = np.sqrt(sums[:, 0] / np.where(sums[:, 1], sums[:, 1], np.nan))
+        return Forecast(models, float(error), float(held_out_error))
+
+    def _horizons(self, end: Reached) -> list[int]:
+        """The lengths of free runs to try. Where nudging had to stay, even the truth may last no window."""
+        horizons = [max(recording.length for recording in self.recordings)]
+        while end.stage[0] > 0 and horizons[-1] // 2 >= 2 * self.time_scale - 1:
+            horizons.append(horizons[-1] // 2)
+        return horizons
+
+    def outcome(self, end: Reached) -> Outcome:
+        (points, best, _), horizons, forecasts = end, self._horizons(end), []
+        for horizon in horizons:
+            # Held-out windows have no fitted start, so nudging has to supply one. Use the gain whose
+            # forecasts are best on the fitted part.
+            gains = gains_for(RATES, self.time_scale)
+            gain = gains[np.argmin([self._forecast(points, best, g, horizon, True).error for g in gains])]
+            forecasts.append(self._forecast(points, best, gain, horizon, False))
+            if forecasts[-1].error < _SKILFUL:
+                break
+        chosen = len(forecasts) - 1 if forecasts[-1].error < _SKILFUL else 0
+        models, error, held_out_error = forecasts[chosen]
         return Outcome(
-            float(errors[0]),
-            float(errors[1]),
+            error,
+            held_out_error,
             [{k: r.joined(x) for k, x in model.items()} for r, model in zip(self.recordings, models)],
             [self.misfit.unpack(starts[best, 0], r.setting.shape) for r, _, starts in self._parts(points)],
             [np.arange(1, r.samples + 1) * r.every * r.setting.dt for r in self.recordings],
             [min(r.samples, r.fitted * r.length) for r in self.recordings],
             self.misfit.calibration(points[best, : len(self.parameters)]),
+            horizons[chosen] if chosen else None,
+            None if error < _USELESS else f"its error of {error:.3g} is no better than the mean of the data",
         )
+
+
+def _stage(gain: float) -> np.ndarray:
+    """With a width of 1."""
+    return np.array([gain, 1.0, 1.0, 1.0])
 
 
 def gains_for(rates: Sequence[float], time_scale: int) -> np.ndarray:

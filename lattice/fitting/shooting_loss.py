@@ -7,7 +7,7 @@ end of a window to the start of the next in units of the variable's size,
 
 The width c follows the typical r, so a reset that comes a step early is an outlier and not a cliff.
 
-A stage is the gain of nudging, c, and the stiffness per sample of a window.
+A stage is the gain of nudging, c, the stiffness per sample of a window, and a mark: see `is_refined`.
 The jitted methods take a batch of starts: parameters (start, p) and states (start, window, group, s).
 """
 
@@ -26,7 +26,7 @@ from lattice.core.arrays import Array, Parameter, Shape, State, library_of
 from lattice.core.protocol import Step
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.windows import Windows
+from lattice.fitting.windows import Rule, Targets, Windows
 from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
@@ -58,7 +58,8 @@ class Misfit:
     Attributes:
         parameters: The layout of the fitted ones.
         observed: By variable.
-        sizes: The unit of each variable of the state.
+        sizes: What each variable is divided by in a packed state: a power of two near its size.
+        units: The true sizes, as a packed state.
         samples: The number of fitted values in all recordings.
         groups: 1 for exact derivatives, or else the number of cells. Then one derivative perturbs a variable
             in all cells at once, and is read as if each cell responded to its own perturbation only.
@@ -70,6 +71,7 @@ class Misfit:
     parameters: Parameters
     observed: dict[str, Observed]
     sizes: dict[str, float]
+    units: np.ndarray
     samples: float
     groups: int = field(metadata=_STATIC)
     loss: Loss | None = field(metadata=_STATIC)
@@ -104,22 +106,23 @@ class Misfit:
             for name, own in self.observed.items()
         }
 
-    def _shoot(
-        self, recording: Windows, vector: Array, start: Array, index: jax.Array, gain: Parameter
-    ) -> tuple[Array, State, State]:
-        """The packed end of a window, its samples in the units of the data, and its states."""
-        step: Callable[[State, jax.Array], Step] = stepper_of(
-            self.parameters.apply(recording.system, vector), recording.setting
-        ).step
+    def _rule(self, recording: Windows, vector: Array, unwraps: bool) -> Rule:
+        system = self.parameters.apply(recording.system, vector)
+        step: Callable[[State, jax.Array], Step] = stepper_of(system, recording.setting).step
         if self.surrogate is not None:
             step = surrogate_gradient.surrogate_gradient(step, self.surrogate)
-        units, targets = self.calibration(vector), {}
-        for name, (values, seen) in self._data(recording, index).items():
-            gains = jnp.where(seen, gain, 0)
-            targets[name] = (values - units[name][1]) / units[name][0], gains
-        first = {name: jnp.asarray(x) for name, x in self.unpack(start, recording.setting.shape).items()}
-        end, states = recording.run(step, first, index, targets)
-        return self.pack(end), {k: units[k][0] * states[k] + units[k][1] for k in targets}, states
+        return Rule(system, step, unwraps)
+
+    def _targets(self, recording: Windows, vector: Array, index: jax.Array, gain: Parameter) -> Targets:
+        """The samples of a window in the units of the model, and the gain at each."""
+        units = self.calibration(vector)
+        return {
+            name: ((values - units[name][1]) / units[name][0], jnp.where(seen, gain, 0))
+            for name, (values, seen) in self._data(recording, index).items()
+        }
+
+    def _state(self, recording: Windows, packed: Array) -> State:
+        return {name: jnp.asarray(x) for name, x in self.unpack(packed, recording.setting.shape).items()}
 
     def _data(self, recording: Windows, index: jax.Array) -> dict[str, Pair]:
         """The samples of a window with their gaps filled, and which are real."""
@@ -127,16 +130,29 @@ class Misfit:
         return {k: (jnp.where(x == x, x, self.observed[k].mean), x == x) for k, x in window.items()}
 
     def _errors(
-        self, recording: Windows, vector: Array, start: Array, index: jax.Array, gain: Parameter
+        self,
+        recording: Windows,
+        vector: Array,
+        start: Array,
+        following: Array,
+        index: jax.Array,
+        stage: Array,
     ) -> tuple[jax.Array, Array]:
-        """r as (variable, sample, *cells), which is 0 in gaps, and the packed end."""
-        end, model, _ = self._shoot(recording, vector, start, index, gain)
-        counted = ~recording.settles(index, gain)
+        """r as (variable, sample, *cells), which is 0 in gaps, and d as (group, s)."""
+        rule, units = self._rule(recording, vector, is_refined(stage)), self.calibration(vector)
+        targets = self._targets(recording, vector, index, stage[0])
+        end, states = recording.run(rule, self._state(recording, start), index, targets)
+        off = jax.vmap(rule.difference)(states, {name: values for name, (values, _) in targets.items()})
+        counted = ~recording.settles(index, stage[0])
         errors = [
-            jnp.where(seen & counted, model[name] - values, 0) / self.observed[name].deviation
-            for name, (values, seen) in self._data(recording, index).items()
+            jnp.where(seen & counted, units[name][0] * off[name], 0) / self.observed[name].deviation
+            for name, (_, seen) in self._data(recording, index).items()
         ]
-        return jnp.stack(errors), end
+        jump = self.pack(rule.difference(end, self._state(recording, following)))
+        return jnp.stack(errors), jump / self._jump_units(stage)
+
+    def _jump_units(self, stage: Array) -> Array:
+        return self.units if is_refined(stage) else jnp.ones_like(self.units)
 
     def _penalties(
         self, recording: Windows, index: jax.Array, errors: jax.Array, width: Parameter
@@ -160,15 +176,15 @@ class Misfit:
 
     @jit
     def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
-        """The loss, r of each window, and the end of each window."""
-        gain, width, _ = stage
+        """The loss, r of each window, and d at the end of each window."""
+        width = stage[1]
 
         def window(
             vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
         ) -> tuple[jax.Array, jax.Array, Array]:
-            errors, end = self._errors(recording, vector, start, index, gain)
-            jumps = stiffness * _cauchy(end - following, width).sum()
-            return (self._penalties(recording, index, errors, width).sum() + jumps), errors, end
+            errors, jump = self._errors(recording, vector, start, following, index, stage)
+            jumps = stiffness * _cauchy(jump, width).sum()
+            return (self._penalties(recording, index, errors, width).sum() + jumps), errors, jump
 
         def one(vector: Array, starts: Array) -> Evaluated:
             losses, errors, ends = jax.vmap(functools.partial(window, vector))(
@@ -184,13 +200,15 @@ class Misfit:
     @jit
     def linearise(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Triple:
         """`Normal.blocks`, and half the gradient in the parameters and in the starts."""
-        (gain, width, _), (colours, _), size = stage, self.colours, starts.shape[-1]
+        width, (colours, _), size = stage[1], self.colours, starts.shape[-1]
 
         def window(
             vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
         ) -> Pair:
             def moved(by: jax.Array) -> tuple[tuple[jax.Array, Array], tuple[jax.Array, Array]]:
-                both = self._errors(recording, vector + by[size + colours], start + by[:size], index, gain)
+                both = self._errors(
+                    recording, vector + by[size + colours], start + by[:size], following, index, stage
+                )
                 return both, both
 
             def grouped(array: jax.Array) -> jax.Array:
@@ -203,12 +221,12 @@ class Misfit:
                 return grouped(errors), end, values
 
             directions = np.eye(size + colours.max() + 1)
-            of_errors, of_end, (errors, end) = jax.vmap(along, out_axes=(0, 0, None))(directions)
+            of_errors, of_end, (errors, jump) = jax.vmap(along, out_axes=(0, 0, None))(directions)
             weights = _weights(lambda r: self._penalties(recording, index, r, width), errors)
             block, slope = _products(of_errors, grouped(weights), grouped(errors))
             block, slope = _widen(_widen(block, size, 1), size, 2), _widen(slope, size, 1)
-            of_next = jnp.broadcast_to(-np.eye(size)[:, None], (size, self.groups, size))
-            of_jump, jump = jnp.concatenate([of_end[:size], of_next, of_end[size:]]), end - following
+            of_next = -np.eye(size)[:, None] / self._jump_units(stage)
+            of_jump = jnp.concatenate([of_end[:size], of_next, of_end[size:]])
             weights = stiffness * _weights(lambda d: _cauchy(d, width), jump)
             more = _products(of_jump[:, None], weights[None], jump[None])
             return (block + more[0]) / self.samples, (slope + more[1]) / self.samples
@@ -231,28 +249,51 @@ class Misfit:
 
         return jax.vmap(one)(vectors, starts)
 
-    @jit
+    @functools.partial(jit, static_argnames=["unwraps"])
     def follow(
-        self, recording: Windows, vectors: Array, starts: Array, given: int, gain: Parameter
+        self,
+        recording: Windows,
+        vectors: Array,
+        starts: Array,
+        given: int,
+        gain: Parameter,
+        horizon: int,
+        unwraps: bool,
     ) -> Followed:
         """Go through all windows in turn. After the first `given`, each starts where nudging left the last.
 
         Returns:
-            For each window its start, a run from there that sees no data, and the mean and the variance of
-            each variable under nudging.
+            For each window its start, runs of `horizon` samples that see no data, and the mean and the
+            variance of each variable under nudging.
         """
 
         def one(vector: Array, starts: Array) -> Followed:
             def window(reached: jax.Array, index: jax.Array) -> tuple[jax.Array, Followed]:
                 start = jnp.where(index < given, starts[jnp.minimum(index, len(starts) - 1)], reached)
-                shoot = functools.partial(self._shoot, recording, vector, start, index)
-                ends, model, states = jax.vmap(shoot)(jnp.array([gain, 0]))
-                moments = {name: (x[0].mean(), x[0].var()) for name, x in states.items()}
-                return ends[0], (start, {name: x[1] for name, x in model.items()}, moments)
+                rule, targets = (
+                    self._rule(recording, vector, unwraps),
+                    self._targets(recording, vector, index, gain),
+                )
+                end, nudged, free = recording.forecast(
+                    rule, self._state(recording, start), index, targets, horizon
+                )
+                units = self.calibration(vector)
+                model = {name: units[name][0] * free[name] + units[name][1] for name in targets}
+                moments = {name: (x.mean(), x.var()) for name, x in nudged.items()}
+                return jnp.asarray(self.pack(end)), (start, model, moments)
 
             return jax.lax.scan(window, starts[0], jnp.arange(recording.count))[1]
 
         return jax.vmap(one)(vectors, starts)
+
+
+def is_refined(stage: Array) -> bool:
+    """Whether resets are unwrapped, and jumps measured in true sizes.
+
+    A checkpoint of format 1 may hold a stage without the mark. That stage is finished under the loss that it
+    began with, or its stored losses would compare with nothing.
+    """
+    return len(stage) > 3
 
 
 def _cauchy(errors: Array, width: Parameter) -> jax.Array:

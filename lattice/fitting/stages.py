@@ -144,6 +144,10 @@ class Minimisation(Job[Courses]):
         contest = _enter(self.problem, second.now.search.points, first.now.stage, self.method).search.losses
         return second if contest[second.now.reached.best] < first.now.search.losses.min() else first
 
+    def at_first_guess(self, end: Progress) -> Progress:
+        """The same history, but back at the starts, with their losses in the last stage."""
+        return end._replace(now=_enter(self.problem, self.points, end.now.stage, self.method))
+
 
 def _optimizer_probe(method: Optax) -> probes.Probe:
     """The test values of an optimiser: its first steps down a bowl."""
@@ -170,7 +174,9 @@ def _enter(problem: Problem, points: np.ndarray, stage: np.ndarray, method: Meth
     losses = np.array(problem.losses(points, stage))
     usable = np.isfinite(losses) & [problem.allows(point) for point in points]
     status = np.where(usable, Status.RUNNING, Status.NON_FINITE)
-    return Phase(Search(points, np.where(usable, losses, np.inf), status, method.begin(points)), stage)
+    return Phase(
+        Search(points, np.where(usable, losses, np.inf), status, method.begin(problem, points)), stage
+    )
 
 
 def _begin(problem: Problem, points: np.ndarray, method: Method) -> Progress:

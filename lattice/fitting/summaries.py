@@ -31,6 +31,7 @@ from lattice.tracing.digests import Code
 # changes in jumps and a mean over a chaotic run is noisy, so narrow differences would miss the trend.
 _INTERVALS = (0.1, 0.03, 0.01)
 _FRESH_SEEDS = 8
+_NEAR = 0.1  # a fit is poor if its relative error is above this, and well above the scatter between seeds
 _STATIC = {"static": True}
 
 Statistics = Callable[[Run], Mapping[str, Parameter]]  # a user's `measure`
@@ -183,6 +184,12 @@ class Summaries(Problem):
     def tangents(self) -> int:
         return 2 * len(self.parameters)
 
+    def with_units(self, units: np.ndarray) -> Problem:
+        return replace(self, parameters=replace(self.parameters, units=units))
+
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        return np.asarray(self._errors(points))[0]
+
     def _errors(self, points: Array, seeds: Array | None = None) -> jax.Array:
         """One row for each point, whose sum of squares is the loss."""
         seeds = jnp.full(len(points), self.seed) if seeds is None else seeds
@@ -197,7 +204,8 @@ class Summaries(Problem):
         """As (point, parameter, statistic)."""
         count = len(self.parameters)
         ends = np.clip(
-            points[:, None] + np.array([1, -1])[:, None, None, None] * interval * np.eye(count), *self.limits
+            points[:, None] + np.array([1, -1])[:, None, None, None] * interval * np.diag(self.units),
+            *self.limits,
         )
         for side, start, moved in np.ndindex(ends.shape[:3]):
             if not self.allows(ends[side, start, moved]):
@@ -221,13 +229,22 @@ class Summaries(Problem):
         pulls = self._jacobians(points, stage[0])[best] @ self._fresh_errors(points[best]).T
         return 2 * np.atleast_2d(np.cov(pulls))  # twice, as the data have the same noise as the fitted run
 
-    def outcome(self, points: np.ndarray, best: int) -> Outcome:
+    def doubt(self, end: Reached) -> str | None:
+        if np.ptp(self._fresh_errors(end.points[end.best]), axis=0).any():
+            return None
+        return "the statistics are the same for every seed, so nothing tells their uncertainty"
+
+    def outcome(self, end: Reached) -> Outcome:
+        points, best, stage = end
+        error, fresh = float(np.sqrt(self.losses(points, stage)[best])), self._fresh_errors(points[best])
+        is_near = error <= np.fmax(_NEAR, 3 * np.sqrt(fresh.var(axis=0).sum()))
         seeds = jnp.full(len(points), self.seed)
         runs = jax.device_get([each.run(self.parameters, points, seeds) for each in self.experiments])
         return Outcome(
-            float(np.sqrt(self.losses(points, np.array(self.levels[-1:]))[best])),
-            float(np.sqrt(np.mean(np.sum(self._fresh_errors(points[best]) ** 2, axis=1)))),
+            error,
+            float(np.sqrt(np.mean(np.sum(fresh**2, axis=1)))),
             [{name: values[best] for name, values in run.items()} for run in runs],
+            flaw=None if is_near else f"the statistics miss their targets by {error:.0%}",
         )
 
 

@@ -77,6 +77,7 @@ def pose_traces(
         Parameters.of(unknowns + calibrated),
         observed,
         dict.fromkeys(variables, 1.0),
+        np.ones((1, states) if exact else (cells, states // cells)),
         float(count),
         1 if exact else cells,
         options.loss,
@@ -94,7 +95,9 @@ def pose_traces(
                     state[name] = np.where(np.isfinite(first), first, state[name])
             packed = misfit.pack(jax.device_get(state))
             packed = np.broadcast_to(packed, (len(vectors), recording.fitted, *packed.shape))
-            runs.append(jax.device_get(misfit.follow(recording, vectors, packed, 1, np.float64(gain))))
+            # Not unwrapped: a guess may be further from the data than half a reset.
+            run = misfit.follow(recording, vectors, packed, 1, np.float64(gain), recording.length, False)
+            runs.append(jax.device_get(run))
         return runs
 
     if calibrated:
@@ -102,8 +105,11 @@ def pose_traces(
         guesses = _guess_calibration(calibrated, misfit, pooled, free)
         misfit = dataclasses.replace(misfit, parameters=Parameters.of(unknowns + guesses))
     runs = follow(misfit, automatic[0])
-    sizes = {name: _size([run[2][name] for run in runs], recordings) for name in variables}
+    typical = {name: _size([run[2][name] for run in runs], recordings) for name in variables}
+    sizes = {name: float(round_size(size)) for name, size in typical.items()}
     misfit = dataclasses.replace(misfit, sizes=sizes)
+    units = misfit.pack({name: np.full(cells, size) for name, size in typical.items()})
+    misfit = dataclasses.replace(misfit, units=np.asarray(units))
 
     def packed(values: Mapping[str, float]) -> Array:
         return misfit.pack({name: np.full(cells, values[name] * sizes[name]) for name in variables})
@@ -205,4 +211,4 @@ def _size(moments: list[Pair], recordings: list[Windows]) -> float:
     with np.errstate(all="ignore"):
         sizes = np.maximum(np.sqrt(variances.mean(1) + means.var(1)), 0.01 * np.abs(means.mean(1)))
     usable = sizes[np.isfinite(sizes) & (sizes > 0)]
-    return float(round_size(np.median(usable))) if usable.size else 1.0
+    return float(np.median(usable)) if usable.size else 1.0

@@ -28,6 +28,6 @@ def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, Arr
     loose = free & (np.sum(directions[:, ~firm] ** 2, axis=1) > 1e-4)
     errors = np.full(len(parameters), np.nan)
     errors[: normal.shared] = np.where(loose, np.inf, np.sqrt(np.abs(np.diag(covariance))))
-    sizes = parameters.values(np.maximum(np.abs(points[best, : len(parameters)]), 1))
+    sizes = parameters.values(np.maximum(np.abs(points[best, : len(parameters)]), parameters.units))
     found = {name: value for name, value in parameters.values(errors).items() if not np.isnan(value).any()}
     return found, tuple(name for name, value in found.items() if np.any(value > _VAGUE * sizes[name]))

@@ -3,6 +3,7 @@
 import reprlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,32 @@ import numpy as np
 
 from lattice.backends.xla import repeat
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, Values
+from lattice.core.arrays import Array, Parameter, State, Values
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
+from lattice.fitting import unwrapping
 from lattice.simulation.start import Start
 
 Clocked = tuple[State, jax.Array]  # a state and its step count
 Targets = Mapping[str, tuple[jax.Array, jax.Array]]  # by variable: where to nudge it, and the gain
+
+
+class Rule(NamedTuple):
+    """How a trial system steps, and how far its state is from another."""
+
+    system: System
+    step: Callable[[State, jax.Array], Step]
+    unwraps: bool
+
+    def difference(self, state: Mapping[str, Array], other: Mapping[str, Array]) -> State:
+        if self.unwraps:
+            return unwrapping.difference(self.system, state, other)
+        return {name: jnp.asarray(state[name] - values) for name, values in other.items()}
+
+    def nudge(self, state: State, target: Targets) -> State:
+        off = self.difference(state, {name: value for name, (value, _) in target.items()})
+        return state | {name: state[name] - gain * off[name] for name, (_, gain) in target.items()}
 
 
 @jax.tree_util.register_dataclass
@@ -99,29 +118,48 @@ class Windows:
         early = (index * self.length + np.arange(self.length) < self.settling) & (gain > 0)
         return early.reshape(-1, *(1 for _ in self.setting.shape))
 
-    def run(
-        self, step: Callable[[State, jax.Array], Step], state: State, index: jax.Array, targets: Targets
-    ) -> tuple[State, State]:
-        """Go through a window. After each sample, move variables towards `targets`: pairs (value, gain).
+    def run(self, rule: Rule, state: State, index: jax.Array, targets: Targets) -> tuple[State, State]:
+        """Go through a window. After each sample, move variables towards `targets`.
 
         Returns the last state, and the state at each sample before it was moved.
         """
 
-        def one_step(held: Clocked) -> tuple[Clocked, None]:
-            return (step(*held)[0], held[1] + 1), None
-
         def one_sample(held: Clocked, target: Targets) -> tuple[Clocked, State]:
-            (state, count), _ = repeat(one_step, held, self.every, reversible=True)
-            nudged = {}
-            for name, (value, gain) in target.items():
-                nudged[name] = state[name] + gain * (value - state[name])
-            return (state | nudged, count), state
+            state, count = self._next_sample(rule, held)
+            return (rule.nudge(state, target), count), state
 
-        first = jnp.asarray(index, widest(int)) * (self.length * self.every)
         (state, _), states = jax.lax.scan(
-            jax.checkpoint(one_sample, prevent_cse=False), (state, first), targets
+            jax.checkpoint(one_sample, prevent_cse=False), (state, self._first_step(index)), targets
         )
         return state, states
+
+    def forecast(
+        self, rule: Rule, state: State, index: jax.Array, targets: Targets, horizon: int
+    ) -> tuple[State, State, State]:
+        """As `run`, and also the samples of free runs that branch off from it every `horizon` samples."""
+
+        def one_sample(held: Clocked, given: tuple[Targets, jax.Array]) -> tuple[Clocked, State]:
+            target, branches = given
+            both, count = jax.vmap(lambda state: self._next_sample(rule, (state, held[1])))(held[0])
+            nudged = rule.nudge({name: x[0] for name, x in both.items()}, target)
+            lanes = {k: jnp.stack([x, jnp.where(branches, x, both[k][1])]) for k, x in nudged.items()}
+            return (lanes, count[0]), both
+
+        first = {name: jnp.stack([x, x]) for name, x in state.items()}, self._first_step(index)
+        branches = jnp.arange(1, self.length + 1) % horizon == 0
+        branches |= self.settles(index, 1).ravel() & (horizon < self.length)  # an unknown start leads nowhere
+        (last, _), both = jax.lax.scan(one_sample, first, (targets, branches))
+        nudged, free = ({name: x[:, lane] for name, x in both.items()} for lane in (0, 1))
+        return {name: x[0] for name, x in last.items()}, nudged, free
+
+    def _first_step(self, index: jax.Array) -> jax.Array:
+        return jnp.asarray(index, widest(int)) * (self.length * self.every)
+
+    def _next_sample(self, rule: Rule, held: Clocked) -> Clocked:
+        def one_step(held: Clocked) -> tuple[Clocked, None]:
+            return (rule.step(*held)[0], held[1] + 1), None
+
+        return repeat(one_step, held, self.every, reversible=True)[0]
 
 
 def fitted_samples(samples: int, holdout: float) -> int:

@@ -100,8 +100,17 @@ def test_an_interrupted_fit_resumes_bit_for_bit(tmp_path, monkeypatch):
         fit(noisy(1), checkpoint=tmp_path / "fit.nc")
 
 
+def test_a_fit_that_is_no_better_than_the_mean_says_so():
+    with pytest.warns(UserWarning) as caught:
+        result = fit(np.sin(np.arange(100.0) ** 2) + 4)
+    assert "no better than the mean" in str(caught[0].message) and not result.converged
+    assert not np.isfinite(list(result.standard_errors.values())).any()
+    assert "no standard errors" in repr(result)
+
+
 def test_progress_and_the_limit_of_iterations(capsys):
-    result = fit(noisy(), iterations=1, nudging=0.5, progress=True)
+    with pytest.warns(UserWarning, match="fit stopped: reached the most iterations"):
+        result = fit(noisy(), iterations=1, nudging=0.5, progress=True)
     assert "1/1" in capsys.readouterr().err
     assert len(result.history) == 2 and "most iterations" in result.stopped and not result.converged
 
@@ -141,7 +150,8 @@ def test_own_optimizer_and_its_best_point_when_it_blows_up():
     blowing_up = optax.adam(lambda count: jnp.where(count < 250, 0.01, np.nan))
     with pytest.warns(UserWarning, match="became infinite or NaN; the best values"):
         result = fit(relaxation(), optimizer=blowing_up, nudging=0.5)
-    before = fit(relaxation(), optimizer=blowing_up, nudging=0.5, iterations=250)
+    with pytest.warns(UserWarning, match="most iterations"):
+        before = fit(relaxation(), optimizer=blowing_up, nudging=0.5, iterations=250)
     assert result.history[-1] <= before.history[-1] < before.history[0] / 100
     assert result.parameters == pytest.approx(before.parameters, rel=0.01) and not result.converged
 

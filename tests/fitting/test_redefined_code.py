@@ -8,6 +8,8 @@ import pytest
 
 import lattice as lt
 
+pytestmark = pytest.mark.filterwarnings("ignore:fit stopped")  # a few iterations show which code ran
+
 QUICK = {"params": ["a"], "holdout": 0, "nudging": 0, "state": {"x": 0.0}}
 STATISTICS = {"params": ["a"], "steps": 2, "backend": "xla"}
 

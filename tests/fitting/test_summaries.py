@@ -27,6 +27,13 @@ def test_m_and_q():
     plt.close(ax.figure)
 
 
+def test_a_target_out_of_reach_is_a_poor_fit():
+    cells, bounds = Flip(b=np.array([0.0, 1.0])), {"a": (0, 1.5), "b": ([0, 0], [0, 9])}
+    options = {"steps": 10, "state": {"x": 0, "sign": 1}, "backend": "xla", "bounds": bounds}
+    with pytest.warns(UserWarning, match="miss their targets by 31%"):  # q stops at 2.25
+        assert not lt.fit(cells, {"m": 5, "q": 4}, params=["a", "b"], **options).converged
+
+
 def test_own_statistic_must_have_the_shape_of_its_target():
     options = {"record": {"x": lt.Trace()}, "measure": lambda run: {"top": run["x"].max()}, "backend": "xla"}
     with pytest.raises(ValueError, match=r'data\["top"\] must have the shape \(\)'):

@@ -26,12 +26,46 @@ class Leaky(lt.Map):
 
 
 def test_a_chaotic_map_with_a_hidden_variable_where_single_shooting_would_overflow():
-    x = [0.1, 0.1]
-    for _ in range(1000):
-        x.append(1 - 1.4 * x[-1] ** 2 + 0.3 * x[-2])
-    x = np.array(x[2:]) + np.random.default_rng(0).normal(0, 0.01, 1000)
+    x = henon_x(1000, 0.01, 0)
     result = lt.fit(Henon(a=1.12, b=0.36), {"x": x}, params=["a", "b"])
     assert result.parameters == pytest.approx({"a": 1.4, "b": 0.3}, rel=0.02)
+    assert result.converged and result.error < 0.5
+    assert np.isnan(result.standard_errors["a"]) and "still nudges" in repr(result)
+
+
+def henon_x(samples, noise, seed):
+    """From x = 0.1 and y = 0.03."""
+    x = [0.1, 0.1]
+    for _ in range(samples):
+        x.append(1 - 1.4 * x[-1] ** 2 + 0.3 * x[-2])
+    return np.array(x[2:]) + np.random.default_rng(seed).normal(0, noise, samples)
+
+
+def test_a_start_that_nudging_hides_does_not_spoil_the_error():
+    for seed in range(10):
+        result = lt.fit(Henon(a=1.3, b=0.25), {"x": henon_x(1000, 0.03, seed)}, params=["a", "b"])
+        assert result.converged and result.error < 0.5 and abs(result.state["x"]) < 3
+
+
+def test_a_search_that_ends_worse_gives_the_first_guess_back():
+    """Nudging leads a little away from the truth, and one long chaotic run cannot find the way back."""
+    options = {"params": ["b"], "nudging": [1, 0], "window": 99, "state": {"x": 0.1, "y": 0.03}}
+    with pytest.warns(UserWarning, match="worse than it began"):
+        result = lt.fit(Henon(), {"x": henon_x(40, 0.01, 0)}, holdout=0, **options)
+    assert result.parameters == {"b": 0.3} and not result.converged
+
+
+def test_an_integrate_and_fire_cell_with_calibrated_errors():
+    scores = []
+    for seed in range(15):
+        random = np.random.default_rng(seed)
+        since_reset = (random.uniform(0, 1) + 0.02 * np.arange(600)) % np.log(3)
+        V = 1.5 * (1 - np.exp(-since_reset)) + random.normal(0, 0.03, 600)
+        guess = lt.IntegrateAndFire(I=random.uniform(1.0, 2.2), g=random.uniform(0.6, 1.4))
+        result = lt.fit(guess, {"V": V}, params=["I", "g"], dt=0.02)
+        assert result.parameters == pytest.approx({"I": 1.5, "g": 1}, abs=0.12)
+        scores.append((result.system.I - 1.5) / result.standard_errors["I"])
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 2
 
 
 @pytest.mark.slow
