@@ -144,7 +144,11 @@ def _soften(equation: core.JaxprEqn, inputs: list[_Value], result: jax.Array, wi
 
 
 def _is_float(value: jax.Array) -> bool:
-    return jnp.issubdtype(jax.typeof(value).dtype, jnp.floating)
+    return _is_float_type(jax.typeof(value))
+
+
+def _is_float_type(kind: object) -> bool:
+    return jnp.issubdtype(getattr(kind, "dtype", bool), jnp.floating)
 
 
 def _unwrapped(equation: core.JaxprEqn) -> tuple[str, dict[str, Any]]:
@@ -166,7 +170,7 @@ def _hides_threshold(equation: core.JaxprEqn, inputs: list[_Value]) -> bool:
     """Whether the operations that it holds compare floats, or may pick by such a comparison from outside."""
     is_told = any(value.soft is not None for value in inputs)
     return any(
-        (each.primitive.name in _SIGNS and jnp.issubdtype(each.invars[0].aval.dtype, jnp.floating))
+        (each.primitive.name in _SIGNS and _is_float_type(each.invars[0].aval))
         or (is_told and each.primitive.name in ("select_n", "convert_element_type"))
         for each in _inside(equation)
     )
