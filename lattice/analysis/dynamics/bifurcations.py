@@ -1,14 +1,14 @@
 """Branches of fixed points along a parameter, and the bifurcations on them."""
 
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, replace
 
 import numpy as np
 
 from lattice.analysis.dynamics.continuation import Continuation
 from lattice.analysis.dynamics.criticality import is_subcritical
-from lattice.analysis.dynamics.fixed_points import find_roots
 from lattice.analysis.dynamics.residuals import equations_of, interval, vary
+from lattice.analysis.dynamics.roots import SAME, RootSearch
 from lattice.core import checks
 from lattice.core.arrays import Values
 from lattice.core.result import Result
@@ -112,18 +112,19 @@ def branches(
     for end in (low, high):
         vary(system, parameter, end)  # refuses values outside the parameter's domain
     bounds = equations.bounds(region)
-    seeds = [
-        np.append(x, value)
-        for index, value in enumerate(np.interp(_SEARCHED, (0, 1), (low, high)).tolist())
-        for x, _ in find_roots(equations, bounds, value, starts, checks.whole("seed", seed) + index)
-    ]
-    if not seeds:
+    values = np.interp(_SEARCHED, (0, 1), (low, high)).tolist()
+    search = RootSearch(equations, bounds, values, starts, seed)
+    seeds = np.array([(*root.x, value) for value, roots in zip(values, search.roots) for root in roots])
+    if not len(seeds):
         return Branches(parameter, [], [], equations.free)
-    sizes = np.maximum(np.median(np.abs(seeds), axis=0)[:-1], 1)
-    scale = np.append(np.minimum(bounds[1] - bounds[0], sizes), high - low)
+    # At an end of the span a term often vanishes, and the fixed points there say little about the others.
+    inner = seeds[(low < seeds[:, -1]) & (seeds[:, -1] < high), :-1]
+    scale = np.append(np.minimum(bounds[1] - bounds[0], _sizes(inner, search.unit)), high - low)
     path = Continuation(equations, scale, np.column_stack([bounds, (low, high)]) / scale, step)
+    isolated = [point for point in seeds / scale if path.heading(point) is not None]
+    path = replace(path, extent=max([1.0, *(np.abs(point[:-1]).max() for point in isolated)]))
     curves: list[np.ndarray] = []
-    for point in seeds / scale:
+    for point in isolated:
         if not any(path.passes(known, point) for known in curves):
             curves += [] if (curve := path.through(point)) is None else [curve]
     if not curves:
@@ -138,18 +139,27 @@ def branches(
     )
 
 
+def _sizes(points: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """The size of each unknown at the larger of some fixed points, or its unit if it is zero at all."""
+    seen = [sizes[sizes > SAME * least] for sizes, least in zip(np.abs(points).T, unit)]
+    return np.maximum([np.quantile(sizes, 0.75, method="lower") if len(sizes) else 0 for sizes in seen], unit)
+
+
 def _branch(path: Continuation, curve: np.ndarray, found: list[tuple[np.ndarray, Bifurcation]]) -> Branch:
     """Describe a curve, and add its bifurcations to those found, unless a crossing curve had them."""
     equations = path.equations
     spectra = np.array([equations.spectrum(path.jacobian(point)) for point in curve])
-    rounding = 1e-12 * (1 + np.abs(spectra).max(1))
+    fastest = np.abs(spectra).max(1)
+    rounding = 1e-12 * (fastest + (np.median(fastest) if equations.continuous else 1))
     growth = equations.growth(spectra)
     unstable = (growth > rounding[:, None]).sum(1)
     rows = list(zip(np.arange(len(curve), dtype=float), curve, spectra, growth[:, 0] < -rounding))
     for index in np.flatnonzero(np.diff(unstable)):
         before = -1.0
         for rank in range(*sorted(unstable[index : index + 2])):
-            share, point, eigenvalues, bifurcation = _locate(path, curve[index], curve[index + 1], rank)
+            share, point, eigenvalues, bifurcation = _locate(
+                path, curve[index], curve[index + 1], rank, rounding[index : index + 2].max()
+            )
             if abs(share - before) > 1e-6 and 0 < share < 1:
                 rows.append((index + share, point, eigenvalues, False))
             before = share
@@ -161,7 +171,7 @@ def _branch(path: Continuation, curve: np.ndarray, found: list[tuple[np.ndarray,
 
 
 def _locate(
-    path: Continuation, first: np.ndarray, last: np.ndarray, rank: int
+    path: Continuation, first: np.ndarray, last: np.ndarray, rank: int, rounding: float
 ) -> tuple[float, np.ndarray, np.ndarray, Bifurcation]:
     """Where between two points of a curve the eigenvalue of some rank is neutral.
 
@@ -190,11 +200,12 @@ def _locate(
     jacobian, (*x, value) = path.jacobian(point), point * path.scale
     eigenvalues = equations.spectrum(jacobian)
     crossing, subcritical = complex(eigenvalues[rank].real, abs(eigenvalues[rank].imag)), None
-    if abs(growth(point)) > max(1e-7, 0.01 * np.abs(ends).min()):
+    negligible = rounding + 1e-5 * np.abs(ends).max() if equations.continuous else 1e-7
+    if abs(growth(point)) > max(negligible, 0.01 * np.abs(ends).min()):
         kind = "border"
-    elif crossing.imag > 1e-7:
+    elif crossing.imag > negligible:
         kind = "Hopf" if equations.continuous else "Neimark-Sacker"
-        subcritical = is_subcritical(equations, np.array(x), value, jacobian, crossing)
+        subcritical = is_subcritical(path, point, crossing)
     elif not equations.continuous and crossing.real < 0:
         kind = "flip"
     else:

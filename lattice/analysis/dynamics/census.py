@@ -10,9 +10,11 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
 from lattice.core.arrays import State, Values
+from lattice.core.memory import require_memory
 from lattice.core.model import Model
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
@@ -24,6 +26,7 @@ from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system, resolve_start
 
 _FEW_CELLS = 10  # up to which each cell has features of its own
+_SIZED_STARTS = 7  # the starts from which the size of the variables is taken
 _SEED = ""  # the key of a start's seed among its values: no variable can have this name
 
 
@@ -92,6 +95,7 @@ def census(
 
     made_of = anatomy(as_system(system))
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
+    _check_size(starts, len(made_of.variables) * prod(system.shape))
     points, shape = _points(starts), system.shape
     if state is not None or start is not None:
         shape = resolve_start(system, dt=dt, integrator=integrator, state=state, start=start).setting.shape
@@ -114,9 +118,9 @@ def census(
     if 1 < cells <= _FEW_CELLS:
         record |= {f".{cell}": Synchrony(cells=[cell]) for cell in range(cells)}
 
-    def follow(system: System, point: dict[str, Any]) -> tuple[jax.Array, State]:
+    def run_from(system: System, point: dict[str, Any], transient: float) -> Run:
         own = {name: value for name, value in point.items() if name != _SEED}
-        run = simulate(
+        return simulate(
             system,
             steps=steps,
             duration=duration,
@@ -130,6 +134,28 @@ def census(
             dtype=dtype,
             backend=backend,
         )
+
+    def start_sizes(chosen: np.ndarray) -> np.ndarray:
+        """For each recorder, how large its variable is in some starts, or soon after if it is zero there."""
+        some = [{name: values[index] for name, values in points.items()} for index in chosen]
+        begun = []
+        for point in some:
+            given = {**(state or {}), **{name: value for name, value in point.items() if name != _SEED}}
+            begun.append(
+                resolve_start(
+                    system, dt=dt, integrator=integrator, state=given, start=start, seed=point[_SEED]
+                )
+            )
+        names = [name if name in free else made_of.variables[0] for name in record]
+        sizes = np.array([np.median([np.abs(each.state[name]).max() for each in begun]) for name in names])
+        if sizes.all():
+            return sizes
+        early = run_from(system, some[0], 0)
+        peaks = [np.hypot(early[name].mean_field, early[name].m_t ** 0.5).max() for name in record]
+        return np.where(sizes > 0, sizes, peaks)
+
+    def follow(system: System, point: dict[str, Any]) -> tuple[jax.Array, State]:
+        run = run_from(system, point, transient)
         if features:
             return jnp.hstack([jnp.ravel(x) for x in jax.tree.leaves(features(system, run))]), run.state
         moments = [(r.mean_field.mean(), r.q**0.5, r.m_t.mean() ** 0.5) for r in map(run.__getitem__, record)]
@@ -141,15 +167,15 @@ def census(
         raise ValueError("the features must be finite where the run is; replace NaN, as by jnp.nan_to_num")
     scaled = found[kept]
     if features is None and len(kept):
-        means, spreads = scaled[..., 0], np.hypot(scaled[..., 1], scaled[..., 2])
-        # If all runs decay to one point, the range is tiny, and dividing by it would split them into groups.
-        floor = 1e-3 * np.maximum(np.abs(means).max(axis=0), 1)
-        scaled = scaled / np.max([np.ptp(means, axis=0), spreads.max(axis=0), floor], axis=0)[:, None]
+        sizes = start_sizes(kept[:: -(-len(kept) // _SIZED_STARTS)])
+        scaled = scaled / _ranges(scaled, sizes, float(np.finfo(states[free[0]].dtype).eps))[:, None]
     scaled = scaled.reshape(len(kept), prod(found.shape[1:]))
     # Linkage takes memory like the square of its points, so those that nearly coincide become one.
     distinct, groups = np.unique(np.round(10 * scaled / tolerance) + 0.0, axis=0, return_inverse=True)
     groups = groups.ravel()
     if len(distinct) > 1:
+        advice = "take fewer starts, a longer transient or a larger tolerance"
+        require_memory(f"grouping {len(distinct):,} different runs", 8 * len(distinct) ** 2, advice)
         groups = fcluster(linkage(distinct, "single", "chebyshev"), 10, "distance")[groups] - 1
     labels[kept] = np.argsort(np.argsort(-np.bincount(groups), kind="stable"))[groups]
     members = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
@@ -159,6 +185,28 @@ def census(
         np.array([found[chosen].mean(axis=0).ravel() for chosen in members]),
         [{name: values[chosen[0]] for name, values in states.items()} for chosen in members],
     )
+
+
+def _ranges(moments: np.ndarray, start_sizes: np.ndarray, rounding: float) -> np.ndarray:
+    """The unit of each recorder's default features, from the moments (runs, recorders, 3)."""
+    means, spreads = moments[..., 0], np.hypot(moments[..., 1], moments[..., 2]).max(axis=0)
+    ranges = np.maximum(np.ptp(means, axis=0), spreads)
+    # If all runs decay to one point, the range is tiny, and dividing by it would split them into groups.
+    # Runs that have come to rest are apart for good, unless by rounding, however large their starts were.
+    at_rest = moments[..., 1].max(axis=0) < 1e-6 * ranges
+    floor = np.where(at_rest, 1e3 * rounding, 1e-3) * start_sizes
+    ranges = np.max([ranges, floor, 1e-3 * np.abs(means).max(axis=0)], axis=0)
+    return np.where(ranges > 0, ranges, 1)
+
+
+def _check_size(starts: int | Mapping[str, ArrayLike], numbers: int) -> None:
+    """Refuse more starts than fit in memory, where the state of each holds so many numbers."""
+    if isinstance(starts, Mapping):
+        lengths = (np.shape(v)[:1] if hasattr(v, "shape") else (count_of(v),) for v in starts.values())
+        count = max(map(prod, lengths), default=0)
+    else:
+        count = checks.whole("starts", starts, 1)
+    require_memory(f"a census of {count:,} starts", count * (200 + 24 * numbers), "take fewer")
 
 
 def _check_shared(cell: Model, varied: set[str], state: Mapping[str, Values], start: Run | None) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lattice.analysis.dynamics.fixed_points import solve
+from lattice.analysis.dynamics.newton import solve
 from lattice.analysis.dynamics.residuals import Equations
 
 _SHORTEST = 1e-9  # the step at which a curve is taken to end
@@ -15,21 +15,26 @@ _FAR = 1e3  # where a curve has run off to infinity
 
 @dataclass(frozen=True)
 class Continuation:
-    """A point holds the unknowns and then the parameter, each divided by its `scale`, as `bounds` are."""
+    """A point holds the unknowns and then the parameter, each divided by its `scale`, as `bounds` are.
+
+    Each residual is divided by the scale of its unknown, so that only the unit of time is left in it.
+    """
 
     equations: Equations
     scale: np.ndarray
     bounds: np.ndarray
     step: float
+    extent: float = 1.0  # the largest unknown among the fixed points that are known
 
     def linearized(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The residual, and its Jacobian with respect to the point."""
         columns = np.asarray(self.equations.extended(point * self.scale))
+        columns = columns / self.scale[:-1, None]
         return columns[:, -1], columns[:, :-1] * self.scale
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
-        """The Jacobian of the residual with respect to the unknowns, in their own units."""
-        return (self.linearized(point)[1] / self.scale)[:, :-1]
+        """The Jacobian of the residual with respect to the unknowns."""
+        return self.linearized(point)[1][:, :-1]
 
     def correct(self, guess: np.ndarray, normal: np.ndarray) -> np.ndarray | None:
         """Where the curve meets the plane through `guess`, or None if Newton's method does not get there."""
@@ -41,7 +46,7 @@ class Continuation:
             change = solve(np.vstack([jacobian, normal]), np.append(residual, 0))
             size = 1 + np.abs(point).max()
             if np.abs(change).max() < 1e-10 * size:
-                solved = np.all(np.abs(residual) <= 1e-14 + 1e-8 * size * np.abs(jacobian).sum(1))
+                solved = np.all(np.abs(residual) <= 1e-8 * size * np.abs(jacobian).sum(1))
                 return point - change if solved else None
             point = point - change
         return None
@@ -64,16 +69,22 @@ class Continuation:
                 return True
         return bool(distances.min() < 1e-6)
 
-    def through(self, seed: np.ndarray) -> np.ndarray | None:
-        """Samples of the whole curve through a fixed point, or None if no single curve passes through it."""
+    def heading(self, seed: np.ndarray) -> np.ndarray | None:
+        """The tangent towards a higher parameter, or None if the fixed point is not isolated."""
         jacobian = self.linearized(seed)[1]
         if not np.isfinite(jacobian).all():
             return None
         sizes = np.linalg.norm(jacobian, axis=1, keepdims=True)
         _, singular, directions = np.linalg.svd(jacobian / np.maximum(sizes, 1e-12 * sizes.max() + 1e-300))
-        if singular[-1] < 1e-10:
+        # Along a line of fixed points at one value of the parameter, the tangent has no part in that.
+        if singular[-1] < 1e-10 or abs(directions[-1, -1]) < 1e-10:
             return None
-        tangent = directions[-1] * np.copysign(1, directions[-1, -1])
+        return directions[-1] * np.copysign(1, directions[-1, -1])
+
+    def through(self, seed: np.ndarray) -> np.ndarray | None:
+        """Samples of the whole curve through a fixed point, or None if no single curve passes through it."""
+        if (tangent := self.heading(seed)) is None:
+            return None
         ahead = self._follow(seed, tangent)
         closed = len(ahead) > 1 and ahead[-1] is seed
         curve = np.array(ahead if closed else self._follow(seed, -tangent)[:0:-1] + ahead)
@@ -101,7 +112,7 @@ class Continuation:
                 return [*points, seed]
             points.append(point)
             size = max(1, np.abs(point[:-1]).max())
-            if size > _FAR * max(1, np.abs(seed[:-1]).max()):
+            if size > _FAR * self.extent:
                 break
             if len(points) > most:
                 message = f"a branch was cut short after {most} points; bound it with region="

@@ -5,24 +5,25 @@ import itertools
 import jax
 import numpy as np
 
-from lattice.analysis.dynamics.fixed_points import solve
+from lattice.analysis.dynamics.continuation import Continuation
+from lattice.analysis.dynamics.newton import solve
 from lattice.analysis.dynamics.residuals import Equations
 from lattice.core.arrays import Array, Parameter
 from lattice.tracing.compile_cache import jit
 
 
-def is_subcritical(
-    equations: Equations, x: np.ndarray, value: float, jacobian: np.ndarray, eigenvalue: complex
-) -> bool | None:
+def is_subcritical(path: Continuation, point: np.ndarray, eigenvalue: complex) -> bool | None:
     """The sign of the first Lyapunov coefficient, or None where it does not decide.
 
     The coefficient is the cubic one of the normal form, found by projection on the critical eigenvector as
-    in Kuznetsov's Elements of Applied Bifurcation Theory. `jacobian` is that of the residual.
+    in Kuznetsov's Elements of Applied Bifurcation Theory. Vectors are in the units of the path.
     """
     from scipy.linalg import eig
 
+    equations, jacobian, scale = path.equations, path.jacobian(point), path.scale[:-1]
+    x, value = point[:-1] * scale, point[-1] * path.scale[-1]
     flow, (roots, left, right) = equations.continuous, eig(jacobian, left=True)
-    critical = np.abs(equations.growth(roots + (not flow))) < 1e-7
+    critical = np.abs(equations.growth(roots + (not flow))) < 1e-7 * abs(eigenvalue)
     resonant = not flow and min(abs(eigenvalue**order - 1) for order in (1, 2, 3, 4)) < 1e-6
     if critical.sum() != 2 or resonant:
         return None
@@ -34,7 +35,9 @@ def is_subcritical(
         """The second derivative along the first two complex vectors, and the third along all three."""
         picks = np.array(list(itertools.product((0, 1), repeat=3)))
         parts = np.array([[(v.real, v.imag)[i] for v, i in zip(vectors, pick)] for pick in picks])
-        second, third = map(np.asarray, _derivatives(equations, x, value, parts))
+        second, third = (
+            np.asarray(form) / scale for form in _derivatives(equations, x, value, parts * scale)
+        )
         return [1j ** picks[::2].sum(1) @ second[::2], 1j ** picks.sum(1) @ third]
 
     twice = 2 * eigenvalue if flow else eigenvalue**2 - 1

@@ -23,6 +23,7 @@ from lattice.simulation.start import Start, as_system, resolve_length, resolve_s
 
 _CYCLES = 2000
 _FLOAT32_TOLERANCE = 1e-4  # with less, rounding alone makes locked orbits of flows miss
+_DIED_AWAY = 1e-6  # no variable counts as smaller than this share of its peak in the transient
 
 
 class Locking(Result):
@@ -81,8 +82,8 @@ def locking(
         duration: The same in units of time.
         transient: What to run first, in the unit of the length: cycles, steps or time.
         max_period: The largest n.
-        tolerance: How closely each variable must come back, relative to 1 + its size. It is at least 1e-4
-            if `dtype` or `start` asks for float32.
+        tolerance: How closely each variable must come back, relative to its size on the orbit. It is at
+            least 1e-4 if `dtype` or `start` asks for float32.
         period: That of the drive. A flow needs it; for a map it is a whole number of steps.
         dt: For a flow, the longest time step. It is shortened to divide the period.
         steps_per_cycle: In place of `dt`, where the period is swept.
@@ -110,12 +111,14 @@ def locking(
         tolerance=tolerance,
         longest=min(checks.whole("max_period", max_period, 1), cycles // 2),
         stride=stride,
+        skipped=skipped,
+        halfway=cycles * stride // 2,
+        carried=start is not None,
         fired=fired,
     )
     run = simulate(
         system,
-        steps=cycles * stride,
-        transient=skipped,
+        steps=skipped + cycles * stride,
         dt=dt,
         integrator=integrator,
         state=begun.state,
@@ -179,12 +182,18 @@ def _cycle(
 
 
 class _Returns(Crossings):
-    """Counts spikes, and watches each cell come back to where it was at the end of the transient."""
+    """Counts spikes, and watches each cell come back to where it was at the end of the transient.
+
+    It also sees the `skipped` steps of the transient, for the size of a variable that decays to zero.
+    """
 
     _: KW_ONLY
     tolerance: Parameter
     longest: Parameter
     stride: int
+    skipped: int
+    halfway: int  # through the steps that are watched
+    carried: bool  # whether an earlier run is carried on
     fired: Callable[[State, State], jax.Array] | None
 
     def _call_user_code(self, view: View, state: State) -> object:
@@ -196,6 +205,13 @@ class _Returns(Crossings):
     def _begin(self, view: View, state: State) -> Notes:
         notes = dict.fromkeys(["count", "n", "m", "due", "missed"], jnp.zeros(view.setting.shape, widest()))
         notes |= {f"home {name}": state[name] for name in view.model.variables}
+        for name in view.model.variables:
+            # The largest magnitudes: from the start on, on the orbit, and in the later half of the orbit.
+            size = jnp.abs(state[name])
+            # What an earlier run began with is not kept, and is taken to have been at least 1.
+            notes[f"ever {name}"] = jnp.maximum(size, 1) if self.carried else size
+            notes[f"size {name}"] = size * (_DIED_AWAY if self.skipped else 1)
+            notes[f"late {name}"] = jnp.zeros_like(size)
         if self.fired is not None:
             notes |= {f"last {name}": state[name] for name in view.model.variables}
         return Notes(notes | {"armed": self._armed(view, state)}, {})
@@ -212,13 +228,23 @@ class _Returns(Crossings):
                 {name: old[f"last {name}"] for name in names}, {name: state[name] for name in names}
             )
             new |= {f"last {name}": state[name] for name in names}
-        count = old["count"] + spike
+        taken = taken - self.skipped
+        watching = taken > 0
+        count = old["count"] + jnp.where(watching, spike, False)
+        for name in names:
+            size = jnp.abs(state[name])
+            new[f"size {name}"] = jnp.maximum(
+                old[f"size {name}"], jnp.where(watching, size, _DIED_AWAY * size)
+            )
+            new[f"ever {name}"] = jnp.maximum(old[f"ever {name}"], size)
+            new[f"late {name}"] = jnp.maximum(old[f"late {name}"], jnp.where(taken > self.halfway, size, 0))
+            new[f"home {name}"] = jnp.where(watching, old[f"home {name}"], state[name])
 
         def within(tolerance: Parameter) -> jax.Array:
-            near = jnp.asarray(taken % self.stride == 0)
+            near = watching & (taken % self.stride == 0)
             for name in names:
                 home = old[f"home {name}"]
-                near &= jnp.abs(state[name] - home) <= tolerance * (1 + jnp.abs(home))
+                near &= jnp.abs(state[name] - home) <= tolerance * (new[f"size {name}"] + jnp.abs(home))
             return near
 
         # The first return within 10 tolerances proposes n, and every n-th cycle must then be within one.
@@ -237,7 +263,14 @@ class _Returns(Crossings):
         }
 
     def _finish(self, view: View, notes: Notes, samples: None, steps: int) -> Locking:
-        xp = library_of(notes)
+        xp = library_of((notes, self.tolerance))
         last = jax.tree.map(xp.asarray, notes.cells)
         n, m = (xp.where(last["missed"] == 0, last[name], 0).astype(widest(int)) for name in "nm")
-        return Locking(n, m, xp.where(n > 0, m / xp.maximum(n, 1), last["count"] / (steps // self.stride)))
+        # A cell whose variables have all decayed to nothing, and go on decaying, is at rest.
+        spent = last["count"] == 0
+        for name in view.model.variables:
+            ever, size, late = (last[f"{peak} {name}"] for peak in ("ever", "size", "late"))
+            spent &= (size <= 2 * self.tolerance * ever) & (late <= size / 100)
+        n = xp.where(spent, 1, n)
+        cycles = (steps - self.skipped) // self.stride
+        return Locking(n, m, xp.where(n > 0, m / xp.maximum(n, 1), last["count"] / cycles))

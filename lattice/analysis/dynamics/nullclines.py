@@ -9,6 +9,7 @@ from lattice.analysis.dynamics.fixed_points import FixedPoint, fixed_points
 from lattice.analysis.dynamics.residuals import Equations, equations_of
 from lattice.core import checks
 from lattice.core.arrays import Values
+from lattice.core.memory import require_memory
 from lattice.core.result import Result
 from lattice.core.system import System
 
@@ -58,6 +59,7 @@ def nullclines(
     import contourpy
 
     equations, resolution = equations_of(system, frozen), checks.whole("resolution", resolution, 2)
+    require_memory(f"a grid with resolution={resolution:,}", 160 * resolution**2, "lower it")
     bounds = equations.bounds(region)
     if equations.cells != 1:
         raise ValueError(f"nullclines are drawn for one cell, got {equations.cells}")

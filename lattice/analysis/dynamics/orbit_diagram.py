@@ -8,9 +8,11 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lattice.analysis.dynamics.residuals import vary
+from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
-from lattice.core.arrays import Values
+from lattice.core.arrays import Parameter, Values
+from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -19,6 +21,8 @@ from lattice.simulation import pace
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system, resolve_length, resolve_start
+
+_EARLY = 100  # the steps in which a variable that starts at zero shows its size
 
 
 class OrbitDiagram(Result):
@@ -79,6 +83,8 @@ def orbit_diagram(
     Example:
         lt.plot.orbit_diagram(lt.analysis.orbit_diagram(lt.Pacemakers(), "s2", np.linspace(0, 2, 800)))
     """
+    count = count_of(values)
+    require_memory(f"an orbit diagram of {count:,} values", 200 * count, "take fewer")
     flow, values = anatomy(as_system(system)).continuous, checks.finite("values", values)
     if checks.is_transformed((system, values, state, start, seed, dt)):
         raise TypeError("orbit_diagram is a sweep of its own, so it cannot run under jit, vmap or sweep")
@@ -94,6 +100,8 @@ def orbit_diagram(
         steps = 300
     skipped, steps = resolve_length(begun, steps, duration, transient or 0)
     checks.whole("the number of steps", steps, 3 if flow else 1)
+    if not flow:
+        require_memory(f"{steps:,} iterates at {count:,} values", 16 * steps * count, "take fewer of either")
     if transient is None:
         skipped = steps if flow else max(steps, 2000)
     trace = Trace(variable, cells=cell if begun.setting.shape or cell != 0 else None)
@@ -101,7 +109,7 @@ def orbit_diagram(
     if view.count != 1:
         raise ValueError(f"cell must choose one cell, got {view.count}")
 
-    def watch(system: System, point: dict[str, jax.Array]) -> jax.Array:
+    def follow(system: System, point: dict[str, jax.Array], steps: int, skipped: int) -> jax.Array:
         varied, varied_state = vary(system, parameter, point["value"])
         result = simulate(
             varied,
@@ -118,24 +126,31 @@ def orbit_diagram(
         )
         return result["trace"].ravel()
 
+    start_size = np.abs(begun.state[view.variable]).max()
+
+    def watch(system: System, point: dict[str, jax.Array]) -> tuple[jax.Array, Parameter]:
+        """The trace, and the size of the variable at first, against which it may have decayed to nothing."""
+        size = abs(follow(system, point, _EARLY, 0)).max() if flow and not start_size else start_size
+        return follow(system, point, steps, skipped), size
+
     smooth = not anatomy(system).resets
     grid, rows, diverged = {"value": values}, [], []
     # Only the maxima of each batch are kept, since all traces together may not fit in memory.
-    with pace.progress_bar(len(values), progress, "point") as count:
-        for traces, marks in Batches(watch, system, grid).each(grid):
-            for series, lost in zip(traces, marks):
-                rows.append(np.empty(0) if lost else _maxima(series, smooth) if flow else series)
+    with pace.progress_bar(len(values), progress, "point") as advance:
+        for traces, sizes, marks in Batches(watch, system, grid).each(grid):
+            for series, size, lost in zip(traces, sizes, marks):
+                rows.append(np.empty(0) if lost else _maxima(series, size, smooth) if flow else series)
                 diverged.append(lost)
-            count(len(marks))
+            advance(len(marks))
     points = np.full((len(values), max(map(len, rows))), np.nan)
     for padded, row in zip(points, rows):
         padded[: len(row)] = row
     return OrbitDiagram(parameter, view.variable, values, points, np.array(diverged), flow)
 
 
-def _maxima(series: np.ndarray, smooth: bool) -> np.ndarray:
+def _maxima(series: np.ndarray, start_size: float, smooth: bool) -> np.ndarray:
     """The tops of parabolas through three samples, or the samples themselves if a reset may lie between."""
-    if np.ptp(series) <= 1e-6 * np.abs(series).max() + 1e-12:
+    if np.ptp(series) <= 1e-6 * np.abs(series).max() + 1e-11 * start_size:
         return series[-1:].copy()
     rise, fall = series[1:-1] - series[:-2], series[1:-1] - series[2:]
     top = (rise > 0) & (fall >= 0)

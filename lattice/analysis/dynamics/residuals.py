@@ -74,10 +74,19 @@ class Equations:
         return jax.vmap(lambda x: (self.residual(x, value), jax.jacfwd(self.residual)(x, value)))(points)
 
     @jit
+    def slopes(self, points: Array, direction: Array, value: Parameter) -> jax.Array:
+        """The derivative of the residual along one direction, at each of many points."""
+        return jax.vmap(lambda at: jax.jvp(lambda x: self.residual(x, value), (at,), (direction,))[1])(points)
+
+    @jit
     def extended(self, point: Array) -> jax.Array:
         """For the unknowns followed by the value, the columns of the Jacobian and then the residual."""
         x, value = point[:-1], point[-1]
         return jnp.column_stack([*jax.jacfwd(self.residual, (0, 1))(x, value), self.residual(x, value)])
+
+    def per_unknown(self, values: np.ndarray) -> np.ndarray:
+        """Values by free variable along the last axis, repeated for each of its cells."""
+        return np.repeat(values, [variable.size for variable in self.unknowns], axis=-1)
 
     def spectrum(self, jacobian: np.ndarray) -> np.ndarray:
         """The eigenvalues of the flow or the map, least stable first, from the Jacobian of the residual."""
@@ -113,7 +122,7 @@ class Equations:
             if checks.one_of("variable", name, self.layout.names) not in self.free:
                 raise ValueError(f'variable "{name}" is frozen or varied; leave it out of region')
             limits[name] = interval(f'region "{name}"', pair)
-        return np.repeat(list(limits.values()), [variable.size for variable in self.unknowns], axis=0).T
+        return self.per_unknown(np.transpose(list(limits.values())))
 
 
 def equations_of(system: System, frozen: Mapping[str, Values] | None, varied: str | None = None) -> Equations:

@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from lattice.analysis.series.samples import as_scalar_series
 from lattice.core import checks
 from lattice.core.arrays import Array, library_of
+from lattice.core.memory import require_memory
 
 
 def delay_embedding(series: ArrayLike, *, dimension: int, delay: int) -> Array:
@@ -23,6 +24,9 @@ def delay_embedding(series: ArrayLike, *, dimension: int, delay: int) -> Array:
             f"{dimension} coordinates with delay={delay} span {len(values) - count + 1} samples, but the "
             f"series has {len(values)}; lower the dimension or the delay"
         )
+    require_memory(
+        f"{count:,} points of {dimension:,} coordinates", 8 * count * dimension, "lower the dimension"
+    )
     return library_of(values).stack([values[k * delay :][:count] for k in range(dimension)], axis=1)
 
 

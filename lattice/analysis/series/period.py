@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from lattice.core import checks
 from lattice.core.arrays import Parameter
 
+_UNDERFLOW = 1e-30  # a sequence below this has decayed to zero, in any units that are in use
+
 
 def period(
     series: ArrayLike, *, dt: float | None = None, tolerance: float | None = None, max_period: int = 300
@@ -23,7 +25,7 @@ def period(
             or intervals between spikes; they may then be arrays, and the function works under `jit`.
         dt: The time between samples of a smooth signal, whose period need not be a whole number of them.
         tolerance: The largest mismatch, in the units of the series. By default 1e-6 of the largest magnitude
-            in a sequence, but at least 1e-12, and 1e-3 of the range of a signal.
+            in each column of a sequence, and 1e-3 of the range of a signal.
         max_period: The most samples in a period of a sequence, or oscillations in that of a signal.
 
     Returns:
@@ -50,10 +52,14 @@ def period(
 @functools.partial(jax.jit, static_argnames="longest")
 def _of_sequence(series: jax.Array, tolerance: Parameter | None, longest: int) -> jax.Array:
     if tolerance is None:
-        tolerance = jnp.maximum(1e-6 * jnp.abs(series).max(), 1e-12)
+        tolerance = jnp.maximum(1e-6 * jnp.abs(series).max(axis=0), _UNDERFLOW)
+        # What only shrinks, and is already below the rounding of ordinary numbers, has come to rest at zero.
+        sizes = jnp.abs(series)
+        spent = (sizes[0] < 1e-12) & (sizes[1:] <= sizes[:-1]).all(axis=0) & (sizes[-1] < sizes[0] / 2)
+        tolerance = jnp.where(spent, jnp.inf, tolerance)
 
     def repeats(length: jax.Array) -> jax.Array:
-        return jnp.abs(series - series[jnp.arange(len(series)) % length]).max() <= tolerance
+        return (jnp.abs(series - series[jnp.arange(len(series)) % length]) <= tolerance).all()
 
     fits = jax.lax.map(repeats, jnp.arange(1, longest + 1))
     return jnp.where(fits.any(), fits.argmax() + 1, 0)

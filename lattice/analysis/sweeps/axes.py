@@ -3,7 +3,8 @@
 import inspect
 import itertools
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
+from math import prod
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from lattice.analysis.sweeps.batches import Batches, Points
 from lattice.core import checks
 from lattice.core.arrays import Array
+from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.simulation.run import Run
@@ -84,6 +86,9 @@ class Axes:
 
     def grid(self) -> dict[str, np.ndarray]:
         """All combinations, in C order."""
+        lengths = {name: len(entries) for name, entries in self.values.items()}
+        count, each = prod(lengths.values()), sum(16 + entries[0].nbytes for entries in self.values.values())
+        require_memory(f"a grid of {count:,} points, {lengths},", count * each, "take fewer values")
         indices = np.indices([len(entries) for entries in self.values.values()])
         return {name: entries[at.ravel()] for (name, entries), at in zip(self.values.items(), indices)}
 
@@ -103,7 +108,16 @@ def _further_arguments(function: Callable[..., object], parameters: set[str]) ->
 
 
 def _axis(name: str, entries: object) -> np.ndarray:
+    count = count_of(entries)
+    require_memory(f'the {count:,} values of "{name}"', 48 * count, "take fewer")
     checks.finite(f'the values of "{name}"', entries)
     if not (values := np.array(entries)).ndim or not len(values):
         raise ValueError(f'the values of "{name}" must be a list of at least one, got {entries!r}')
     return values
+
+
+def count_of(values: object) -> int:
+    """How many values there are, without making an array of what may be a huge `range` or view."""
+    if isinstance(values, np.ndarray):
+        return values.size
+    return len(values) if isinstance(values, Sized) and getattr(values, "ndim", 1) else 1

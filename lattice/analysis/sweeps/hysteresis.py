@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled, named
 from lattice.core.arrays import Count, Parameter, State, Values
+from lattice.core.memory import require_memory
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.divergence import DivergenceError
@@ -25,6 +26,8 @@ from lattice.storage.identity import UserCode
 
 if TYPE_CHECKING:
     import xarray
+
+_POINT_BYTES = 2000  # of the Python objects that stand for one point of a path
 
 
 @overload
@@ -113,6 +116,7 @@ def hysteresis(
     if any(len(values) != count for values in axes.values.values()):
         lengths = {name: len(values) for name, values in axes.values.items()}
         raise ValueError(f"the lists of a path must have one length, got {lengths}")
+    require_memory(f"a path of {count:,} points", count * (1 + back) * _POINT_BYTES, "take fewer values")
     order = [*range(count), *(reversed(range(count)) if back else ())]
     points = [{name: values[i] for name, values in axes.values.items()} for i in order]
     origin = simulate(
@@ -266,6 +270,8 @@ class _Tables:
     """The outputs along a path, by name. A column widens its type to whatever comes."""
 
     def __init__(self, first: dict[str, np.ndarray], count: int) -> None:
+        size = 2 * count * sum(value.nbytes for value in first.values())
+        require_memory(f"the results at {count:,} points", size, "let the function return less")
         self.columns = {name: np.repeat(value[None], count, axis=0) for name, value in first.items()}
 
     def put(self, index: int, output: dict[str, np.ndarray]) -> None:
