@@ -14,6 +14,7 @@ from lattice.core import checks
 from lattice.core.result import Result
 
 _FEWEST_POINTS = 50
+_UNEQUAL = 100  # the ratio of two coordinates' ranges at which the smaller stops counting
 _OCTAVES, _PER_OCTAVE = 24, 4  # of radii, below the size of the attractor
 
 # What a range that is chosen automatically must meet.
@@ -119,7 +120,15 @@ def correlation_dimension(
 def _points(series: ArrayLike, dimension: int | None, delay: int | None) -> np.ndarray:
     points = require_variation("correlation_dimension", as_samples("series", series, _FEWEST_POINTS))
     if points.size > len(points) and dimension is None and delay is None:
-        return points.reshape(len(points), -1)
+        points = points.reshape(len(points), -1)
+        ranges = np.ptp(points, axis=0)
+        if ranges.max() > _UNEQUAL * (least := ranges[ranges > 0].min()):
+            warnings.warn(
+                f"the coordinates have ranges from {least:.3g} to {ranges.max():.3g}, so distances miss the "
+                "small ones and the dimension may be too low; divide each by its standard deviation",
+                stacklevel=3,
+            )
+        return points
     if dimension is None:
         raise ValueError(
             "pass dimension= and delay= to embed one variable, or points (time, coordinates) alone"

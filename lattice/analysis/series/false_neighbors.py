@@ -1,5 +1,6 @@
 """Global false nearest neighbours, for the choice of an embedding dimension."""
 
+import warnings
 from dataclasses import field
 
 import numpy as np
@@ -11,6 +12,7 @@ from lattice.core import checks
 from lattice.core.result import Result
 
 _FEWEST_POINTS = 16
+_FEWEST_LEVELS = 4  # of a series that counts as a rounded signal
 _ROUNDING = 1e-6  # differences below this share of the standard deviation are none
 _COARSEST = 0.02  # values further apart than this share are real levels, not the steps of a converter
 
@@ -46,7 +48,8 @@ def false_nearest_neighbors(
 
     A point's nearest neighbour is false if the next coordinate parts the two by more than `ratio` times
     their distance, or leaves them more than `size` standard deviations apart. Exact repeats of a point are
-    no neighbours, and no distance counts as less than the resolution of the series.
+    no neighbours, and no distance counts as less than the resolution of the series. If that is so
+    coarse that it hides false neighbours, there is a warning.
 
     Args:
         series: Evenly spaced samples of one variable.
@@ -72,6 +75,15 @@ def false_nearest_neighbors(
             f"theiler={theiler}, got {len(values)}; lower one of them"
         )
 
+    step, change = resolution(values), float(np.median(abs(values[delay:] - values[:-delay])))
+    # Neighbours count as a step apart, so they can prove false only where the series moves `ratio` steps.
+    if step > _ROUNDING * values.std() and change < ratio * step and _is_digitised(values, step):
+        warnings.warn(
+            f"the series is rounded to steps of {step:.3g}, and typically moves only {change / step:.0f} of "
+            f"them in delay={delay}; that hides false neighbours, so the dimension may be too low. Take a "
+            "longer delay, as from mutual_information, or a finer recording",
+            stacklevel=2,
+        )
     values = _ROUNDING * np.rint((values - values.mean()) / (_ROUNDING * values.std()))
     closest = min(resolution(values), _COARSEST)
     points = np.asarray(delay_embedding(values, dimension=highest + 1, delay=delay))
@@ -95,6 +107,12 @@ def false_nearest_neighbors(
         fractions.append(false.mean())
     unfolded = next((index + 1 for index, share in enumerate(fractions) if share < threshold), None)
     return FalseNeighbors(unfolded, np.arange(1, highest + 1), np.array(fractions), threshold)
+
+
+def _is_digitised(values: np.ndarray, step: float) -> bool:
+    """Whether most gaps between different values are about one step, and values recur."""
+    gaps = np.diff(np.unique(values))
+    return bool(_FEWEST_LEVELS <= len(gaps) < len(values) / 2 and np.median(gaps) < 2.5 * step)
 
 
 def _nearest(points: np.ndarray, times: np.ndarray, tested: np.ndarray, theiler: int) -> np.ndarray:

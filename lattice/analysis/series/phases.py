@@ -1,12 +1,15 @@
-"""Synchrony of phases that rise evenly by 2 pi from each onset of a cell to its next."""
+"""Synchrony of phases: given ones, or those that rise evenly by 2 pi from each onset to the next."""
 
+import warnings
 from collections.abc import Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lattice.analysis.series.samples import as_samples, own_times
 from lattice.core import checks
 from lattice.core.arrays import Array, library_of
 from lattice.core.precision import widest
@@ -15,6 +18,10 @@ from lattice.recorders.events import WORD, Events
 
 _SAMPLES = 200  # times at which phases are compared, unless the user chooses them
 _BLOCK = 2**20  # phases that are held at once
+_FEWEST_PHASES = 16  # in a list's arrays, for them to be taken for series of phases
+_AMBIGUOUS = (
+    "as unwrapped phases do; for phases pass phases=np.stack(series, axis=1), and for onsets add phases=False"
+)
 
 _Trains = Events | list[np.ndarray]  # the onset times of each cell, or the `Events` if they are traced
 
@@ -36,13 +43,25 @@ class KuramotoOrder(Result):
     active: Array
 
 
-def kuramoto_order(onsets: Events | Sequence[ArrayLike], *, times: ArrayLike | None = None) -> KuramotoOrder:
-    """The Kuramoto order parameter of the phases of bursts or spikes. It is traceable.
+def kuramoto_order(
+    onsets: Events | Sequence[ArrayLike] | None,
+    *,
+    times: ArrayLike | None = None,
+    phases: ArrayLike | Literal[False] | None = None,
+) -> KuramotoOrder:
+    """The Kuramoto order parameter of the phases of bursts or spikes, or of given phases. It is traceable.
 
     Args:
         onsets: What `Bursts` or `Spikes` recorded, or a list with an array of onset times for each cell.
-        times: When to compare the phases: by default at 200 times spread evenly over the recording.
+        times: When to compare the phases: by default at 200 times spread evenly over the recording. With
+            `phases`, the time of each sample: by default those of a pandas or xarray object, or 0, 1, 2, ...
+        phases: With None for `onsets`, angles in radians as an array (time, *cells), wrapped or not. False
+            says that `onsets` holds onsets, although they look like series of phases.
     """
+    if (angles := _given_phases(onsets, phases)) is not None:
+        values = abs(library_of(angles).exp(1j * angles).mean(1))
+        when = _sample_times(phases, times, len(angles))
+        return KuramotoOrder(values.mean(), values, when, np.asarray(angles.shape[1])[()])
     trains, counts, when = _checked(onsets, times)
     traced, active = isinstance(trains, Events), counts > 1
     xp, count = jnp if traced else np, library_of(active).sum(active)
@@ -53,7 +72,11 @@ def kuramoto_order(onsets: Events | Sequence[ArrayLike], *, times: ArrayLike | N
 
 
 def phase_lag(
-    onsets: Events | Sequence[ArrayLike], pair: tuple[int, int] = (0, 1), *, times: ArrayLike | None = None
+    onsets: Events | Sequence[ArrayLike] | None,
+    pair: tuple[int, int] = (0, 1),
+    *,
+    times: ArrayLike | None = None,
+    phases: ArrayLike | Literal[False] | None = None,
 ) -> Array:
     """The circular mean over time of the phase difference of two cells, folded into [0, pi]. It is traceable.
 
@@ -62,16 +85,75 @@ def phase_lag(
     Args:
         onsets: As in `kuramoto_order`.
         pair: The two cells, as flat indices into those recorded.
-        times: As in `kuramoto_order`.
+        times: As in `kuramoto_order`, like `phases`.
     """
     if np.shape(pair) != (2,):
         raise ValueError(f"pair must be the indices of two cells, such as (0, 1), got {pair!r}")
-    trains, counts, when = _checked(onsets, times)
-    cells = np.array([checks.whole("pair", cell) for cell in pair])
-    if cells.max() >= len(counts):
-        raise ValueError(f"pair must hold indices below {len(counts)}, the number of cells, got {pair}")
-    phasors = _phasors(trains, cells, when)
+    if (angles := _given_phases(onsets, phases)) is not None:
+        _sample_times(phases, times, len(angles))  # refuses times that are not those of the samples
+        phasors = library_of(angles).exp(1j * angles[:, _indices(pair, angles.shape[1])])
+    else:
+        trains, counts, when = _checked(onsets, times)
+        phasors = _phasors(trains, _indices(pair, len(counts)), when)
     return abs(library_of(phasors).angle(_mean_where_defined(phasors[:, 0] * phasors[:, 1].conj())))
+
+
+def _indices(pair: tuple[int, int], count: int) -> np.ndarray:
+    cells = np.array([checks.whole("pair", cell) for cell in pair])
+    if cells.max() >= count:
+        raise ValueError(f"pair must hold indices below {count}, the number of cells, got {pair}")
+    return cells
+
+
+def _given_phases(
+    onsets: Events | Sequence[ArrayLike] | None, phases: ArrayLike | Literal[False] | None
+) -> Array | None:
+    """The phases as an array (time, cell), or None if the input is onsets."""
+    if phases is None and isinstance(onsets, list | tuple) and not checks.is_traced(onsets):
+        return _phases_in_list(onsets)
+    if phases is None or phases is False:
+        return None
+    if onsets is not None:
+        raise ValueError("give either onsets or phases=, not both")
+    if isinstance(phases, list | tuple) and any(hasattr(row, "shape") for row in phases):
+        raise TypeError(
+            "phases must be one array (time, *cells), got a list of arrays; if each is a cell's series, "
+            "pass np.stack(series, axis=1)"
+        )
+    angles = as_samples("phases", phases, 1)
+    if angles.size < 2 * len(angles):
+        raise ValueError(f"phases must be an array (time, *cells) of at least two cells, got {angles.shape}")
+    return angles.reshape(len(angles), -1)
+
+
+def _phases_in_list(series: Sequence[ArrayLike]) -> np.ndarray | None:
+    """The phases, if a list cannot hold onsets because they wrap. Unwrapped ones rise just as onsets do."""
+    arrays = [np.asarray(checks.finite("onsets", each)) for each in series]
+    shapes = {array.shape for array in arrays}
+    if len(arrays) < 2 or len(shapes) > 1 or arrays[0].ndim != 1 or len(arrays[0]) < _FEWEST_PHASES:
+        return None
+    angles = np.stack(arrays, axis=1)
+    steps = np.diff(angles, axis=0)
+    if (steps <= 0).any():
+        wraps = abs(angles).max() <= 2 * np.pi + 1e-6 and (steps[steps <= 0] < -np.pi).all()
+        return angles if wraps else None
+    # Cells seldom have equally many onsets, unless they fire together from the first to the last.
+    step = np.median(steps)
+    if step < 1 and np.ptp(angles, axis=1).max() > 2 * steps.max():
+        raise ValueError(f"onsets holds arrays of one length that rise in small steps, {_AMBIGUOUS}")
+    if step < 0.9 or (step < np.pi and np.ptp(angles, axis=1).max() > 2 * step and len(angles) >= 100):
+        warnings.warn(f"the arrays are read as onsets, but rise in small steps, {_AMBIGUOUS}", stacklevel=4)
+    return None
+
+
+def _sample_times(phases: object, times: ArrayLike | None, count: int) -> Array:
+    if times is None:
+        return np.arange(count, dtype=float) if (own := own_times(phases)) is None else own
+    if np.shape(when := checks.finite("times", times)) != (count,):
+        raise ValueError(
+            f"times must hold the time of each of the {count} phases, got shape {np.shape(when)}"
+        )
+    return when
 
 
 def _mean_where_defined(values: Array) -> Array:
@@ -80,7 +162,9 @@ def _mean_where_defined(values: Array) -> Array:
     return xp.where(count > 0, xp.nansum(values) / xp.maximum(count, 1), np.nan)[()]
 
 
-def _checked(onsets: Events | Sequence[ArrayLike], times: ArrayLike | None) -> tuple[_Trains, Array, Array]:
+def _checked(
+    onsets: Events | Sequence[ArrayLike] | None, times: ArrayLike | None
+) -> tuple[_Trains, Array, Array]:
     """The onsets as a list of arrays unless they are traced, their number for each cell, and the times."""
     trains: _Trains
     if isinstance(onsets, Events):
@@ -115,17 +199,20 @@ def _phasors(onsets: _Trains, cells: np.ndarray, times: Array) -> Array:
     return library_of(phases).exp(1j * phases)
 
 
-def _measured(onsets: Sequence[ArrayLike]) -> list[np.ndarray]:
-    listed = isinstance(onsets, list | tuple) and len(onsets)
-    trains = [np.asarray(checks.finite("onsets", train)) for train in onsets] if listed else []
+def _measured(onsets: Sequence[ArrayLike] | None) -> list[np.ndarray]:
+    listed = onsets if isinstance(onsets, list | tuple) else []
+    trains = [np.asarray(checks.finite("onsets", train)) for train in listed]
     if not trains or any(train.ndim != 1 for train in trains):
         raise TypeError(
             "onsets must be what lt.Bursts or lt.Spikes recorded, or a list with an array of times for "
-            f"each cell, got {type(onsets).__name__}"
+            f"each cell, got {type(onsets).__name__}; pass an array of phases (time, *cells) as phases="
         )
     for cell, train in enumerate(trains):
         if np.any(np.diff(train) <= 0):
-            raise ValueError(f"the onset times of cell {cell} must rise; sort them and drop repeats")
+            raise ValueError(
+                f"the onset times of cell {cell} must rise; sort them and drop repeats, or if they are "
+                "phases, pass phases=np.stack(series, axis=1)"
+            )
     return trains
 
 

@@ -163,3 +163,14 @@ def test_repeating_points_give_a_warning_and_no_dimension(series):
 def test_bad_input_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_rounding_that_hides_false_neighbours_gives_a_warning():
+    spiking = -65 + 100 * np.exp(8 * (np.cos(0.0137 * np.arange(5000)) - 1))
+    with pytest.warns(UserWarning, match="rounded to steps of 0.5"):
+        lt.analysis.false_nearest_neighbors(np.round(2 * spiking) / 2, delay=1, max_dimension=2)
+
+
+def test_coordinates_in_unlike_units_give_a_warning():
+    with pytest.warns(UserWarning, match="divide each"):
+        lt.analysis.correlation_dimension(np.random.default_rng(0).random((1000, 2)) * [1, 1e-9])

@@ -107,3 +107,20 @@ def test_the_lags_at_which_a_rulkov_pair_settles():
         assert distance.min(1).max() < 0.05, case  # every start ends on an attractor
         assert distance.min(0).max() < 0.05, case  # and every attractor is reached
     assert in_phase[-0.5, 0.08] > in_phase[-0.5, 0.01]
+
+
+def test_series_of_phases_give_their_order_or_are_refused():
+    times = 0.05 * np.arange(400)
+    phases = np.stack([times, 1.5 * times + 1], axis=1)
+    expected = abs(np.cos((0.5 * times + 1) / 2))
+    np.testing.assert_allclose(lt.analysis.kuramoto_order(None, phases=phases).values, expected)
+    np.testing.assert_allclose(lt.analysis.kuramoto_order(list(phases.T % (2 * np.pi))).values, expected)
+    traced = jax.jit(lambda phases: lt.analysis.kuramoto_order(None, phases=phases).mean)(phases[:, None])
+    assert traced == pytest.approx(expected.mean())
+    assert lt.analysis.phase_lag(None, phases=times[:, None] + [0, 5, 2], pair=(0, 2)) == pytest.approx(2)
+    for analysis in (lt.analysis.kuramoto_order, lt.analysis.phase_lag):
+        with pytest.raises(ValueError, match="as unwrapped phases do"):
+            analysis(list(phases.T))
+    with pytest.warns(UserWarning, match="read as onsets"):
+        lt.analysis.phase_lag([times, times + 0.025])
+    assert lt.analysis.phase_lag([times, times + 0.025], phases=False) == pytest.approx(np.pi)
