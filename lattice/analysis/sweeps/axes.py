@@ -120,4 +120,4 @@ def count_of(values: object) -> int:
     """How many values there are, without making an array of what may be a huge `range` or view."""
     if isinstance(values, np.ndarray):
         return values.size
-    return len(values) if isinstance(values, Sized) and getattr(values, "ndim", 1) else 1
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 1
