@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.analysis.lyapunov.units import push
+from lattice.analysis.lyapunov.velocity_check import Place
 from lattice.backends import choice
 from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
-from lattice.backends.loop_spec import Carry, LoopSpec, Sampler
+from lattice.backends.loop_spec import Carry, LoopSpec
 from lattice.backends.xla_sums import xla_sum
 from lattice.core import random
 from lattice.core.arrays import Array, Count, Parameter, State
@@ -26,13 +28,13 @@ from lattice.tracing.cost import work_of
 _STATIC = {"static": True}
 _SINGULAR = 64  # a vector that one step leaves with this many roundings of its length has collapsed
 _BLURRED = 1000  # after several steps, with this many it can no longer be measured
-_SHORT = 40  # so few steps cannot take a vector below the smallest float, unless one of them is singular
 _SATURATED = 1e-2  # a clone this far away, relative to the state, has left the linear range
+MOST_PIECES = 100  # in one direct call
 _RESCALE = {4: 2.0**16, 8: 2.0**128}  # by the size of a float: small enough for squares not to overflow
 
 
 class Bundle(NamedTuple):
-    """The state, and the displacements of its dynamic variables, with a leading axis of length k."""
+    """The state, and the displacements of its dynamic variables in their units, with a leading axis of k."""
 
     state: State
     vectors: State
@@ -44,6 +46,23 @@ class Growth(NamedTuple):
     logs: jax.Array  # ln of the growth, or -inf from a collapse on
     blurred: jax.Array  # the intervals in which it sank into rounding errors
     saturated: jax.Array  # the intervals in which a clone went too far
+
+
+class Advanced(NamedTuple):
+    """What some pieces give."""
+
+    bundle: Bundle
+    growth: Growth  # with a leading axis of pieces
+    oddest: Place  # the start of the piece in which the vectors grew or shrank the most
+
+
+class _Walk(NamedTuple):
+    """Where a call stands between two pieces."""
+
+    bundle: Bundle
+    step: jax.Array
+    oddest: Place
+    oddness: jax.Array
 
 
 class _Tally(NamedTuple):
@@ -77,6 +96,7 @@ class Benettin:
     Attributes:
         mask: Which cells are displaced, or None for all.
         delta: The relative distance of clones, or None for tangents.
+        units: The size of each dynamic variable, in which its displacements are measured.
         interval: The steps between QR decompositions. With 0, a single cell's tangents are kept apart
             within each step, so that a back end runs any number of steps in one call.
     """
@@ -85,6 +105,7 @@ class Benettin:
     setting: Setting
     mask: Array | None
     delta: Parameter | None
+    units: State
     k: int = field(metadata=_STATIC)
     interval: int = field(metadata=_STATIC)
 
@@ -101,13 +122,34 @@ class Benettin:
             fresh = jnp.where(collapsed[:, None], fresh, self.layout.flatten(vectors))
         return Bundle(state, self._orthonormal(self._vectors(fresh))[0])
 
+    @functools.partial(LoopJit, static_argnames=("steps", "backend"))
+    def advance(self, bundle: Bundle, first: Count, pieces: Count, steps: int, backend: str) -> Advanced:
+        """Take `pieces` times `steps` steps. One compilation serves any number up to `MOST_PIECES`."""
+
+        def piece(index: jax.Array, held: tuple[_Walk, jax.Array]) -> tuple[_Walk, jax.Array]:
+            walk, growth = self._piece(held[0], steps, backend, False)
+            return walk, held[1].at[index].set(jnp.stack(growth))
+
+        table = jnp.zeros((MOST_PIECES, 3, self.k), widest())
+        walk, table = jax.lax.fori_loop(0, pieces, piece, (_begin_walk(bundle, first), table))
+        return Advanced(walk.bundle, Growth(*table.swapaxes(0, 1)), walk.oddest)
+
     @functools.partial(LoopJit, static_argnames=("pieces", "steps", "backend", "traced"))
-    def advance(
-        self, bundle: Bundle, first: Count, pieces: int, steps: int, backend: str, traced: bool
-    ) -> tuple[Bundle, Growth]:
-        """Take `pieces` times `steps` steps, and give the growth in each piece."""
+    def advance_traced(
+        self, bundle: Bundle, first: Count, pieces: int, steps: int, backend: str, traced: bool = True
+    ) -> Advanced:
+        """As `advance`, for a fixed number of pieces, so that JAX can differentiate it."""
+        walk, growth = jax.lax.scan(
+            lambda walk, _: self._piece(walk, steps, backend, traced), _begin_walk(bundle, first), length=pieces
+        )
+        return Advanced(walk.bundle, growth, walk.oddest)
+
+    def _piece(self, walk: _Walk, steps: int, backend: str, traced: bool) -> tuple[_Walk, Growth]:
         runner = _Intervals if self.interval else _SingleCell
-        return runner(self, backend, traced).advance(bundle, first, pieces, steps)
+        bundle, growth = runner(self, backend, traced).piece(walk.bundle, walk.step, steps)
+        oddness, here = jnp.abs(growth.logs).sum(), Place(walk.bundle.state, walk.step)
+        oddest = jax.tree.map(functools.partial(jnp.where, oddness > walk.oddness), here, walk.oddest)
+        return _Walk(bundle, walk.step + steps, oddest, jnp.fmax(oddness, walk.oddness)), growth
 
     def obstacle(self, state: State) -> str | None:
         """Why the fused back end cannot run this, if it cannot. It is worked out once for each structure."""
@@ -135,9 +177,15 @@ class Benettin:
             return spec, (state, vector if self.delta is None else None)
         return spec, _Cell(state, [vector] * self.k, [vector[self.layout.names[0]]] * self.k)
 
-    def _loop_spec(self, first: Count, steps: int, **samplers: Sampler) -> LoopSpec:
+    def _loop_spec(self, first: Count, steps: int) -> LoopSpec:
         body = functools.partial(_OneVectorStep if self.interval else _AllVectorsStep, self)
-        return LoopSpec(body, self.setting, first, steps, samplers)
+        return LoopSpec(body, self.setting, first, steps)
+
+    def _from_units(self, vector: State) -> State:
+        return {name: values * self.units[name] for name, values in vector.items()}
+
+    def _in_units(self, vector: State) -> State:
+        return {name: values * (1 / self.units[name]) for name, values in vector.items()}
 
     def _vectors(self, matrix: jax.Array) -> State:
         """The displacements that are the rows of a matrix."""
@@ -157,6 +205,11 @@ class Benettin:
         return self._vectors(q.T), _Lengths(jnp.abs(jnp.diag(r)), _length(r, 0))
 
 
+def _begin_walk(bundle: Bundle, first: Count) -> _Walk:
+    step = jnp.asarray(first, widest(int))
+    return _Walk(bundle, step, Place(bundle.state, step), jnp.zeros((), widest()))
+
+
 class _OneVectorStep:
     """The body of a loop that carries the state and one tangent, or None for a clone."""
 
@@ -169,25 +222,19 @@ class _OneVectorStep:
         state, vector = carry
         if vector is None:
             return (self.stepper.step(state, step).state, None), []
-        return _push(self.stepper, state, vector, step), []
+        return push(self.stepper, state, vector, step), []
 
 
 class _AllVectorsStep:
     """The body of a loop that carries a single cell, and keeps its tangents apart."""
 
     def __init__(self, job: Benettin, summation: Summation) -> None:
-        self.stepper = Stepper(job.system, job.setting, summation)
+        self.job, self.stepper = job, Stepper(job.system, job.setting, summation)
 
     def __call__(self, cell: _Cell, step: jax.Array) -> tuple[_Cell, list[jax.Array]]:
-        states, vectors = zip(*(_push(self.stepper, cell.state, vector, step) for vector in cell.vectors))
-        return _Cell(states[0], *_keep_apart(vectors, cell.scales)), []
-
-
-def _push(stepper: Stepper, state: State, vector: State, step: jax.Array) -> tuple[State, State]:
-    """The state and its tangent, a step later."""
-    dynamic = {name: state[name] for name in vector}
-    after, moved = jax.jvp(lambda moving: stepper.step(state | moving, step).state, (dynamic,), (vector,))
-    return after, {name: moved[name] for name in vector}
+        moved = [push(self.stepper, cell.state, self.job._from_units(v), step) for v in cell.vectors]
+        vectors = [self.job._in_units(vector) for _, vector in moved]
+        return _Cell(moved[0][0], *_keep_apart(vectors, cell.scales)), []
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,12 +245,7 @@ class _Intervals:
     backend: str
     traced: bool
 
-    def advance(self, bundle: Bundle, first: Count, pieces: int, steps: int) -> tuple[Bundle, Growth]:
-        start = (bundle, jnp.asarray(first, widest(int)))
-        (bundle, _), growth = jax.lax.scan(lambda at, _: self._piece(*at, steps), start, length=pieces)
-        return bundle, growth
-
-    def _piece(self, bundle: Bundle, first: jax.Array, steps: int) -> tuple[tuple[Bundle, jax.Array], Growth]:
+    def piece(self, bundle: Bundle, first: jax.Array, steps: int) -> tuple[Bundle, Growth]:
         tally, length = (
             _Tally(bundle, first, Growth(*jnp.zeros((3, self.job.k), widest()))),
             self.job.interval,
@@ -213,7 +255,7 @@ class _Intervals:
             tally, _ = jax.lax.scan(lambda at, _: (self._interval(at, length), None), tally, length=whole)
         if rest:
             tally = self._interval(tally, rest)
-        return (tally.bundle, tally.step), tally.growth
+        return tally.bundle, tally.growth
 
     def _interval(self, tally: _Tally, steps: int) -> _Tally:
         delta = self.job.delta
@@ -227,18 +269,19 @@ class _Intervals:
 
     def _move_tangents(self, bundle: Bundle, first: jax.Array, steps: int) -> Bundle:
         """Each tangent travels with its own copy of the orbit."""
-        states, vectors = jax.vmap(lambda v: self._run(bundle.state, v, first, steps))(bundle.vectors)
-        return Bundle({name: copies[0] for name, copies in states.items()}, vectors)
+        vectors = self.job._from_units(bundle.vectors)
+        states, vectors = jax.vmap(lambda v: self._run(bundle.state, v, first, steps))(vectors)
+        return Bundle({name: copies[0] for name, copies in states.items()}, self.job._in_units(vectors))
 
     def _move_clones(self, bundle: Bundle, first: jax.Array, steps: int, delta: Parameter) -> Bundle:
         """The orbit is member 0 of a batch, and the others start a small distance along each vector."""
-        state, vectors = bundle
-        size = jnp.array([1, *(jnp.abs(state[name]).max() for name in vectors)]).max()
+        state, vectors = bundle.state, self.job._from_units(bundle.vectors)
+        size = jnp.array([1, *(jnp.abs(state[n]).max() / self.job.units[n] for n in vectors)]).max()
         distance = (delta * size).astype(self.job.setting.dtype)
         clones = {n: jnp.concatenate([state[n][None], state[n] + distance * v]) for n, v in vectors.items()}
         states = jax.vmap(lambda clone: self._run(state | clone, None, first, steps)[0])(clones)
         vectors = {name: (states[name][1:] - states[name][0]) / distance for name in vectors}
-        return Bundle({name: members[0] for name, members in states.items()}, vectors)
+        return Bundle({name: members[0] for name, members in states.items()}, self.job._in_units(vectors))
 
     def _run(self, state: State, vector: State | None, first: jax.Array, steps: int) -> Carry:
         spec = self.job._loop_spec(first, steps)
@@ -252,8 +295,7 @@ def _tangent_growth(lengths: _Lengths, steps: int) -> Growth:
     never = jnp.zeros(lengths.new.shape, bool)
     if steps == 1:
         return _growth(lengths, collapsed=lengths.new <= _SINGULAR * rounding, blurred=never, saturated=never)
-    collapsed = (lengths.whole == 0) & (steps <= _SHORT)
-    return _growth(lengths, collapsed, blurred=~(lengths.new > _BLURRED * rounding), saturated=never)
+    return _growth(lengths, collapsed=never, blurred=~(lengths.new > _BLURRED * rounding), saturated=never)
 
 
 def _clone_growth(lengths: _Lengths, steps: int, delta: Parameter) -> Growth:
@@ -275,20 +317,18 @@ def _growth(lengths: _Lengths, collapsed: jax.Array, blurred: jax.Array, saturat
 
 @dataclass(frozen=True, eq=False)
 class _SingleCell:
-    """All pieces in one loop, which samples the lengths of the tangents after each."""
+    """A whole piece in one loop."""
 
     job: Benettin
     backend: str
     traced: bool
 
-    def advance(self, bundle: Bundle, first: Count, pieces: int, steps: int) -> tuple[Bundle, Growth]:
+    def piece(self, bundle: Bundle, first: jax.Array, steps: int) -> tuple[Bundle, Growth]:
         k, setting = self.job.k, self.job.setting
         vectors = [{name: v[j] for name, v in bundle.vectors.items()} for j in range(k)]
         cell = _Cell(bundle.state, vectors, [jnp.zeros(setting.shape, setting.dtype)] * k)
-        spec = self.job._loop_spec(first, pieces * steps, logs=Sampler(steps, None, self._log_lengths))
-        (cell, _, samples), _ = choice.advance(spec, cell, self.backend, self.traced)
-        totals = samples["logs"]
-        logs = jnp.where(jnp.isneginf(totals), -jnp.inf, jnp.diff(totals, axis=0, prepend=0))
+        cell = choice.advance(self.job._loop_spec(first, steps), cell, self.backend, self.traced)[0].carry
+        logs = self._log_lengths(cell)
         stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *cell.vectors)
         lengths = jnp.sqrt(_dot(stacked, stacked))
         unit = {name: v / jnp.where(lengths > 0, lengths, 1) for name, v in stacked.items()}

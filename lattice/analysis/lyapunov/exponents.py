@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import field
+from dataclasses import field, replace
 from math import gcd, prod
 from typing import TYPE_CHECKING
 
@@ -13,11 +13,16 @@ from jax.typing import DTypeLike
 
 from lattice.analysis.lyapunov.benettin import Benettin, Growth
 from lattice.analysis.lyapunov.pieces import InPieces
+from lattice.analysis.lyapunov.units import scouting_steps, units_of
+from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice
+from lattice.backends.xla_sums import xla_sum
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, Values, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import memory_budget, readable
+from lattice.core.operators import Edges
+from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -26,6 +31,7 @@ from lattice.simulation import divergence, driver, pace
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
+from lattice.topologies.base import Topology
 
 if TYPE_CHECKING:
     import xarray
@@ -109,8 +115,8 @@ def lyapunov(
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
 
-    No Jacobian is formed. A flow's derivative must be continuous in the state: the effect of a jump in it is
-    missed. The clock and the noise are the same for all displaced orbits. It works under
+    No Jacobian is formed. A warning tells if a flow's derivative jumps with the state, or changes too fast for
+    dt. The clock and the noise are the same for all displaced orbits. It works under
     `jax.jit` and `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not
     listed here mean what they do in `simulate`.
 
@@ -121,7 +127,7 @@ def lyapunov(
             Fazanaro, Soriano and Attux), and so needs no derivative.
         interval: The time between orthonormalisations, in the unit of the length. By default 1 to 40 steps.
             If it is so long that an exponent is lost in rounding errors, a warning says so.
-        delta: The distance of clones, relative to the largest variable: 1e-7, or 1e-3 in float32.
+        delta: The distance of clones, relative to the size of the variables: 1e-7, or 1e-3 in float32.
         response: For conditional exponents, the cells to displace. They must not feed the others.
 
     Example:
@@ -131,11 +137,30 @@ def lyapunov(
         system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
     skipped, length = resolve_length(begun, steps, duration, transient)
-    if not length:
-        raise ValueError("the exponents need a run of at least one step")
     if interval is not None and steps is None:
         interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
-    job, size = _prepare(begun, k, method, interval, delta, response)
+    job, size = prepare(begun, k, method, interval, delta, response)
+    check = VelocityCheck.of(begun.system, begun.setting, begun.state)
+    return measure(system, job, begun, skipped, length, size, check, backend, checkpoint, progress)
+
+
+def measure(
+    system: System,
+    job: Benettin,
+    begun: Start,
+    skipped: int,
+    length: int,
+    size: int,
+    check: VelocityCheck | None,
+    backend: str,
+    checkpoint: FilePath | None = None,
+    progress: bool | None = None,
+) -> LyapunovResult:
+    """Run a job from `prepare` for `length` steps, after a transient of `skipped`."""
+    if not length:
+        raise ValueError("the exponents need a run of at least one step")
+    first, scouted = np.asarray([0, scouting_steps(skipped + length)], widest(int))
+    job = replace(job, units=units_of(job.system, job.setting, begun.state, first + begun.step, scouted))
     traced = checks.is_transformed((job, begun.state, begun.captured))
     backend = choice.choose_backend(
         driver.backend_to_trace(backend),
@@ -145,19 +170,20 @@ def lyapunov(
     stride = _stride(job, job.work(begun.state), skipped, length)
     if traced:
         driver.refuse_files("lyapunov", checkpoint=checkpoint)
-        growth, finite = _at_once(job, begun, skipped, length, stride, backend)
-        growth = growth._replace(
-            logs=jnp.where(divergence.report(~finite, begun.setting.dt), jnp.nan, growth.logs)
-        )
+        growth, finite, fault = _at_once(job, begun, skipped, length, stride, backend, check)
+        lost = divergence.report(~finite, begun.setting.dt) | (fault > 0)
+        growth = growth._replace(logs=growth.logs * jnp.where(lost, jnp.nan, 1))
     else:
-        pieces = InPieces(system, job, begun, skipped, length, stride, backend)
+        pieces = InPieces(system, job, begun, skipped, length, stride, backend, check)
         growth, stride = pieces.growth(driver.drive(pieces, checkpoint, progress)), pieces.stride
+        if pieces.fault:
+            warnings.warn(pieces.fault.explain(float(begun.setting.dt)), stacklevel=3)
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
     logs = _trusted(job, growth, length, traced)
     return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size)
 
 
-def _prepare(
+def prepare(
     begun: Start,
     k: int | None,
     method: str,
@@ -187,7 +213,8 @@ def _prepare(
         interval = _default_interval(setting, k, cells, cloned=delta is not None, resets=resets)
     else:
         interval = checks.whole("interval", interval, 1)
-    return Benettin(system, setting, mask, delta, k, interval), size
+    units = dict.fromkeys(anatomy(system).layout(setting.shape).dynamic.names, np.ones((), setting.dtype))
+    return Benettin(system, setting, mask, delta, units, k, interval), size
 
 
 def _default_interval(setting: Setting, k: int, cells: int, *, cloned: bool, resets: bool) -> int:
@@ -211,13 +238,29 @@ def _response(begun: Start, couplings: list[Coupling], response: object) -> np.n
     shape = begun.setting.shape
     mask = as_mask(Cells(response).indices(shape, anatomy(begun.system).labels), shape)
     for coupling in couplings:
-        edges = coupling.topology.edges
-        if len(back := edges[mask.ravel()[edges[:, 0]] & ~mask.ravel()[edges[:, 1]]]):
+        if back := _feedback(coupling.topology, mask, begun.setting):
             raise ValueError(
-                f"the response must not feed its driver, but cell {back[0, 0]} feeds cell {back[0, 1]}; "
+                f"the response must not feed its driver, but cell {back[0]} feeds cell {back[1]}; "
                 "for mutual coupling, use lt.analysis.synchrony_stability"
             )
     return mask
+
+
+def _feedback(topology: Topology, mask: np.ndarray, setting: Setting) -> tuple[int, int] | None:
+    """An edge that leaves the masked cells, if there is one. Edges that are not stored are not listed."""
+    operator, inside = topology._operator(), mask.ravel()
+    if isinstance(operator, Edges):
+        edges = operator.wiring.edges
+        back = edges[inside[edges[:, 0]] & ~inside[edges[:, 1]]]
+        return (back[0, 0], back[0, 1]) if len(back) else None
+    with jax.ensure_compile_time_eval():
+        heard, transposed = jax.vjp(xla_sum(operator, setting), mask.astype(setting.dtype))
+        fed = (np.asarray(heard) != 0) & ~mask
+        if not fed.any():
+            return None
+        target = int(fed.argmax())
+        (sources,) = transposed((np.arange(mask.size) == target).reshape(mask.shape).astype(setting.dtype))
+        return int(((np.asarray(sources) != 0) & mask).argmax()), target
 
 
 def _stride(job: Benettin, work: float, skipped: int, steps: int) -> int:
@@ -230,18 +273,29 @@ def _stride(job: Benettin, work: float, skipped: int, steps: int) -> int:
 
 
 def _at_once(
-    job: Benettin, begun: Start, skipped: int, steps: int, stride: int, backend: str
-) -> tuple[Growth, jax.Array]:
+    job: Benettin,
+    begun: Start,
+    skipped: int,
+    steps: int,
+    stride: int,
+    backend: str,
+    check: VelocityCheck | None,
+) -> tuple[Growth, jax.Array, jax.Array]:
+    """The growth in each piece, whether the state stayed finite, and the `Fault`."""
     bundle, first = job.refill(begun.state), begun.step + skipped
     parts: list[Growth] = []
+    fault = jnp.asarray(Fault.NONE.value)
     if skipped:
-        bundle, growth = job.advance(bundle, begun.step, 1, skipped, backend, True)
+        bundle, growth, _ = job.advance_traced(bundle, begun.step, 1, skipped, backend, True)
         bundle = job.refill(*bundle, ~jnp.isfinite(growth.logs[0]))
     for pieces, length in [(steps // stride, stride), (1, steps % stride)]:
         if pieces * length:
-            bundle, growth = job.advance(bundle, first, pieces, length, backend, True)
+            here = Place(bundle.state, jnp.asarray(first, widest(int)))
+            bundle, growth, oddest = job.advance_traced(bundle, first, pieces, length, backend, True)
+            if check and not parts:
+                fault = check.fault(here, oddest, 0, pieces, length)
             first, parts = first + pieces * length, [*parts, growth]
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), is_finite(bundle.state)
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), is_finite(bundle.state), fault
 
 
 def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
@@ -263,7 +317,7 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
                 cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
         if coarse.any():
             cause, advice = "a step was singular within the precision of float32", "use float64"
-        warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=3)
+        warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=4)
     return growth.logs
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from lattice.analysis.lyapunov.exponents import lyapunov
+from lattice.analysis.lyapunov.exponents import measure, prepare
+from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.analysis.sweeps.batches import Batches
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
@@ -23,7 +24,7 @@ from lattice.inputs.couplings import Electrical
 from lattice.inputs.network import Network
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.run import Run
-from lattice.simulation.start import resolve_start
+from lattice.simulation.start import resolve_length, resolve_start
 
 _MOST_CELLS = 4096  # for the eigenvalues of a dense Laplacian
 
@@ -128,26 +129,29 @@ def master_stability(
         raise ValueError("the master stability function of cells with a reset is not supported")
     points = np.asarray(couplings)
     parts = {part: np.ravel(checks.finite("couplings", getattr(points, part))) for part in ("real", "imag")}
+    setting, (skipped, length) = begun.setting, resolve_length(begun, steps, duration, transient)
 
     def at(cell: Model, point: State) -> tuple[Array, Array]:
         mode = (_TransverseFlow if cell.continuous else _TransverseMap)(cell, point["real"], point["imag"])
-        result = lyapunov(
+        twins = {f"imaginary {name}": values for name, values in begun.state.items()}
+        shared = resolve_start(
             mode,
-            k=1,
-            steps=steps,
-            duration=duration,
-            transient=transient,
-            dt=float(begun.setting.dt),
-            integrator=begun.setting.integrator,
-            state=begun.state,
-            dtype=begun.setting.dtype,
-            backend=backend,
+            dt=float(setting.dt),
+            integrator=setting.integrator,
+            state=begun.state | twins,
+            dtype=setting.dtype,
         )
+        job, size = prepare(shared, 1, "tangent", None, None, None)
+        result = measure(mode, job, shared, skipped, length, size, None, backend)
         return result.exponents[0], result.standard_errors[0]
 
     (exponents, errors), diverged = Batches(at, model, parts).run(parts, progress=progress)
     if diverged.any():
         raise DivergenceError("the cell's orbit diverged; check the parameters, the start and dt")
+    # A transverse tangent is not meant to carry the velocity, so the lone cell is checked in its place.
+    if check := VelocityCheck.of(begun.system, setting, begun.state):
+        lone, size = prepare(begun, 1, "tangent", None, None, None)
+        measure(model, lone, begun, skipped, length, size, check, backend, progress=False)
     return StabilityResult(points, exponents.reshape(points.shape), errors.reshape(points.shape))
 
 
@@ -193,7 +197,9 @@ def synchrony_stability(
     symmetric = np.array_equal(laplacian, laplacian.T)
     values = np.linalg.eigvalsh(laplacian) if symmetric else np.linalg.eigvals(laplacian)
     values = np.delete(values, np.argmin(np.abs(values)))
-    values = np.unique(np.round(values.real + 1j * np.abs(values.imag), 10))  # conjugates behave alike
+    values = values.real + 1j * np.abs(values.imag)  # conjugates behave alike
+    unit = 10 ** np.floor(np.log10(np.abs(values).max() or 1))
+    values = unit * np.unique(np.round(values / unit, 10))
     return master_stability(
         network.model,
         values if values.imag.any() else values.real,

@@ -1,14 +1,17 @@
 """A direct call of `lyapunov`, as a job with one piece for each running estimate."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from lattice.analysis.lyapunov.benettin import Benettin, Bundle, Growth
+from lattice.analysis.lyapunov.benettin import MOST_PIECES, Advanced, Benettin, Bundle, Growth
+from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.core.precision import widest
 from lattice.core.system import System
-from lattice.simulation import divergence
+from lattice.simulation import divergence, pace
 from lattice.simulation.driver import Job
 from lattice.simulation.orbit_check import recheck_orbit
 from lattice.simulation.start import Start
@@ -16,8 +19,14 @@ from lattice.storage.checkpoint import Checkpoint
 from lattice.storage.identity import Choice
 
 
+_FAULT = 3  # the row of a piece's `Fault`, after the three of its `Growth`
+
+
 class Grown(NamedTuple):
-    """The bundle after some pieces, and the `Growth` in each of them, with shape (pieces, 3, k)."""
+    """The bundle after some pieces, and the `Growth` and `Fault` of each, with shape (pieces, 4, k).
+
+    A checkpoint without the row of faults has vectors that are measured without units.
+    """
 
     bundle: Bundle
     growth: np.ndarray
@@ -37,7 +46,9 @@ class InPieces(Job[Grown]):
         steps: int,
         stride: int,
         backend: str,
+        check: VelocityCheck | None,
     ) -> None:
+        self.check, self.fault = check, Fault.NONE
         self.system, self.method, self.begun, self.backend = system, method, begun, backend
         self.skipped, self.steps, self.stride, self.total = skipped, steps, stride, skipped + steps
 
@@ -59,32 +70,52 @@ class InPieces(Job[Grown]):
 
     def begin(self, saved: Checkpoint) -> Grown:
         self.stride = saved.choice("stride", self.stride)
-        return saved.resume(Grown(self.method.refill(self.begun.state), np.zeros((0, 3, self.method.k))))
+        empty = np.zeros((0, _FAULT + 1, self.method.k))
+        progress = saved.resume(Grown(self.method.refill(self.begun.state), empty))
+        self.fault = Fault(int(progress.growth[:, _FAULT:].max(initial=0)))
+        if progress.growth.shape[1] == _FAULT:
+            self.method = replace(self.method, units=jax.tree.map(np.ones_like, self.method.units))
+        return progress
 
     def recheck(self, saved: Checkpoint, progress: Grown) -> None:
         recheck_orbit(saved, self.begun, self.done(progress), progress.bundle.state)
 
     def pieces(self, progress: Grown) -> Iterator[Grown]:
-        method, (bundle, table), count = self.method, progress, len(progress.growth)
+        (bundle, table), count = progress, len(progress.growth)
+        chunk = pace.steps_per_chunk(self.method.work(self.begun.state), "xla")
+        most = int(np.clip(chunk // self.stride, 1, MOST_PIECES))
         while (done := self._steps_in(count)) < self.total:
-            first, length = np.asarray(self.begun.step + done, widest(int)), self._steps_in(count + 1) - done
-            after, growth = method.advance(bundle, first, 1, length, self.backend, False)
-            if not all(np.isfinite(values).all() for values in after.state.values()):
-                raise divergence.explain(method.system, method.setting, bundle.state, first, length)
-            if count == len(table):
-                table = np.concatenate([table, np.zeros((max(count, 256), 3, method.k))])
-            bundle, table[count] = after, np.concatenate(growth)
-            count += 1
+            length = self._steps_in(count + 1) - done
+            pieces = min(most, ((self.skipped if done < self.skipped else self.total) - done) // length)
+            here = Place(bundle.state, np.asarray(self.begun.step + done, widest(int)))
+            bundle, growth, oddest = self._advance(bundle, here.step, pieces, length)
+            if self.check and done >= self.skipped and not self.fault:
+                self.fault = Fault(int(self.check.fault(here, oddest, done - self.skipped, pieces, length)))
+            if count + pieces > len(table):
+                table = np.concatenate([table, np.zeros((max(count, 256), *table.shape[1:]))])
+            rows, count = table[count : count + pieces], count + pieces
+            rows[:, :_FAULT], rows[:, _FAULT:] = np.stack(growth, axis=1)[:pieces], self.fault
             if count == self._warm_up:
-                bundle = method.refill(*bundle, ~np.isfinite(table[:count, 0]).all(axis=0))
+                bundle = self.method.refill(*bundle, ~np.isfinite(table[:count, 0]).all(axis=0))
             yield Grown(bundle, table[:count])
+
+    def _advance(self, bundle: Bundle, first: np.ndarray, pieces: int, steps: int) -> Advanced:
+        method = self.method
+        moved = method.advance(bundle, first, pieces, steps, self.backend)
+        if not all(np.isfinite(values).all() for values in moved.bundle.state.values()):
+            raise divergence.explain(method.system, method.setting, bundle.state, first, pieces * steps)
+        # A vector may vanish by underflow or by a singular step. Only single steps tell which.
+        logs = np.asarray(moved.growth.logs)[:, : method.k if method.interval else 1]
+        if method.interval != 1 and method.delta is None and not np.isfinite(logs).all():
+            return replace(method, interval=1).advance(bundle, first, pieces, steps, self.backend)
+        return moved
 
     def done(self, progress: Grown) -> int:
         return self._steps_in(len(progress.growth))
 
     def growth(self, end: Grown) -> Growth:
         """That of each piece after the transient."""
-        return Growth(*end.growth[self._warm_up :].swapaxes(0, 1))
+        return Growth(*end.growth[self._warm_up :, :_FAULT].swapaxes(0, 1))
 
     @property
     def _warm_up(self) -> int:

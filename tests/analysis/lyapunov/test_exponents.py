@@ -185,6 +185,16 @@ def test_conditional_exponents(method):
         lt.lyapunov(pair, response=[0], duration=1, dt=0.02)
 
 
+@pytest.mark.parametrize(
+    ("topology", "edge"),
+    [(lt.all_to_all(20_000), "1 feeds cell 0"), (lt.chain(20_000, directed=True), "1 feeds cell 2")],
+)
+def test_a_response_is_checked_without_a_list_of_edges(topology, edge, monkeypatch):
+    monkeypatch.setattr(type(topology), "edges", None)
+    with pytest.raises(ValueError, match=edge):
+        lt.lyapunov(lt.Network(Linear(), gap=lt.Electrical(topology, g=0.1)), response=[1], steps=10)
+
+
 def test_divergence():
     with pytest.raises(lt.DivergenceError, match="by step 9"):
         lt.lyapunov(Henon(), steps=100, state={"x": 10, "y": 10}, backend="xla")
@@ -196,7 +206,7 @@ def test_resuming_is_exact(tmp_path, monkeypatch):
 
     def interrupted(*arguments):
         calls.append(1)
-        if len(calls) in (2, 9):
+        if len(calls) in (2, 3):
             raise KeyboardInterrupt
         return advance(*arguments)
 
@@ -208,7 +218,7 @@ def test_resuming_is_exact(tmp_path, monkeypatch):
     np.testing.assert_array_equal(
         lt.lyapunov(Henon(), checkpoint=tmp_path / "c.nc", **options).running, whole.running
     )
-    assert len(calls) == 23 + 2
+    assert len(calls) == 2 + 2  # the transient, the rest, and the two that were interrupted
     with pytest.raises(ValueError, match=r"a was 1\.4, now 1\.3"):
         lt.lyapunov(Henon(a=1.3), checkpoint=tmp_path / "c.nc", **options)
 

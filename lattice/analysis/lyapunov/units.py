@@ -1,0 +1,86 @@
+"""The size of each variable, in which its displacements are measured.
+
+Exponents do not depend on the norm, but their estimates do: where one variable is 1e9 times another, the plain
+norm sees the large one alone, and rounding hides the rest.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from lattice.backends.graph_arguments import LoopJit
+from lattice.backends.xla_sums import stepper_of
+from lattice.core import random
+from lattice.core.arrays import Count, State
+from lattice.core.protocol import Setting, Stepper
+from lattice.core.system import System
+
+_ALIKE = 1000  # variables whose sizes differ by less are measured as they stand,
+_SMALL = 1e-2  # unless all are below this
+
+
+def scouting_steps(total: int) -> int:
+    """How many of the steps of a run are taken beforehand, to see the sizes."""
+    return min(max(total // 500, 3), 2000)
+
+
+def largest(state: State, names: tuple[str, ...]) -> jax.Array:
+    """The largest absolute value of each variable, over the cells."""
+    return jnp.stack([jnp.abs(state[name]).max() for name in names])
+
+
+@LoopJit
+def units_of(system: System, setting: Setting, state: State, first: Count, count: Count) -> State:
+    """For each dynamic variable, the largest value within `count` steps, or 1 for all if they are alike."""
+    system, setting, state = jax.lax.stop_gradient((system, setting, state))
+    stepper = stepper_of(system, setting)
+    names = stepper.layout.dynamic.names
+
+    def scout(step: jax.Array, held: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
+        after = stepper.step(held[0], step).state
+        return after, jnp.maximum(held[1], largest(after, names))
+
+    _, sizes = jax.lax.fori_loop(first, first + count, scout, (state, largest(state, names)))
+    sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first))
+    plain = (sizes.max() <= _ALIKE * sizes.min()) & (sizes.max() >= _SMALL)
+    return dict(zip(names, jnp.where(plain, 1, sizes)))
+
+
+def _gains(stepper: Stepper, state: State, step: Count) -> jax.Array:
+    """In row i and column j, how far a step moves variable i per unit of another variable j."""
+    setting, names = stepper.setting, stepper.layout.dynamic.names
+    none = jnp.zeros((len(names), len(names)), setting.dtype)
+    if len(names) == 1:
+        return none
+    pattern = jnp.sign(random.normal(setting.seed, "..", 0, setting.shape, setting.dtype))
+
+    def column(chosen: jax.Array) -> jax.Array:
+        vector = {name: share * pattern for name, share in zip(names, chosen)}
+        return largest(push(stepper, state, vector, jnp.asarray(step))[1], names)
+
+    identity = jnp.eye(len(names), dtype=setting.dtype)
+    try:
+        gains = jax.lax.map(column, identity).T
+    except (ValueError, TypeError, NotImplementedError):  # clones serve steps that have no derivative
+        return none
+    return jnp.where(jnp.isfinite(gains) & (identity == 0), gains, 0)
+
+
+def _completed(sizes: jax.Array, gains: jax.Array) -> jax.Array:
+    """A variable that stays at zero takes its size from those that drive it, or else from those it drives."""
+
+    def fill(_: int, sizes: jax.Array) -> jax.Array:
+        driven = (gains * sizes).max(axis=1)
+        driving = jnp.where((gains > 0) & (sizes[:, None] > 0), sizes[:, None] / gains, jnp.inf).min(axis=0)
+        found = jnp.where(driven > 0, driven, jnp.where(jnp.isfinite(driving), driving, 0))
+        filled = jnp.where(sizes > 0, sizes, found)
+        unrelated = (filled == sizes).all() & (jnp.arange(len(sizes)) == jnp.argmin(sizes)) & (sizes == 0)
+        return jnp.where(unrelated, 1, filled)
+
+    return jax.lax.fori_loop(0, len(sizes), fill, jnp.maximum(sizes, (gains * sizes).max(axis=1)))
+
+
+def push(stepper: Stepper, state: State, vector: State, step: jax.Array) -> tuple[State, State]:
+    """The state and its tangent, a step later."""
+    dynamic = {name: state[name] for name in vector}
+    after, moved = jax.jvp(lambda moving: stepper.step(state | moving, step).state, (dynamic,), (vector,))
+    return after, {name: moved[name] for name in vector}
