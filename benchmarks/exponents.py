@@ -3,12 +3,15 @@
 import functools
 import statistics
 import time
+from collections.abc import Callable
+from unittest import mock
 
 import numpy as np
 
 import lattice as lt
 from benchmarks.harness import fresh_process, hardware, interleave, verdict
 from benchmarks.main_job import rulkov_lattice
+from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 
 K, STEPS = 8, 800
 JOB = f"""
@@ -18,8 +21,33 @@ lt.lyapunov(rulkov_lattice(512), k={K}, steps=200)
 """
 
 
+def cost_of_check(name: str, job: Callable[[], object]) -> None:
+    def unchecked() -> object:
+        with mock.patch.object(VelocityCheck, "of", return_value=None):
+            return job()
+
+    times = interleave({"checked": job, "unchecked": unchecked}, rounds=5)
+    ratio = statistics.median(times["checked"]) / statistics.median(times["unchecked"])
+    verdict(f"{name}, checked / unchecked", ratio, most=1.1)
+
+
+def costs_of_check() -> None:
+    cell, run = lt.HindmarshRose(I=3.25), functools.partial(lt.lyapunov, dt=0.05, progress=False)
+    cost_of_check("one cell", lambda: run(cell, k=1, steps=1_000_000))
+    currents = np.linspace(2, 4, 64)
+    cost_of_check(
+        "a sweep",
+        lambda: lt.sweep(
+            lambda s: run(s, k=1, steps=10**6).exponents, cell, {"I": currents}, progress=False
+        ),
+    )
+    net = lt.Network(cell, gap=lt.Electrical(lt.grid((64, 64)), g=0.1))
+    cost_of_check("a lattice", lambda: run(net, k=2, steps=4000))
+
+
 def main() -> None:
     print(hardware())
+    costs_of_check()
     net = rulkov_lattice(512)
     options = {"steps": STEPS, "start": lt.simulate(net, steps=2000), "progress": False}
     contenders = {"simulate": lambda: lt.simulate(net, backend="xla", **options).state}

@@ -140,7 +140,9 @@ class Benettin:
     ) -> Advanced:
         """As `advance`, for a fixed number of pieces, so that JAX can differentiate it."""
         walk, growth = jax.lax.scan(
-            lambda walk, _: self._piece(walk, steps, backend, traced), _begin_walk(bundle, first), length=pieces
+            lambda walk, _: self._piece(walk, steps, backend, traced),
+            _begin_walk(bundle, first),
+            length=pieces,
         )
         return Advanced(walk.bundle, growth, walk.oddest)
 

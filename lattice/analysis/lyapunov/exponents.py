@@ -115,10 +115,10 @@ def lyapunov(
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
 
-    No Jacobian is formed. A warning tells if a flow's derivative jumps with the state, or changes too fast for
-    dt. The clock and the noise are the same for all displaced orbits. It works under
-    `jax.jit` and `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not
-    listed here mean what they do in `simulate`.
+    No Jacobian is formed. A warning tells if a flow's derivative jumps with the state, or changes too fast
+    for dt. The clock and the noise are the same for all displaced orbits. It works under `jax.jit` and
+    `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not listed here mean
+    what they do in `simulate`.
 
     Args:
         system: A model or a `Network`.

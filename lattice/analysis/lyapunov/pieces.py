@@ -18,7 +18,6 @@ from lattice.simulation.start import Start
 from lattice.storage.checkpoint import Checkpoint
 from lattice.storage.identity import Choice
 
-
 _FAULT = 3  # the row of a piece's `Fault`, after the three of its `Growth`
 
 

@@ -1,7 +1,7 @@
 """The size of each variable, in which its displacements are measured.
 
-Exponents do not depend on the norm, but their estimates do: where one variable is 1e9 times another, the plain
-norm sees the large one alone, and rounding hides the rest.
+Exponents do not depend on the norm, but their estimates do: where one variable is 1e9 times another, the
+plain norm sees the large one alone, and rounding hides the rest.
 """
 
 import jax
@@ -14,7 +14,7 @@ from lattice.core.arrays import Count, State
 from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
 
-_ALIKE = 1000  # variables whose sizes differ by less are measured as they stand,
+_ALIKE = 100  # variables whose sizes differ by less are measured as they stand,
 _SMALL = 1e-2  # unless all are below this
 
 

@@ -35,7 +35,8 @@ _SLOW = 0.1  # a cell counts as moving at no less than this share of the mean sp
 _CUTS = 16  # shorter steps in a step
 _ROUNDINGS = 16  # a change of so many roundings of a variable is no motion
 _SHARE = 100  # one step in so many is checked
-_THOROUGH = 50_000  # of equations with a switch, so many steps are all checked
+_SHARE_IF_BUILT_IN = 500
+_THOROUGH = 5000  # of equations with a switch, so many steps are all checked
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin"}
 
 
@@ -51,8 +52,9 @@ class Fault(enum.IntEnum):
         if self is Fault.JUMP:
             return (
                 "the exponents are unreliable, as the derivative jumps with the state, and a fixed step does "
-                "not see the crossing shift: smooth the switch (a sign, a comparison, the end of a refractory "
-                "time) so that it takes several steps, as by tanh, or write a reset with lt.ResetFlow"
+                "not see the crossing shift: smooth the switch (a sign, a comparison, the end of a "
+                "refractory time) so that it takes several steps, as by tanh, or write the jump as the "
+                "reset of an lt.ResetFlow"
             )
         return (
             f"the exponents are unreliable, as the flow changes too fast for dt = {dt:g}: use a smaller dt. "
@@ -73,6 +75,7 @@ class VelocityCheck:
     """Which steps of a run are checked.
 
     Attributes:
+        built_in: Whether all parts are the package's own. They have no jump, so only dt can be at fault.
         switches: Whether the equations compare or round the state, so that any single step may hold a jump.
         start: The state that the run began with. Its size tells motion from rounding near a rest at zero.
     """
@@ -80,6 +83,7 @@ class VelocityCheck:
     system: System
     setting: Setting
     start: State
+    built_in: bool
     switches: bool
 
     @staticmethod
@@ -87,8 +91,10 @@ class VelocityCheck:
         """None for a map, and for equations that JAX cannot differentiate."""
         if not anatomy(system).continuous:
             return None
+        if all(type(part).__module__.startswith("lattice.") for _, part in anatomy(system).parts):
+            return VelocityCheck(system, setting, start, built_in=True, switches=False)
         switches = learn_of_loop(_has_switch, "xla", system, setting, start)
-        return None if switches is None else VelocityCheck(system, setting, start, switches)
+        return None if switches is None else VelocityCheck(system, setting, start, False, switches)
 
     def fault(self, begin: Place, oddest: Place, done: int, pieces: int, steps: int) -> jax.Array:
         """The `Fault` of `pieces` times `steps` steps from `begin`, which follow `done` checked ones.
@@ -97,6 +103,8 @@ class VelocityCheck:
         """
         total = pieces * steps
         sample = max(-(-total // _SHARE), steps if pieces >= 16 else 1)
+        if self.built_in:
+            sample = min(sample, max(total // _SHARE_IF_BUILT_IN, 100 if pieces >= 16 else 1))
         windows = [(oddest, sample)]
         if self.switches and done < _THOROUGH:
             windows.append((begin, min(total, _THOROUGH - done)))
@@ -113,8 +121,6 @@ def _has_switch(system: System, setting: Setting, state: State) -> bool | None:
         jax.eval_shape(lambda: jax.jvp(lambda moving: slope(moving, state, step), (dynamic,), (dynamic,)))
     except (ValueError, TypeError, NotImplementedError):
         return None
-    if all(type(part).__module__.startswith("lattice.") for _, part in anatomy(system).parts):
-        return False  # the package's own flows switch only between two forms of one smooth function
     jaxpr = jax.make_jaxpr(slope)(dynamic, state, step).jaxpr
     varying = set(map(id, jaxpr.invars[: len(dynamic)]))
     for equation in jaxpr.eqns:
@@ -167,7 +173,7 @@ class _Worst(NamedTuple):
 
 
 class _Level(NamedTuple):
-    """Where the search stands: 0 is for whole steps, and each further level for steps `_CUTS` times shorter."""
+    """In the search, level 0 has whole steps, and each further one has them `_CUTS` times shorter."""
 
     number: jax.Array
     place: Place
@@ -186,7 +192,9 @@ def _examine(system: System, setting: Setting, start: State, place: Place, count
         # Shorter steps may reach a switch a little later, so they go on for twice as long.
         worst = steps.worst(level.place, jnp.where(whole, count, 2 * _CUTS), level.number)
         defects = level.defects.at[level.number].set(worst.defect)
-        return _Level(level.number + 1, worst.place, defects, jnp.where(whole, worst.at_reset, level.at_reset))
+        return _Level(
+            level.number + 1, worst.place, defects, jnp.where(whole, worst.at_reset, level.at_reset)
+        )
 
     def is_open(level: _Level) -> jax.Array:
         return (level.number == 0) | ((level.number < 3) & (level.defects[level.number - 1] > _JUMP))
@@ -210,16 +218,16 @@ class _Steps:
     def _mean_speeds(self, place: Place, count: Count) -> State:
         """Of each variable in the cell where it is fastest, from the steps without a reset."""
 
-        def add(step: jax.Array, held: tuple[State, State]) -> tuple[State, State]:
+        def add(index: jax.Array, held: tuple[State, State]) -> tuple[State, State]:
             state, paths = held
-            after = self.stepper.step(state, step)
+            after = self.stepper.step(state, place.step + index)
             moves = {name: jnp.abs(after.state[name] - state[name]) for name in paths}
             if after.fired is not None:
                 moves = {name: jnp.where(after.fired, 0, move) for name, move in moves.items()}
             return after.state, {name: paths[name] + moves[name] for name in paths}
 
         paths = {name: jnp.zeros_like(place.state[name]) for name in self.names}
-        _, paths = jax.lax.fori_loop(place.step, place.step + count, add, (place.state, paths))
+        _, paths = jax.lax.fori_loop(0, count, add, (place.state, paths))
         means = largest(paths, self.names) / jnp.asarray(count, self.dt.dtype)
         return {name: (mean + self.rounding[name]) / self.dt for name, mean in zip(self.names, means)}
 
@@ -234,7 +242,9 @@ class _Steps:
                 name: values if name in self.names else jnp.where(level == 0, values, here.state[name])
                 for name, values in after.items()
             }
-            kept = jax.tree.map(lambda new, old: jnp.where(defect > worst.defect, new, old), here, worst.place)
+            kept = jax.tree.map(
+                lambda new, old: jnp.where(defect > worst.defect, new, old), here, worst.place
+            )
             worst = _Worst(jnp.fmax(defect, worst.defect), kept, jnp.fmax(at_reset, worst.at_reset))
             return Place(after, here.step + (level == 0)), worst
 
@@ -259,7 +269,9 @@ class _Steps:
             # Stages on both sides of a switch can hold a cell still, with the same velocity at both ends.
             mean, blur = (after.state[name] - state[name]) / dt, self.rounding[name]
             stray = jnp.maximum(mean - jnp.maximum(a, b), jnp.minimum(a, b) - mean) - blur / dt
-            misses[name] = jnp.maximum(jnp.abs(carried - b) - blur / self.dt, jnp.where(fired.any(), 0, stray))
+            misses[name] = jnp.maximum(
+                jnp.abs(carried - b) - blur / self.dt, jnp.where(fired.any(), 0, stray)
+            )
             speeds[name] = jnp.maximum(jnp.abs(b), jnp.abs(jnp.where(fired, carried, a)))
         defects = self._norm(misses) / jnp.maximum(self._norm(speeds), _SLOW)
         if after.rest is not None:  # a cell that starts above its threshold is reset with no crossing

@@ -48,7 +48,9 @@ def in_units(analysis, a, b, c, time):
     return time * analysis(Rescaled(a, b, c, time), backend="xla", **options)
 
 
-@pytest.mark.parametrize("analysis", [cell, *(pytest.param(f, marks=slow) for f in (clones, network, synchrony))])
+@pytest.mark.parametrize(
+    "analysis", [cell, *(pytest.param(f, marks=slow) for f in (clones, network, synchrony))]
+)
 def test_no_exponent_depends_on_units(analysis):
     plain = in_units(analysis, 1.0, 1.0, 1.0, 1.0)
     factors = 10 ** np.random.default_rng(0).uniform(-9, 9, (3 if analysis is synchrony else 12, 4))

@@ -85,7 +85,9 @@ def run(system, **options):
         pytest.param(Relay(), {"dtype": "float32", "k": 1}, marks=slow),
         pytest.param(lt.Network(Relay(), a=lt.Sine(0.5, period=3.0), b=lt.WhiteNoise(0.1)), {}, marks=slow),
         pytest.param(
-            lt.Network(Relay(push=np.eye(50)[7]), gap=lt.Electrical(lt.ring(50), g=0.1)), {"k": 2}, marks=slow
+            lt.Network(Relay(push=np.eye(50)[7]), gap=lt.Electrical(lt.ring(50), g=0.1)),
+            {"k": 2, "state": {"x": 3.0}},
+            marks=slow,
         ),
     ],
 )
