@@ -15,7 +15,7 @@ from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
 
 _ALIKE = 100  # variables whose sizes differ by less are measured as they stand,
-_SMALL = 1e-2  # unless all are below this
+_SMALL, _LARGE = 1e-2, 1e3  # if the largest lies between these
 
 
 def scouting_steps(total: int) -> int:
@@ -41,7 +41,7 @@ def units_of(system: System, setting: Setting, state: State, first: Count, count
 
     _, sizes = jax.lax.fori_loop(first, first + count, scout, (state, largest(state, names)))
     sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first))
-    plain = (sizes.max() <= _ALIKE * sizes.min()) & (sizes.max() >= _SMALL)
+    plain = (sizes.max() <= _ALIKE * sizes.min()) & (sizes.max() >= _SMALL) & (sizes.max() <= _LARGE)
     return dict(zip(names, jnp.where(plain, 1, sizes)))
 
 
