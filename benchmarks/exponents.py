@@ -37,9 +37,7 @@ def costs_of_check() -> None:
     currents = np.linspace(2, 4, 64)
     cost_of_check(
         "a sweep",
-        lambda: lt.sweep(
-            lambda s: run(s, k=1, steps=10**6).exponents, cell, {"I": currents}, progress=False
-        ),
+        lambda: lt.sweep(lambda s: run(s, k=1, steps=10**6).exponents, cell, {"I": currents}, progress=False),
     )
     net = lt.Network(cell, gap=lt.Electrical(lt.grid((64, 64)), g=0.1))
     cost_of_check("a lattice", lambda: run(net, k=2, steps=4000))

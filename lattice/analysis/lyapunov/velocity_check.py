@@ -30,7 +30,7 @@ from lattice.core.system import System
 
 _JUMP = 0.005  # the least defect that counts as a jump
 _COARSE = 0.2  # the least that counts as too long a step
-_COARSE_AT_RESET = 0.7  # smaller errors in the time of a spike change sign, and cancel
+_COARSE_AT_RESET = 0.5  # smaller errors in the time of a spike change sign, and cancel
 _SLOW = 0.1  # a cell counts as moving at no less than this share of the mean speed
 _CUTS = 16  # shorter steps in a step
 _ROUNDINGS = 16  # a change of so many roundings of a variable is no motion
@@ -274,7 +274,11 @@ class _Steps:
             )
             speeds[name] = jnp.maximum(jnp.abs(b), jnp.abs(jnp.where(fired, carried, a)))
         defects = self._norm(misses) / jnp.maximum(self._norm(speeds), _SLOW)
-        if after.rest is not None:  # a cell that starts above its threshold is reset with no crossing
+        if after.rest is not None:
+            # A cell may be slow after a reset, so its defect counts only as far as the spike is mistimed:
+            # a start that is further along the orbit leaves just that much more of the step.
+            defects = jnp.where(fired, jnp.fmin(defects, jnp.abs(pushed.rest * dt - 1)), defects)
+            # A cell that starts above its threshold is reset with no crossing.
             defects = jnp.where((after.rest == 1).any(), 0, defects)
         return after.state, jnp.where(fired, 0, defects).max(), jnp.where(fired, defects, 0).max()
 

@@ -132,6 +132,7 @@ def test_a_continuous_switch_is_no_fault(cell):
     ("system", "options"),
     [
         (lt.Izhikevich(I=10), {"dt": 0.1}),
+        (lt.Izhikevich(I=-99, a=0.2, b=2, c=-56, d=-16), {"dt": 0.1}),
         (lt.Network(lt.Izhikevich(I=10), gap=lt.Electrical(lt.ring(5), g=0.1)), {"dt": 0.1}),
         (lt.Network(lt.IntegrateAndFire(I=1.1), noise=lt.WhiteNoise(0.3)), {"dt": 0.05}),
         (lt.HodgkinHuxley(I=10), {"dt": 0.05}),
