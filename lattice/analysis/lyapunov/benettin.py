@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from math import log
 from typing import NamedTuple
@@ -105,7 +105,7 @@ class Benettin:
     setting: Setting
     mask: Array | None
     delta: Parameter | None
-    units: State
+    units: Mapping[str, Array]
     k: int = field(metadata=_STATIC)
     interval: int = field(metadata=_STATIC)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from lattice.analysis.lyapunov.benettin import MOST_PIECES, Advanced, Benettin, Bundle, Growth
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
+from lattice.core.arrays import Array
 from lattice.core.precision import widest
 from lattice.core.system import System
 from lattice.simulation import divergence, pace
@@ -98,7 +99,7 @@ class InPieces(Job[Grown]):
                 bundle = self.method.refill(*bundle, ~np.isfinite(table[:count, 0]).all(axis=0))
             yield Grown(bundle, table[:count])
 
-    def _advance(self, bundle: Bundle, first: np.ndarray, pieces: int, steps: int) -> Advanced:
+    def _advance(self, bundle: Bundle, first: Array, pieces: int, steps: int) -> Advanced:
         method = self.method
         moved = method.advance(bundle, first, pieces, steps, self.backend)
         if not all(np.isfinite(values).all() for values in moved.bundle.state.values()):

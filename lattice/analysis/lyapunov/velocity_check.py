@@ -23,7 +23,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from lattice.analysis.lyapunov.units import largest
 from lattice.backends.graph_arguments import LoopJit, learn_of_loop
 from lattice.backends.xla_sums import stepper_of
-from lattice.core.arrays import Count, State
+from lattice.core.arrays import Array, Count, State
 from lattice.core.precision import widest
 from lattice.core.protocol import Drive, Felt, Setting, Stepper, Surroundings, anatomy
 from lattice.core.system import System
@@ -67,7 +67,7 @@ class Place(NamedTuple):
     """A point of an orbit."""
 
     state: State
-    step: jax.Array
+    step: Array
 
 
 @dataclass(frozen=True)
@@ -220,7 +220,7 @@ class _Steps:
 
         def add(index: jax.Array, held: tuple[State, State]) -> tuple[State, State]:
             state, paths = held
-            after = self.stepper.step(state, place.step + index)
+            after = self.stepper.step(state, index + place.step)
             moves = {name: jnp.abs(after.state[name] - state[name]) for name in paths}
             if after.fired is not None:
                 moves = {name: jnp.where(after.fired, 0, move) for name, move in moves.items()}
@@ -253,7 +253,7 @@ class _Steps:
 
     def _step(self, place: Place, dt: jax.Array) -> tuple[State, jax.Array, jax.Array]:
         """The next state, and the largest defect among the cells that were not reset, and that were."""
-        state, step = place
+        state, step = place.state, jnp.asarray(place.step)
         stepper = copy.copy(self.stepper)
         stepper.surroundings = _Held(self.stepper.surroundings.during(state, step))
         stepper.setting = replace(stepper.setting, dt=dt)
