@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -17,6 +18,8 @@ def memory_budget() -> int:
 
 def require_memory(what: str, size: float, advice: str) -> None:
     """Refuse work that takes `size` bytes at its peak, if all the memory is less than that."""
+    if size > 2 * memory_budget():
+        gc.collect()  # under `ulimit`, the arrays of an earlier run may still count
     if size > (limit := 2 * memory_budget()):
         raise ValueError(
             f"{what} would take {readable(size)} of memory, and there is {readable(limit)}; {advice}"

@@ -8,8 +8,11 @@ import numpy as np
 from lattice.core.memory import readable, require_memory
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.topologies.grid import Grid
 
-_COPIES = 3  # the least that a run holds: the start, and the state before and after a step
+_COPIES = 3.5  # the start, the state before and after a step, and some sums
+# For each cell of a grid with borders, the compiler works out constants. It aborts if memory runs out then.
+_BORDER_BYTES = 80
 
 
 def check_state_size(system: System, setting: Setting) -> None:
@@ -17,7 +20,9 @@ def check_state_size(system: System, setting: Setting) -> None:
     size = anatomy(system).layout(setting.shape).size * setting.dtype.itemsize
     devices = jax.local_devices()[:1] if setting.mesh is None else setting.mesh.local_devices
     share = 1 if setting.mesh is None else len(devices) / setting.mesh.size
-    need = _COPIES * size * share
+    topologies = (getattr(part, "topology", None) for _, part in anatomy(system).parts[1:])
+    bordered = sum(grid.n for grid in topologies if isinstance(grid, Grid) and not grid.periodic)
+    need = (_COPIES * size + _BORDER_BYTES * bordered) * share
     what = f"a run of cells with the shape {setting.shape}, whose state takes {readable(size)},"
     advice = "use fewer cells" + ', or dtype="float32"' * (setting.dtype.itemsize > 4)
     # An accelerator reports its own memory. A CPU reports nothing.

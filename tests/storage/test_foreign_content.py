@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 import shutil
 import zlib
 
@@ -98,4 +99,14 @@ def test_an_odd_description_is_refused(text, tmp_path):
     with h5py.File(path := shutil.copy(SAMPLES / "run.nc", tmp_path), "r+") as file:
         file.attrs.update(lattice_description=text, lattice_crc32=f"{zlib.crc32(text.encode()):08x}")
     with pytest.raises(ValueError, match=r"run\.nc"):
+        lt.load(path)
+
+
+def test_a_heap_that_hdf5_would_walk_without_end_is_refused(tmp_path):
+    """Its first object becomes free space of size 0."""
+    data = bytearray((SAMPLES / "run.nc").read_bytes())
+    for heap in re.finditer(b"GCOL", bytes(data)):
+        data[heap.start() + 16 : heap.start() + 32] = bytes(16)
+    (path := tmp_path / "run.nc").write_bytes(data)
+    with pytest.raises(ValueError, match="a size in its table of texts is wrong"):
         lt.load(path)
