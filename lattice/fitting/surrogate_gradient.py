@@ -95,7 +95,7 @@ def _apply(equation: core.JaxprEqn, inputs: list[_Value], width: float) -> list[
     if name in ("jit", "closed_call", "eval_jaxpr"):
         return _evaluate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, width)
     if primitive is core.primitives.remat_p or name == "RematTraced":
-        options = {key: held[key] for key in ("prevent_cse", "policy")}
+        options = {key: held[key] for key in ("prevent_cse", "policy") if key in held}
         return [*map(_Value, jax.checkpoint(_as_function(held["jaxpr"], width), **options)(*hard))]
     if _is_fused(equation):
         raise ValueError('a surrogate gradient cannot see into the fused back end; pass backend="xla"')

@@ -94,6 +94,7 @@ def test_a_field_and_a_coupling_of_a_rulkov_lattice():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:fit stopped. reached the most")  # on exact data it keeps gaining
 def test_more_edge_weights_than_gauss_newton_takes():
     random, edges = np.random.default_rng(0), lt.all_to_all(14).edges
     weights = random.uniform(0.5, 1, len(edges)) * (random.random(len(edges)) < 0.3)
