@@ -266,7 +266,8 @@ def _as_text(array: np.ndarray, name: str | None = None) -> np.ndarray:
         raise Unreadable(f'its field "{name}" must hold one number or text in each row')
     try:
         # NumPy copies bytes into text without checking that they are UTF-8.
-        return (np.strings.decode(values) if values.dtype.kind == "S" else values).astype(_TEXT)
+        with np.errstate(invalid="ignore"):  # a NaN is reported with its row
+            return (np.strings.decode(values) if values.dtype.kind == "S" else values).astype(_TEXT)
     except (TypeError, ValueError) as error:
         raise Unreadable(f"it holds damaged text ({error})") from None
 

@@ -160,7 +160,7 @@ def load(path: atomic.FilePath, system: System | type[Model] | None = None) -> R
         try:  # the user's code runs here, and its faults are no sign of damage
             run = _with_given(run, system)
             code_check.check(witness, *_ending(run))
-        except (ValueError, TypeError, LookupError) as error:
+        except (ValueError, TypeError, LookupError, AttributeError) as error:
             raise ValueError(f'cannot load "{file.path}": {error}') from error
     return run
 
@@ -204,6 +204,11 @@ def _check_facts(told: Mapping[str, object], state: State, cell_variables: Itera
     for name in "step", "steps", "seed":
         checks.whole(name, told[name])
     checks.positive("dt", checks.single("dt", told["dt"]))
+    match told["equations"]:
+        case None | {"fingerprint": str(), "dtype": str(), "values": dict()}:
+            pass
+        case _:
+            raise Malformed("what it keeps of the equations is incomplete")
     for name in cell_variables:
         if list(state[name].shape) != told["shape"]:
             raise Malformed(f'the state "{name}" has the shape {state[name].shape}, not {told["shape"]}')
