@@ -35,7 +35,7 @@ _SLOW = 0.1  # a cell counts as moving at no less than this share of the mean sp
 _CUTS = 16  # shorter steps in a step
 _ROUNDINGS = 16  # a change of so many roundings of a variable is no motion
 _SHARE = 100  # one step in so many is checked
-_SHARE_IF_BUILT_IN = 500
+_SHARE_IF_BUILT_IN = 1000
 _THOROUGH = 5000  # of equations with a switch, so many steps are all checked
 _SWITCHES = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2", "argmax", "argmin"}
 
