@@ -14,7 +14,8 @@ from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoida
 from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import excitatory_inhibitory
-from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
+from lattice.inputs.sampled import Sampled
+from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
@@ -103,6 +104,11 @@ class Model(System):
         for name in self.variables:
             if name not in result:
                 raise ValueError(f'{where} returned no value for variable "{name}"')
+            if np.iscomplexobj(result[name]):
+                raise TypeError(
+                    f'{where} returned a complex value for "{name}", and states are real; use two variables, '
+                    "for the real and the imaginary part"
+                )
         return self._own(dict(result))
 
     def _anatomy(self) -> Anatomy:

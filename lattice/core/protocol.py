@@ -174,6 +174,10 @@ class Anatomy(ABC):
     def check_step(self, dt: Parameter) -> None:  # noqa: B027
         """Refuse a step that is too long for an input."""
 
+    def cautions(self, setting: Setting) -> list[str]:
+        """Reasons why a run may not mean what its author thinks. The system must be settled."""
+        return []
+
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         """A random start for all variables."""
         return dict(self.cell._complete("initial", self.cell.initial(uniform)))

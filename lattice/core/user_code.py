@@ -5,12 +5,14 @@ helper, a constant or an array that it reads has changed. So each public call tr
 and passes the `Code` to the compiled functions as a part of their structure.
 """
 
+import collections
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
@@ -23,6 +25,8 @@ from lattice.core.system import System
 from lattice.tracing import digests, revisions
 from lattice.tracing.compile_cache import learn
 from lattice.tracing.digests import Code
+
+_repeatable: collections.deque[str] = collections.deque(maxlen=256)  # the latest digests that came twice
 
 
 class Identified(NamedTuple):
@@ -38,14 +42,21 @@ def settle(tree: Tree) -> Tree:
         return as_arrays(tree)
 
 
-def identify(owners: Iterable[Component], function: Callable[..., object], *arguments: object) -> Identified:
+def identify(
+    owners: Iterable[Component], function: Callable[..., object], *arguments: object, may_vary: bool = False
+) -> Identified:
     """Trace `function`, which calls the user's code in `owners`, unless there is none.
 
-    Only the shapes of the arguments count, and the components among them must be settled.
+    Only the shapes of the arguments count, and the components among them must be settled. Unless it
+    `may_vary`, as a random start does, code that traces to something else each time is refused.
     """
     if not (owners := [owner for owner in owners if has_own_code(owner)]):
         return Identified()
-    traced, code = digests.trace(function, *arguments)
+    if may_vary:
+        traced, code = digests.trace(function, *arguments)
+    else:
+        names = " or ".join(type(owner).__name__ for owner in owners)
+        traced, code = trace_repeatably(f"the code of {names}", function, *arguments)
     if checks.is_transformed(arguments) and not checks.is_traced(traced.consts):
         shapes = blanks(arguments)
 
@@ -55,6 +66,22 @@ def identify(owners: Iterable[Component], function: Callable[..., object], *argu
         for owner in owners:
             revisions.watch(type(owner), functions_of(owner), function, code, retrace)
     return Identified(code, tuple(traced.consts))
+
+
+def trace_repeatably(
+    what: str, function: Callable[..., object], *arguments: object
+) -> tuple[ClosedJaxpr, Code]:
+    """As `digests.trace`, but refuse code that traces to something else each time."""
+    traced, code = digests.trace(function, *arguments)
+    if code.digest not in _repeatable:
+        if digests.trace(function, *arguments)[1].digest != code.digest:
+            raise ValueError(
+                f"{what} gives other numbers each time that it is called, as np.random does. It is traced "
+                "once, so they would be constants. For noise, give a Network the input lt.WhiteNoise or "
+                "lt.HeldNoise; for cells that differ, draw the values outside and pass them as a parameter"
+            )
+        _repeatable.append(code.digest)
+    return traced, code
 
 
 def identify_equations(system: System, setting: Setting) -> Identified:
@@ -74,7 +101,7 @@ def identify_start(system: System, setting: Setting) -> Identified:
     """How the user's code in a settled system draws its random start."""
     made_of = anatomy(system)
     owners = [*_cell_if_it_writes(made_of.cell, "initial"), *_own_inputs(made_of)]
-    return identify(owners, _start, system, jax.ShapeDtypeStruct(setting.shape, widest()))
+    return identify(owners, _start, system, jax.ShapeDtypeStruct(setting.shape, widest()), may_vary=True)
 
 
 def identify_recorders(

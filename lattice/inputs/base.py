@@ -9,6 +9,7 @@ import jax
 from lattice.core.arrays import Parameter, State
 from lattice.core.cells import Cells
 from lattice.core.component import PART, STATIC, Component
+from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
 from lattice.topologies.base import Topology
 
@@ -94,6 +95,10 @@ class Source(Input):
 
     def _check(self) -> None:
         self._set(cells=Cells.of(self.cells))
+
+    def _caution(self, name: str, cell: Model, setting: Setting) -> str | None:
+        """A reason why it may mislead as an input of this cell."""
+        return None
 
     def _shape(self) -> tuple[int, ...]:
         """The shape of the cells, as far as tables of values imply it."""

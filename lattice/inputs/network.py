@@ -138,6 +138,10 @@ class _NetworkAnatomy(Anatomy):
         for name, part in self.inputs.items():
             part._check_step(name, dt)
 
+    def cautions(self, setting: Setting) -> list[str]:
+        found = (source._caution(name, self.cell, setting) for name, source in self.sources.items())
+        return [caution for caution in found if caution]
+
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         start = super().initial(uniform)
         for name, part in self.inputs.items():

@@ -8,11 +8,15 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lattice.core import checks, random
 from lattice.core.arrays import Parameter, State
+from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
 from lattice.inputs.base import Course, Signal, Source, Steady
+from lattice.tracing.compile_cache import learn
+from lattice.tracing.dependencies import is_affine
 
 
 class _Noise(Source):
@@ -58,11 +62,29 @@ class WhiteNoise(_Noise):
     """White noise with <I(t) I(t')> = sigma^2 delta(t - t'), as in dx = f dt + sigma dW.
 
     The current is sigma * N(0, 1) / sqrt(dt), held through a step. With the integrator "euler" that is the
-    Euler-Maruyama scheme. The arguments are those of `HeldNoise`.
+    Euler-Maruyama scheme. Where the model multiplies the current by its state, "euler" converges to Itô's
+    solution, and "heun" and "rk4" to Stratonovich's. The arguments are those of `HeldNoise`.
     """
 
     def _signal(self, name: str, setting: Setting) -> Signal:
         return _Draws(self, self.sigma / jnp.sqrt(setting.dt), name, setting)
+
+    def _caution(self, name: str, cell: Model, setting: Setting) -> str | None:
+        silent = not checks.is_traced(self.sigma) and not np.any(np.asarray(self.sigma))
+        if silent or not cell.continuous or learn(_is_linear_in_current, cell, setting):
+            return None
+        return (
+            f'{type(cell).__name__} is not linear in its current, so the white noise "{name}" has no limit '
+            "as dt "
+            f'shrinks, and results depend on dt. Add it to a variable with into="{cell.variables[0]}", or '
+            "use lt.OUNoise"
+        )
+
+
+def _is_linear_in_current(cell: Model, setting: Setting) -> bool:
+    state = {name: jnp.zeros(setting.shape, setting.dtype) for name in cell.variables}
+    current = jnp.zeros(setting.shape, setting.dtype)
+    return is_affine(jax.make_jaxpr(lambda current: cell._evaluate(state, current))(current).jaxpr)
 
 
 class OUNoise(_Noise):

@@ -1,12 +1,15 @@
 """The random network of excitatory and inhibitory cells."""
 
+import warnings
+
+import jax.numpy as jnp
 import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter
 from lattice.core.model import Model
 from lattice.core.operators import Wiring
-from lattice.core.protocol import Setting
+from lattice.core.protocol import Setting, anatomy
 from lattice.inputs.base import Signal, Source, Steady
 from lattice.inputs.couplings import AMPA, GABA_A
 from lattice.inputs.network import Network
@@ -72,10 +75,29 @@ def excitatory_inhibitory(
         ]
         return Graph(Wiring(n_E + n_I, np.concatenate(parts)))
 
-    return Network(
+    network = Network(
         FitzHughNagumo() if model is None else model,
         populations={name: slice(cells.start, cells.stop) for name, cells in groups.items()},
         ampa=AMPA(synapses_from("E"), g_E),
         gaba=GABA_A(synapses_from("I"), g_I),
         drive=SteadyDrive(P, cells="E"),
     )
+    _check_voltages(network.model)
+    return network
+
+
+def _check_voltages(model: Model) -> None:
+    """Warn unless the cell rests between the reversals, and fires about where the synapses open."""
+    middle = model.initial(lambda low, high: jnp.asarray((low + high) / 2))[model.variables[0]]
+    if checks.is_traced((middle, level := model.spike_level())):
+        return
+    rests_between = np.all((GABA_A.reversal < middle) & (middle < AMPA.reversal))
+    if anatomy(model).resets or not (rests_between and np.all(np.abs(level - AMPA.threshold) <= 0.5)):
+        warnings.warn(
+            "The synapses of excitatory_inhibitory have the voltages of FitzHughNagumo (reversals "
+            f"{AMPA.reversal} "
+            f"and {GABA_A.reversal}, threshold {AMPA.threshold}), which do not suit {type(model).__name__}: "
+            'inhibition may excite. Set "reversal", "threshold" and "steepness" of both "ampa" and "gaba", '
+            'as in net.replace({"gaba.reversal": -80})',
+            stacklevel=3,
+        )

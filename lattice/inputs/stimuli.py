@@ -3,8 +3,9 @@
 All take `cells=`, and any parameter may have one value per cell. Time counts from the start of the first
 run, transient included, and in steps for a map. It stays in the widest float whatever the state's type.
 
-A current that jumps is judged once per step, at the midpoint. So an edge on the grid of steps is exact in
-spite of rounding, and no Runge-Kutta stage sees the other side of it.
+A current that jumps is constant within a step, so that no Runge-Kutta stage sees the other side of an edge. A
+flow gets its mean over the step, and so the exact charge wherever the edges fall. A map gets its value at the
+midpoint.
 """
 
 import copy
@@ -18,19 +19,20 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Values
+from lattice.core.arrays import Parameter, State, Values
 from lattice.core.cells import CellChoice
-from lattice.core.component import PART, STATIC, TABLE, brief
+from lattice.core.component import PART, STATIC, brief
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting
+from lattice.core.user_code import trace_repeatably
 from lattice.inputs.base import Course, Signal, Source
 from lattice.tracing.digests import code_of
 
 
 class _Timed(Source):
     @abstractmethod
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        """The current at a time within the step whose midpoint is `middle`."""
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
+        """The current at this fraction of the step that follows `count` others."""
 
     def _signal(self, name: str, setting: Setting) -> Signal:
         return _Clocked(self, setting)
@@ -42,7 +44,7 @@ class _Clocked(Signal):
     setting: Setting
 
     def during(self, own: State, count: jax.Array) -> Course:
-        return _Readings(self.stimulus, self.setting, count)
+        return _Readings(self.stimulus, self.setting, jnp.asarray(count))
 
 
 @dataclass(frozen=True)
@@ -52,13 +54,28 @@ class _Readings(Course):
     count: jax.Array
 
     def at(self, fraction: float) -> jax.Array:
-        time, middle = self.setting.time(self.count, fraction), self.setting.time(self.count, 0.5)
-        return self.stimulus._at(time, middle, self.setting)
+        return self.stimulus._at(self.count, fraction, self.setting)
 
 
 def _scaled(amplitude: Parameter, course: jax.Array, setting: Setting) -> jax.Array:
     """The product in the type of the state, so that float32 cells do no work in float64."""
     return jnp.asarray(amplitude, setting.dtype) * jnp.asarray(course).astype(setting.dtype)
+
+
+def in_steps(time: Parameter, setting: Setting) -> jax.Array:
+    """A time in units of the step."""
+    return snapped(jnp.asarray(time, widest()) / setting.dt)
+
+
+def snapped(number: jax.Array) -> jax.Array:
+    """The nearest whole number if only rounding lies between, so that an edge on a step is exact."""
+    off = jax.lax.stop_gradient(number - jnp.round(number))
+    return number - jnp.where(jnp.abs(off) <= 8 * np.finfo(number.dtype).eps * jnp.abs(number), off, 0)
+
+
+def clamp(number: jax.Array, most: Parameter) -> jax.Array:
+    """Within [0, most]. Unlike `jnp.clip`, its derivative at an end is that of one side and not a mixture."""
+    return jnp.where(number <= 0, 0, jnp.where(number < most, number, most))
 
 
 def _check_resolved(name: str, duration: Parameter, dt: Parameter) -> None:
@@ -67,8 +84,8 @@ def _check_resolved(name: str, duration: Parameter, dt: Parameter) -> None:
     short = np.extract((duration > 0) & (duration < dt * (1 - 1e-6)), duration)
     if short.size:
         raise ValueError(
-            f'"{name}.duration" must be at least one step of {dt}, got {short.min()}: the pulse could fall '
-            "between two steps; lengthen it or take a smaller dt"
+            f'"{name}.duration" must be at least one step of {dt}, got {short.min()}: the steps cannot '
+            "resolve the pulse; lengthen it or take a smaller dt"
         )
 
 
@@ -77,7 +94,7 @@ class Constant(_Timed):
 
     amplitude: Parameter
 
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
         return jnp.asarray(self.amplitude, setting.dtype)
 
 
@@ -95,9 +112,12 @@ class Pulse(_Timed):
     def _check_step(self, name: str, dt: Parameter) -> None:
         _check_resolved(name, self.duration, dt)
 
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        since = middle - self.start
-        return _scaled(self.amplitude, (since >= 0) & (since < self.duration), setting)
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
+        start, length = in_steps(self.start, setting), in_steps(self.duration, setting)
+        since = count.astype(widest()) - start
+        if not setting.integrator:
+            return _scaled(self.amplitude, (since + 0.5 >= 0) & (since + 0.5 < length), setting)
+        return _scaled(self.amplitude, clamp(since + 1, length) - clamp(since, length), setting)
 
 
 class PulseTrain(_Timed):
@@ -121,11 +141,21 @@ class PulseTrain(_Timed):
     def _check_step(self, name: str, dt: Parameter) -> None:
         _check_resolved(name, self.duration, dt)
 
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        since = middle - self.start
-        number = jnp.floor(since / self.period)
-        on = (since >= 0) & (since - number * self.period < self.duration)
-        return _scaled(self.amplitude, on if self.count is None else on & (number < self.count), setting)
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
+        period, length = in_steps(self.period, setting), in_steps(self.duration, setting)
+        since = count.astype(widest()) - in_steps(self.start, setting)
+        pulses = np.inf if self.count is None else jnp.ceil(self.count)
+
+        def position(steps: jax.Array) -> tuple[jax.Array, jax.Array]:
+            """The whole periods that have gone, and how much of the next pulse."""
+            gone = jnp.clip(jnp.floor(steps / period), 0, pulses)
+            return gone, jnp.where(gone < pulses, clamp(steps - gone * period, length), 0)
+
+        if not setting.integrator:
+            gone, within = position(since + 0.5)
+            return _scaled(self.amplitude, (since + 0.5 >= 0) & (gone < pulses) & (within < length), setting)
+        (gone, within), (gone_after, within_after) = position(since), position(since + 1)
+        return _scaled(self.amplitude, (gone_after - gone) * length + (within_after - within), setting)
 
 
 class Sine(_Timed):
@@ -139,51 +169,9 @@ class Sine(_Timed):
         super()._check()
         checks.positive("period", self.period)
 
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        return _scaled(self.amplitude, jnp.sin(2 * np.pi * time / self.period + self.phase), setting)
-
-
-class Sampled(_Timed):
-    """A current read from an array, and zero before and after it.
-
-    Args:
-        values: With shape (time,) or (time, *cells). Sample k belongs to the time `start` + k `dt`.
-        dt: The time between samples: by default one step of the run.
-        start: The time of the first sample.
-        interpolate: Whether to join the samples by straight lines. Otherwise each is held until the next.
-            The last one is held for `dt` in both cases.
-        cells: Which cells receive it.
-    """
-
-    values: Array = field(metadata=TABLE)
-    dt: Parameter | None = field(default=None, metadata=TABLE)
-    _: KW_ONLY
-    start: Parameter = field(default=0.0, metadata=TABLE)
-    interpolate: bool = False
-
-    def _check(self) -> None:
-        super()._check()
-        if not np.ndim(self.values) or not np.size(self.values):
-            raise ValueError(
-                f"values must have the shape (time,) or (time, *cells), got shape {np.shape(self.values)}"
-            )
-        checks.single("start", self.start)
-        if self.dt is not None:
-            checks.positive("dt", checks.single("dt", self.dt))
-
-    def _shape(self) -> tuple[int, ...]:
-        return np.shape(self.values)[1:]
-
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        values, spacing = jnp.asarray(self.values), setting.dt if self.dt is None else self.dt
-        due = (middle - self.start) / spacing
-        position = jnp.clip((time - self.start) / spacing if self.interpolate else due, 0, len(values) - 1)
-        index = position.astype(widest(int))
-        current = values[index].astype(setting.dtype)
-        if self.interpolate:
-            following = values[jnp.minimum(index + 1, len(values) - 1)].astype(setting.dtype)
-            current += _scaled(following - current, position - index, setting)
-        return jnp.where((due >= 0) & (due < len(values)), current, 0)
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
+        angle = 2 * np.pi * setting.time(count, fraction) / self.period + self.phase
+        return _scaled(self.amplitude, jnp.sin(angle), setting)
 
 
 class Stimulus(_Timed):
@@ -211,7 +199,9 @@ class Stimulus(_Timed):
         if not callable(function):
             raise TypeError(f"Stimulus takes a function of time, got {brief(function)}; see also lt.Sampled")
         try:
-            closed = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros((), widest()))
+            closed, _ = trace_repeatably(
+                "the function of a Stimulus", lambda t: jnp.asarray(function(t)), np.zeros((), widest())
+            )
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "the function of a Stimulus must be written in jax.numpy: "
@@ -228,8 +218,8 @@ class Stimulus(_Timed):
     def _shape(self) -> tuple[int, ...]:
         return jax.eval_shape(self._traced, self._captured, np.zeros((), widest())).shape
 
-    def _at(self, time: jax.Array, middle: jax.Array, setting: Setting) -> jax.Array:
-        return _scaled(self.amplitude, self._traced(self._captured, time), setting)
+    def _at(self, count: jax.Array, fraction: float, setting: Setting) -> jax.Array:
+        return _scaled(self.amplitude, self._traced(self._captured, setting.time(count, fraction)), setting)
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -80,7 +81,10 @@ def resolve_start(
     whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
     if not _is_whole(whole, system, setting):
         whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
-    return Start(system, dataclasses.replace(setting, code=code), whole, step, captured)
+    setting = dataclasses.replace(setting, code=code)
+    for caution in anatomy(system).cautions(setting):
+        warnings.warn(caution, stacklevel=3)
+    return Start(system, setting, whole, step, captured)
 
 
 def _is_whole(state: State, system: System, setting: Setting) -> bool:

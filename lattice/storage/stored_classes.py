@@ -21,7 +21,8 @@ from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoida
 from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import SteadyDrive
-from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sampled, Sine, Stimulus
+from lattice.inputs.sampled import Sampled
+from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.models.hindmarsh_rose import HindmarshRose
 from lattice.models.hodgkin_huxley import HodgkinHuxley
