@@ -44,7 +44,7 @@ class KuramotoOrder(Result):
 
 
 def kuramoto_order(
-    onsets: Events | Sequence[ArrayLike] | None,
+    onsets: Events | Sequence[ArrayLike] | None = None,
     *,
     times: ArrayLike | None = None,
     phases: ArrayLike | Literal[False] | None = None,
@@ -55,7 +55,7 @@ def kuramoto_order(
         onsets: What `Bursts` or `Spikes` recorded, or a list with an array of onset times for each cell.
         times: When to compare the phases: by default at 200 times spread evenly over the recording. With
             `phases`, the time of each sample: by default those of a pandas or xarray object, or 0, 1, 2, ...
-        phases: With None for `onsets`, angles in radians as an array (time, *cells), wrapped or not. False
+        phases: In place of `onsets`, angles in radians as an array (time, *cells), wrapped or not. False
             says that `onsets` holds onsets, although they look like series of phases.
     """
     if (angles := _given_phases(onsets, phases)) is not None:
@@ -72,7 +72,7 @@ def kuramoto_order(
 
 
 def phase_lag(
-    onsets: Events | Sequence[ArrayLike] | None,
+    onsets: Events | Sequence[ArrayLike] | None = None,
     pair: tuple[int, int] = (0, 1),
     *,
     times: ArrayLike | None = None,

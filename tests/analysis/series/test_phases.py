@@ -113,11 +113,11 @@ def test_series_of_phases_give_their_order_or_are_refused():
     times = 0.05 * np.arange(400)
     phases = np.stack([times, 1.5 * times + 1], axis=1)
     expected = abs(np.cos((0.5 * times + 1) / 2))
-    np.testing.assert_allclose(lt.analysis.kuramoto_order(None, phases=phases).values, expected)
+    np.testing.assert_allclose(lt.analysis.kuramoto_order(phases=phases).values, expected)
     np.testing.assert_allclose(lt.analysis.kuramoto_order(list(phases.T % (2 * np.pi))).values, expected)
-    traced = jax.jit(lambda phases: lt.analysis.kuramoto_order(None, phases=phases).mean)(phases[:, None])
+    traced = jax.jit(lambda phases: lt.analysis.kuramoto_order(phases=phases).mean)(phases[:, None])
     assert traced == pytest.approx(expected.mean())
-    assert lt.analysis.phase_lag(None, phases=times[:, None] + [0, 5, 2], pair=(0, 2)) == pytest.approx(2)
+    assert lt.analysis.phase_lag(phases=times[:, None] + [0, 5, 2], pair=(0, 2)) == pytest.approx(2)
     for analysis in (lt.analysis.kuramoto_order, lt.analysis.phase_lag):
         with pytest.raises(ValueError, match="as unwrapped phases do"):
             analysis(list(phases.T))
