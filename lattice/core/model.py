@@ -47,6 +47,10 @@ class Model(System):
         reaches only between bursts. None if the model names none."""
         return None
 
+    def _rearm_depth(self, noise: jax.Array) -> jax.Array:
+        """How far below its spike level a flow must fall to spike again, under noise of this sigma."""
+        return jnp.zeros_like(noise)
+
     def _silent_level(self) -> Parameter | None:
         """Where the literature defines bursting as firing and also falling below a level, that level."""
         return None

@@ -116,7 +116,10 @@ class Minimisation(Job[Courses]):
             verdict = probes.compare({"losses": search.losses[usable]}, losses, single)
         saved.unchecked |= saved.rewritten
         saved.verify(
-            "the model, the loss or the measure", verdict, saved.rewritten if optimizer_checked else ()
+            "the model, the loss or the measure",
+            verdict,
+            saved.rewritten if optimizer_checked else (),
+            corrected=True,
         )
 
     def pieces(self, progress: Courses) -> Iterator[Courses]:

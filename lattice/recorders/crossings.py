@@ -11,6 +11,7 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import cast, is_users
+from lattice.core.model import Model
 from lattice.core.protocol import Step, anatomy
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.tracing.dependencies import arguments_read
@@ -44,7 +45,7 @@ class Crossings(Recorder):
         level, rearm = self._defaults(view) if own.level is None else (own.level, own.level)
         if self._rearms_for_noise(view):
             noise = jax.lax.stop_gradient(jnp.asarray(view.noise, view.setting.dtype))
-            rearm = level - view.model._rearm_depth(noise)  # type: ignore[attr-defined]
+            rearm = level - view.model._rearm_depth(noise)
         return level, jnp.minimum(level, rearm if own.rearm is None else own.rearm)
 
     def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
@@ -58,11 +59,11 @@ class Crossings(Recorder):
 
         That depth shrinks to 0 with the noise, so that no oscillation is too shallow to count without it.
         """
-        model = type(anatomy(view.system).cell)
-        if self.level is not None or self.rearm is not None or not hasattr(model, "_rearm_depth"):
+        if self.level is not None or self.rearm is not None or view.noise is None or not self._of_spikes:
             return False
+        model = type(anatomy(view.system).cell)
         author = next(cls for cls in model.__mro__ if "spike_level" in vars(cls))
-        return self._of_spikes and not is_users(author) and view.noise is not None
+        return model._rearm_depth is not Model._rearm_depth and not is_users(author)
 
     def _may_chatter(self, view: View) -> bool:
         """Whether noise drives a flow, and nobody has said how far it must fall between two onsets."""
@@ -124,8 +125,9 @@ class Crossings(Recorder):
         if found:
             warnings.warn(
                 f'noise {verb} "{view.variable}" cross its level several times in one spike, so the record '
-                f'"{name}" counts too many, and more as dt shrinks. Give lt.Spikes, lt.Bursts or lt.Rate a '
-                "rearm= well below the level, which a cell must fall to before it counts again",
+                f'"{name}" counts too many, and more as dt shrinks. Give the recorder or the analysis a '
+                "rearm= well below the level, which a cell must fall to before it counts again; for fit, do "
+                "so with record= and measure=",
                 stacklevel=4,
             )
 

@@ -33,15 +33,28 @@ class SynchronyResult(Result):
     def regime_index(self) -> Array:
         """The place of `regime` in ("quiescent", "partial", "global", "complete"), or -1. Traceable."""
         xp = library_of(self)
-        tests = [self.m < 1e-6, self.q < 0.15 * self.m, self.q < (1 - 1e-4) * self.m, self.q <= self.m]
+        tests = [
+            (self.m < 1e-6) & ~self._keeps_moving,
+            self.q < 0.15 * self.m,
+            self.q < (1 - 1e-4) * self.m,
+            self.q <= self.m,
+        ]
         return xp.select(tests, list(range(len(REGIMES))), -1)
+
+    @property
+    def _keeps_moving(self) -> Array:
+        """Whether the variance is large beside the mean and does not die away, as it may be in small units."""
+        xp, half = library_of(self), self.m_t.shape[-1] // 2
+        late = self.m_t[..., half:].mean(-1) + self.mean_field[..., half:].var(-1)
+        return (self.m > 1e-4 * xp.mean(self.mean_field**2, -1)) & (late > self.m / 4)
 
     @property
     def regime(self) -> str | np.ndarray:
         """The name of the regime, or an array of names for a batch.
 
         It is "quiescent" if m < 1e-6; else "partial" (waves, spirals or disorder) if q < 0.15 m, "complete"
-        if q > 0.9999 m, and "global" in between. A run that diverged has "diverged".
+        if q > 0.9999 m, and "global" in between. A run that diverged has "diverged". A variable in small
+        units is not quiescent if it keeps moving by more than 1% of its mean.
         """
         names = np.array([*REGIMES, "diverged"])[np.asarray(self.regime_index)]
         return names if names.ndim else str(names)

@@ -4,6 +4,9 @@ import numpy as np
 
 from lattice.backends import devices
 from lattice.core.arrays import State
+from lattice.core.protocol import anatomy
+from lattice.inputs.sampled import Sampled
+from lattice.inputs.stimuli import Pulse, PulseTrain
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
 from lattice.simulation.start import Start
@@ -27,7 +30,16 @@ def recheck_orbit(saved: Checkpoint, begun: Start, steps: int, reached: State) -
         chunk = orbit._replace(system=system).advance(state, {}, 0, steps, 0, "xla", False)
         return _readings(chunk.state)
 
-    saved.verify(identity.EQUATIONS, probes.compare(_readings(reached), end, single), places)
+    verdict = probes.compare(_readings(reached), end, single)
+    saved.verify(identity.EQUATIONS, verdict, places, _is_corrected(begun))
+
+
+def _is_corrected(begun: Start) -> bool:
+    """Whether version 0.1.0 may have taken other steps: see docs/upgrading.md."""
+    made_of = anatomy(begun.system)
+    has_edges = any(isinstance(part, Pulse | PulseTrain | Sampled) for _, part in made_of.parts)
+    is_alone = len(made_of.parts) == 1 and not begun.setting.shape
+    return (made_of.continuous and has_edges) or (made_of.resets and not is_alone)
 
 
 def _readings(state: State) -> probes.Readings:

@@ -60,6 +60,7 @@ class Checkpoint:
         self.before_write: Callable[[], None] = lambda: None  # syncs other files that the progress refers to
         self.rewritten: set[Place] = set()
         self.unchecked: set[Place] = set()
+        self._of_first_release = False
         self._unwritten: dict[str, Array] | None = None
         self._stored: dict[str, np.ndarray] | None = None
         self._test_values: dict[Place, probes.Stored] = {}
@@ -95,10 +96,29 @@ class Checkpoint:
         """The value of a `Choice`: that in the file, or else the call's own."""
         return int(self._facts[name,].text) if self.resumed else own
 
-    def verify(self, name: str, verdict: probes.Verdict, covers: Collection[Place]) -> None:
-        """Act on a comparison of stored results with new ones, which ran the code at the places `covers`."""
+    def verify(
+        self, name: str, verdict: probes.Verdict, covers: Collection[Place], corrected: bool = False
+    ) -> None:
+        """Act on a comparison of stored results with new ones, which ran the code at the places `covers`.
+
+        Args:
+            name: Of the code that was run.
+            verdict: That of the comparison.
+            covers: The places in the identity.
+            corrected: Whether the package may have corrected such results since version 0.1.0. In a file of
+                that version, other results need not mean that the user's code changed, so they only warn.
+        """
         if verdict is probes.Verdict.CHANGED:
-            self._refuse([f"the code of {name} changed, as it gives other values than those in the file"])
+            if not (corrected and self._of_first_release):
+                self._refuse([f"the code of {name} changed, as it gives other values than those in the file"])
+            warnings.warn(
+                f'checkpoint "{self.path}" is resumed, but the code of {name} gives other values than those '
+                "in "
+                "the file. Either you changed it, or version 0.1.0 computed them wrongly (see the page on "
+                "upgrading). To compute all again, delete the file",
+                stacklevel=5,
+            )
+            self.unchecked -= set(covers)
         if verdict is probes.Verdict.SAME:
             self.unchecked -= set(covers)
 
@@ -192,6 +212,7 @@ class Checkpoint:
 
     def _compare_code(self, told: _Description) -> None:
         """Compare by test values the code whose fingerprints are by different versions."""
+        self._of_first_release = "test_values" not in told
         self._test_values = {tuple(place): values for place, values in told.get("test_values", [])}
         for parts, was in told["identity"]:
             if (fact := self._facts.get(place := tuple(parts))) is None:

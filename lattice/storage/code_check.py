@@ -14,8 +14,9 @@ import numpy as np
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import State
+from lattice.core.integrators import integrate
 from lattice.core.precision import widest
-from lattice.core.protocol import Setting
+from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
 from lattice.storage import fingerprints, probes
 from lattice.storage.identity import equations_probe, is_users, traced_step
@@ -74,15 +75,16 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
 
 def _responses(system: System, setting: Setting, last: State, taken: int) -> dict[str, np.ndarray]:
     """The mean outcome of one step from states near the last one and far from it, at times over the run."""
-    shape, scheme = setting.shape, setting.integrator and "euler"
-    setting = Setting(float(setting.dt), np.uint32(setting.seed), shape, widest(), scheme)
+    # Without an integrator, stimuli are read at the middle of the step.
+    shape = setting.shape
+    setting = Setting(float(setting.dt), np.uint32(setting.seed), shape, widest(), None)
 
     def respond(system: System, last: State, point: jax.Array, step: jax.Array) -> State:
         state = {}
         for name, values in last.items():
             scatter = (2 * random.uniform(0, name, point, shape, widest()) - 1) * 3.0 ** (point // 2 % 8 - 3)
             state[name] = point % 2 * values.astype(widest()) + scatter
-        after, *_ = stepper_of(system, setting).step(state, step)
+        after = _test_step(stepper_of(system, setting), state, step)
         return {
             name: jnp.nan_to_num(jnp.arcsinh(x), posinf=1e3, neginf=-1e3).mean() for name, x in after.items()
         }
@@ -91,3 +93,24 @@ def _responses(system: System, setting: Setting, last: State, taken: int) -> dic
     points = (np.arange(_POINTS), steps)
     at_all = jax.jit(lambda system, last: jax.lax.map(lambda at: respond(system, last, *at), points))
     return jax.tree.map(np.asarray, at_all(system, last))
+
+
+def _test_step(stepper: Stepper, state: State, count: jax.Array) -> State:
+    """The step whose outcomes a file keeps. It is part of the format, so it must not follow the integrators.
+
+    A flow takes one step of Euler's method. A cell that is reset then runs on with the current that it had.
+    """
+    cell, dt, drive = stepper.cell, stepper.setting.dt, stepper.surroundings.during(state, count)
+    moved = cell._rule(state, drive)
+    if cell.continuous:
+        moved = {name: state[name] + dt * slope for name, slope in moved.items()}
+    if cell._resets:
+        before, after = (each[cell.variables[0]] - cell.spike_level() for each in (state, moved))
+        crossed = (after >= 0) & (before < 0)
+        share = jnp.where(crossed, before / jnp.where(crossed, before - after, 1), 0)
+        at_threshold = {name: state[name] + share * (moved[name] - state[name]) for name in cell.variables}
+        restart = at_threshold | {k: jnp.asarray(x) for k, x in cell._jumps(at_threshold).items() if k}
+        current = drive.at(state, 0.0).current
+        landed = integrate(lambda each, _: cell._equations(each, current), restart, (1 - share) * dt, "heun")
+        moved |= {name: jnp.where((after >= 0) | (before >= 0), landed[name], moved[name]) for name in landed}
+    return {name: stepper.setting.fill(name, values) for name, values in (moved | drive.held()).items()}

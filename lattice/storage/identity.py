@@ -207,9 +207,8 @@ def equations_probe(
     def respond(point: jax.Array) -> object:
         stepper, state = stepper_of(user_code.settle(system), plain), probes.state_at(point, shapes)
         count = jnp.asarray(counts.astype(widest(int)))[point]
-        # A slow change is lost in the sum that makes a step, so the right-hand side counts by itself too.
-        rule = stepper.cell._rule(state, stepper.surroundings.during(state, count))
-        return rule, stepper.step(state, count)[0]
+        # Not the step itself, which would hide a slow change in its sum, and may be improved by an upgrade.
+        return stepper.rule(state, count), stepper.cell._jumps(state)
 
     return probes.at_points(respond)
 

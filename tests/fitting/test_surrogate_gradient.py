@@ -42,7 +42,8 @@ def test_a_count_of_spikes_gains_a_gradient_inside_the_wrapper_only():
 
     value, slope = jax.value_and_grad(lt.surrogate_gradient(rate))(2.0)
     assert value == 4 / 3 and slope > 0  # the period is ln 2
-    assert jax.value_and_grad(rate)(2.0) == (value, 0)
+    with pytest.warns(Warning, match="its derivative is 0"):
+        assert jax.value_and_grad(rate)(2.0) == (value, 0)
 
 
 def test_lyapunov_exponents_are_untouched():

@@ -167,3 +167,17 @@ def test_rate_counts_resets_per_unit_of_time_and_still_cells_have_no_chi():
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_regime_of_a_variable_in_small_units():
+    class Turn(lt.Map):
+        variables = ("x", "y")
+        shrink: float = 1.0
+
+        def update(self, state, current):
+            x, y = state["x"], state["y"]
+            return {"x": self.shrink * (0.6 * x - 0.8 * y), "y": self.shrink * (0.8 * x + 0.6 * y)}
+
+    options = {"steps": 200, "state": {"x": np.full(3, 1e-9), "y": 0}, "record": {"s": lt.Synchrony()}}
+    regimes = [lt.simulate(Turn(shrink), backend="xla", **options)["s"].regime for shrink in (1.0, 0.95)]
+    assert regimes == ["complete", "quiescent"]

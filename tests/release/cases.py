@@ -117,7 +117,28 @@ class Saved(NamedTuple):
     streamed: bool = False
 
 
+class Quadratic(lt.ResetFlow):
+    variables = ("v",)
+
+    def derivative(self, state, current):
+        return {"v": 1 + state["v"] ** 2 + current}
+
+    def spike_level(self):
+        return 2.0
+
+    def reset(self, state):
+        return {"v": -2.0}
+
+
+# Its steps have been corrected since, which must not pass for a change of the user's code.
+SPIKING = lt.Network(
+    Quadratic(),
+    gap=lt.Electrical(lt.ring(3), 0.2),
+    train=lt.PulseTrain(1.0, 0.33, 0.14),
+    table=lt.Sampled(np.linspace(0, 1, 200), 0.027),
+)
 RUNS = {
+    "own_reset": Saved(SPIKING, FLOW | {"steps": 40}, own=Quadratic),
     "everything": Saved(
         EVERYTHING,
         FLOW | {"steps": 400, "record": RECORDERS | {"mean": lt.Measure(lambda s: s["w"].mean(), every=4)}},

@@ -25,7 +25,12 @@ def holds(old, new):
         return old == new
     (positional, keywords, rest), (positional_now, keywords_now, rest_now) = parsed(old), parsed(new)
     added = [default for name, default in keywords_now.items() if name not in keywords]
-    kept = positional == positional_now and keywords.items() <= keywords_now.items() and rest == rest_now
+    # An argument that was required may gain a default.
+    same = len(positional) == len(positional_now) and all(
+        name == name_now and default in (REQUIRED, default_now)
+        for (name, default), (name_now, default_now) in zip(positional, positional_now)
+    )
+    kept = same and keywords.items() <= keywords_now.items() and rest == rest_now
     return kept and REQUIRED not in added
 
 
@@ -43,6 +48,7 @@ def test_every_signature_of_the_release_holds():
     ("new", "allowed"),
     [
         ("a, b=1, *, d=0, c=2)", True),
+        ("a=0, b=1, *, c=2)", True),
         ("a, b=1, *, c=2, d)", False),
         ("a, b=1, d=0, *, c=2)", False),
         ("a, *, b=1, c=2)", False),

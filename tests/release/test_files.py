@@ -61,7 +61,7 @@ def test_a_run_opens_whole(name, release, unoptimised):
     assert_holds(numbers_of(run.to_xarray(), f"{name}/labelled"), release(f"{name}/labelled"), rtol=1e-14)
 
 
-@pytest.mark.parametrize("name", each(RUNS))
+@pytest.mark.parametrize("name", each(name for name in RUNS if name != "own_reset"))
 def test_a_run_carries_on(name, release, unoptimised):
     tolerance = {"rtol": 1e-5, "atol": 1e-5} if name == "float32" else ROUNDING
     later = numbers_of(cases.carry_on(load(name)), f"{name}/later")

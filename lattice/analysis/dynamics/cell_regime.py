@@ -48,6 +48,7 @@ def cell_regime(
     transient: float | None = None,
     ratio: float | None = None,
     level: Parameter | None = None,
+    rearm: Parameter | None = None,
     dt: float | None = None,
     integrator: str | None = None,
     state: Mapping[str, Values] | None = None,
@@ -70,6 +71,7 @@ def cell_regime(
         transient: What to run first, in the unit of the length. By default, as much again.
         ratio: 3 unless given. Giving it judges by intervals whatever the model.
         level: What the first variable rises through in a spike. By default the model says what a spike is.
+        rearm: What it must fall to before the next spike, as in `Spikes`.
 
     Example:
         lt.analysis.cell_regime(lt.Rulkov(alpha=7.0, sigma=-0.25)).label  # "bursting"
@@ -85,7 +87,7 @@ def cell_regime(
         raise ValueError(
             f"ratio compares the longest interval with the shortest, so must exceed 1, got {ratio}"
         )
-    record: dict[str, Recorder] = {"firing": _Firing(level=level)}
+    record: dict[str, Recorder] = {"firing": _Firing(level=level, rearm=rearm)}
     if by_onsets:
         record["bursts"] = Bursts(times=False)
     run = simulate(

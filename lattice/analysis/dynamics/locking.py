@@ -62,6 +62,7 @@ def locking(
     integrator: str | None = None,
     steps_per_cycle: int | None = None,
     level: Parameter | None = None,
+    rearm: Parameter | None = None,
     fired: Callable[[State, State], jax.Array] | None = None,
     state: Mapping[str, Values] | None = None,
     start: Run | None = None,
@@ -88,6 +89,7 @@ def locking(
         dt: For a flow, the longest time step. It is shortened to divide the period.
         steps_per_cycle: In place of `dt`, where the period is swept.
         level: What the first variable rises through in a spike. By default the model says what a spike is.
+        rearm: What it must fall to before the next spike, as in `Spikes`.
         fired: In place of `level`, an elementwise function of the states before and after a step that says
             whether it counts, such as `lambda old, new: new["theta"] < old["theta"]` for a circle map.
         state: As in `simulate`, like `integrator`, `seed`, `dtype` and `backend`.
@@ -108,6 +110,7 @@ def locking(
         raise ValueError(f"fired must be a function of two states, given in place of level, got {fired!r}")
     returns = _Returns(
         level=level,
+        rearm=rearm,
         tolerance=tolerance,
         longest=min(checks.whole("max_period", max_period, 1), cycles // 2),
         stride=stride,

@@ -171,6 +171,10 @@ def _checked(
         if np.ndim(onsets.duration):
             raise TypeError("onsets must be of one run; call this inside the function given to vmap")
         trains, start, end, counts = onsets, 0, onsets.duration, onsets.count.reshape(-1)
+        if checks.is_traced(onsets) and onsets._dense:
+            raise TypeError(
+                "under jit or in a sweep, phases need onsets that were recorded without precise=True"
+            )
         if not (checks.is_traced(onsets) and onsets._packed):
             trains, end, counts = onsets._trains(), np.asarray(end), np.asarray(counts)
     else:

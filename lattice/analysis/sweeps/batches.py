@@ -153,7 +153,7 @@ class Sweep(Job[list[np.ndarray]]):
 
         stored = {str(index): leaf[chosen] for index, leaf in enumerate(progress)}
         verdict = probes.compare(stored, again, _has_float32(self.batches.traced.jaxpr))
-        saved.verify("function", verdict, saved.rewritten)
+        saved.verify("function", verdict, saved.rewritten, corrected=True)
 
     def pieces(self, progress: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
         done = self.done(progress)

@@ -222,7 +222,7 @@ class _Walk(Job[_Walked]):
             verdicts.add(probes.compare(self.tables.row(last), last_again, single))
         if probes.Verdict.UNCLEAR in verdicts:
             saved.unchecked.add(("function",))
-        saved.verify("function", max(verdicts), saved.rewritten)
+        saved.verify("function", max(verdicts), saved.rewritten, corrected=True)
 
     def pieces(self, progress: _Walked) -> Iterator[_Walked]:
         yield progress
