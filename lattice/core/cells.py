@@ -60,7 +60,7 @@ class Cells:
     def _find(self, shape: tuple[int, ...], labels: Mapping[str, int | np.ndarray]) -> np.ndarray:
         choice = self.choice
         if isinstance(choice, slice):
-            return np.arange(prod(shape))[choice]
+            return np.arange(*choice.indices(prod(shape)))
         if choice.dtype.kind == "U":
             for name in choice.flat:
                 if name not in labels:

@@ -43,7 +43,7 @@ class SynchronyResult(Result):
 
     @property
     def _keeps_moving(self) -> Array:
-        """Whether the variance is large beside the mean and does not die away, as it may be in small units."""
+        """Whether the variance is large beside the mean and lasts, as it may in small units."""
         xp, half = library_of(self), self.m_t.shape[-1] // 2
         late = self.m_t[..., half:].mean(-1) + self.mean_field[..., half:].var(-1)
         return (self.m > 1e-4 * xp.mean(self.mean_field**2, -1)) & (late > self.m / 4)
