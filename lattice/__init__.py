@@ -10,7 +10,16 @@ from lattice.analysis.sweeps.sweep import sweep
 from lattice.core.model import Flow, Map, ResetFlow
 from lattice.fitting.fit import fit
 from lattice.fitting.surrogate_gradient import surrogate_gradient
-from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
+from lattice.inputs.builtin_couplings import (
+    AMPA,
+    GABA_A,
+    Additive,
+    Electrical,
+    Kinetic,
+    Sigmoidal,
+    Sinusoidal,
+)
+from lattice.inputs.coupling import Coupling
 from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import excitatory_inhibitory
@@ -48,9 +57,11 @@ __all__ = [
     "AMPA",
     "GABA_A",
     "Activity",
+    "Additive",
     "Bursts",
     "Chi",
     "Constant",
+    "Coupling",
     "DivergenceError",
     "Electrical",
     "FitzHughNagumo",
@@ -78,6 +89,7 @@ __all__ = [
     "Sampled",
     "Sigmoidal",
     "Sine",
+    "Sinusoidal",
     "Spikes",
     "Stimulus",
     "Synchrony",

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lattice.core.memory import require_memory
+
 
 def is_traced(tree: object) -> bool:
     """Whether any leaf is being transformed by JAX, so that its value cannot be looked at."""
@@ -57,6 +59,8 @@ def finite(name: str, value: Any) -> Any:
     """A finite real number as a float, or such an array. Traced values pass unseen."""
     if is_traced(value):
         return jnp.asarray(value)
+    if isinstance(value, np.ndarray) and value.size > 2**24:  # it may be a view that takes no memory as yet
+        require_memory(name, 9 * value.size, "give one number for all cells, or take fewer")
     try:
         array = value if isinstance(value, jax.Array) else np.array(value)
     except ValueError:

@@ -54,8 +54,9 @@ class Component:
         inherited = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
         for name in {field.name for field in inherited} - inspect.get_annotations(cls).keys():
             # A dataclass would keep the inherited default without a word.
-            if isinstance(vars(cls).get(name), numbers.Real | np.ndarray):
-                raise TypeError(f"{cls.__name__}: to change the default, write `{name}: float = ...`")
+            if isinstance(vars(cls).get(name), numbers.Real | np.ndarray | str):
+                kind = "str" if isinstance(vars(cls)[name], str) else "float"
+                raise TypeError(f"{cls.__name__}: to change the default, write `{name}: {kind} = ...`")
         own_init = "__init__" in vars(cls)
         dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, init=not own_init)  # type: ignore[call-overload]
         if not own_init:
@@ -66,6 +67,11 @@ class Component:
 
     def _check(self) -> None:
         """Refuse values outside the domain. Runs after construction and after `replace`."""
+
+    @property
+    def _calls_user_code(self) -> bool:
+        """Whether it holds a user's function that each new trace calls."""
+        return bool(functions_of(self))
 
     def _set(self, **values: object) -> None:
         """Set fields of an instance that is still being built."""

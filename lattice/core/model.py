@@ -2,13 +2,11 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import Component, with_fields
 from lattice.core.integrators import integrate
@@ -25,6 +23,7 @@ from lattice.core.protocol import (
 )
 from lattice.core.resets import step_with_resets
 from lattice.core.system import System
+from lattice.core.variables import check_names, complete, written_in_jax
 
 
 class Model(System):
@@ -65,55 +64,28 @@ class Model(System):
 
     def _rule(self, state: State, drive: Drive, fraction: float = 0.0) -> State:
         """As `_equations`, for the whole system."""
-        current, own = drive.at(state, fraction)
-        return self._evaluate(state, current) | own
+        return self._respond(state, drive.at(state, fraction))
 
-    def _evaluate(self, state: State, current: jax.Array) -> State:
-        """As `_equations`, with plain words for the usual mistakes."""
-        try:
-            return self._equations(state, current)
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise TypeError(
-                f"the equations of {type(self).__name__} must use jax.numpy in place of NumPy or math, and "
-                "jnp.where in place of `if`"
-            ) from error
+    def _respond(self, state: State, felt: Felt) -> State:
+        """The equations of the whole system, with each input added where it enters."""
+        with written_in_jax(self):
+            rule = self._under(felt)._equations(state, felt.current) | felt.equations
+        return rule | {name: rule[name] + value for name, value in felt.variables.items()}
+
+    def _under(self, felt: Felt) -> Self:
+        """The cell with the parameters that its inputs leave it."""
+        return with_fields(self, **{name: getattr(self, name) + x for name, x in felt.parameters.items()})
 
     def _jumps(self, state: State) -> State:
         """What the user's code says of jumps, if the model has any. Only its trace is used."""
         return {}
 
     def _check(self) -> None:
-        names = getattr(self, "variables", None)
-        proper = isinstance(names, tuple | list) and all(isinstance(n, str) and "." not in n for n in names)
-        if not (proper and names and len(set(names)) == len(names)):
-            raise TypeError(
-                f'{type(self).__name__}.variables must be a tuple of distinct names, such as ("x",), '
-                f"got {names!r}"
-            )
+        check_names(self, getattr(self, "variables", None))
         self._anatomy().shape_with({})
 
     def _own(self, state: State) -> State:
         return {name: state[name] for name in self.variables}
-
-    def _complete(self, method: str, result: object) -> State:
-        """Check that a user's method returned a value for each variable."""
-        where = f"{type(self).__name__}.{method}"
-        if not isinstance(result, Mapping):
-            raise TypeError(
-                f"{where} must return a dict from variables to values, got {type(result).__name__}"
-            )
-        for name in result:
-            if name not in self.variables:
-                raise ValueError(f"{where} returned an {checks.unknown('variable', name, self.variables)}")
-        for name in self.variables:
-            if name not in result:
-                raise ValueError(f'{where} returned no value for variable "{name}"')
-            if np.iscomplexobj(result[name]):
-                raise TypeError(
-                    f'{where} returned a complex value for "{name}", and states are real; use two variables, '
-                    "for the real and the imaginary part"
-                )
-        return self._own(dict(result))
 
     def _anatomy(self) -> Anatomy:
         return _LoneCell(self)
@@ -142,7 +114,7 @@ class _NoInputs(Surroundings, Drive):
         return self
 
     def at(self, state: State, fraction: float) -> Felt:
-        return Felt(jnp.zeros((), self.dtype), {})
+        return Felt(jnp.zeros((), self.dtype), {}, {}, {})
 
     def held(self) -> State:
         return {}
@@ -171,7 +143,7 @@ class Map(Model):
         """The next state, elementwise in `jax.numpy`."""
 
     def _equations(self, state: State, current: jax.Array) -> State:
-        return self._complete("update", self.update(self._own(state), current))
+        return complete(self, "update", self.update(self._own(state), current), self.variables)
 
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         return Step(self._rule(state, drive), None)
@@ -187,7 +159,7 @@ class Flow(Model):
         """The rate of change of each variable, elementwise in `jax.numpy`."""
 
     def _equations(self, state: State, current: jax.Array) -> State:
-        return self._complete("derivative", self.derivative(self._own(state), current))
+        return complete(self, "derivative", self.derivative(self._own(state), current), self.variables)
 
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         dt = jnp.asarray(setting.dt, setting.dtype)
@@ -220,4 +192,5 @@ class ResetFlow(Flow):
 
     def _restart(self, state: State) -> State:
         """The whole state just after a reset, from the state at the threshold."""
-        return state | self._complete("reset", self._own(state) | dict(self.reset(self._own(state))))
+        own = self._own(state)
+        return state | complete(self, "reset", own | dict(self.reset(own)), self.variables)

@@ -5,14 +5,22 @@ An operator only describes itself. Each back end knows how to apply each kind, a
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from lattice.core.arrays import Array, Parameter, Shape
+from lattice.core.arrays import Array, Parameter, Shape, State
 from lattice.tracing.digests import digest
+
+
+class Border(NamedTuple):
+    """Inputs from beyond the edge of a grid, where cells are held at fixed values."""
+
+    weights: Array  # the sum of the weights by which each cell hears them
+    values: float | Mapping[str, float]  # of all the cell's variables, or of some by name
 
 
 class Operator(ABC):
@@ -21,7 +29,17 @@ class Operator(ABC):
     @property
     @abstractmethod
     def in_degree(self) -> int | Array:
-        """The number of inputs of each cell: one number if all have the same."""
+        """The number of inputs of each cell, those beyond a border too: one number if all have the same."""
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """The cells that take part, or None for all. The others are made to emit 0, and read no sum."""
+        return None
+
+    @property
+    def borders(self) -> tuple[Border, ...]:
+        """Inputs that are no cells. A `Sum` leaves them out, also from its `strength`."""
+        return ()
 
 
 class Sum(ABC):
@@ -31,10 +49,17 @@ class Sum(ABC):
     def __call__(self, emitted: jax.Array) -> jax.Array:
         """The weighted sum over each cell's inputs. Both arrays have the shape of the cells."""
 
+    def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
+        """The weighted sums over each cell's inputs of `function(values of the input, values of the cell)`.
+
+        The function is elementwise, and broadcasts. All other arrays have the shape of the cells.
+        """
+        raise NotImplementedError(f"{type(self).__name__} takes no function of an edge")
+
     @property
     @abstractmethod
     def strength(self) -> Parameter:
-        """The sum of the weights of each cell's inputs. It is worked out before the time loop."""
+        """The sum of the weights of each cell's inputs within the mask, worked out before the time loop."""
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ from lattice.core.component import Component, cast, parameters_of, roles
 from lattice.core.layout import Kind, Layout, Variable
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
+from lattice.core.variables import complete
 from lattice.tracing.digests import Code
 
 if TYPE_CHECKING:
@@ -61,6 +62,8 @@ class Setting:
         mesh: The devices that share the rows, if there are several.
         code: What the user's own equations trace to. No step reads it, but as structure it makes every
             compiled function that takes a setting compile anew when those equations change.
+        for_tangents: Whether the run is for its derivatives. Lone cells then locate resets as coupled ones
+            do.
     """
 
     dt: Parameter
@@ -70,6 +73,7 @@ class Setting:
     integrator: str | None = field(metadata=_STATIC)
     mesh: Mesh | None = field(default=None, metadata=_STATIC)
     code: Code = field(default=Code(), metadata=_STATIC)
+    for_tangents: bool = field(default=False, metadata=_STATIC)
 
     def time(self, step: Count, fraction: float = 0.0) -> jax.Array:
         """The time within a step, in the widest type whatever the state's."""
@@ -95,7 +99,9 @@ class Felt(NamedTuple):
     """What the inputs of a system do at one instant."""
 
     current: jax.Array  # into the cells
-    equations: State  # of the inputs' dynamic variables: derivatives in a flow, next values in a map
+    variables: State  # added to the derivatives of these in a flow, or to their next values in a map
+    parameters: State  # added to these parameters of the model
+    equations: State  # of the inputs' own dynamic variables: derivatives, or next values
 
 
 class Drive(ABC):
@@ -104,6 +110,15 @@ class Drive(ABC):
     @abstractmethod
     def at(self, state: State, fraction: float) -> Felt:
         """What they do at a stage of the integrator, when this fraction of the step has gone."""
+
+    def white_noises(self) -> list[Felt]:
+        """For each white noise, one standard deviation of it alone, at the start of the step."""
+        return []
+
+    @property
+    def moves_parameters(self) -> bool:
+        """Whether an input may enter a parameter of the model."""
+        return False
 
     @abstractmethod
     def held(self) -> State:
@@ -159,6 +174,11 @@ class Anatomy(ABC):
         return {}
 
     @property
+    def mask(self) -> np.ndarray | None:
+        """The cells that belong to the system, if the masks of its topologies leave some out."""
+        return None
+
+    @property
     def wired_shape(self) -> Shape | None:
         """The shape of the cells, if an input fixes it."""
         return None
@@ -174,13 +194,17 @@ class Anatomy(ABC):
     def check_step(self, dt: Parameter) -> None:  # noqa: B027
         """Refuse a step that is too long for an input."""
 
+    def white_inputs(self, value: jax.Array) -> list[Felt]:
+        """For each white noise that enters the cell's own equations, an input of this value in its place."""
+        return []
+
     def cautions(self, setting: Setting) -> list[str]:
         """Reasons why a run may not mean what its author thinks. The system must be settled."""
         return []
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         """A random start for all variables."""
-        return dict(self.cell._complete("initial", self.cell.initial(uniform)))
+        return dict(complete(self.cell, "initial", self.cell.initial(uniform), self.cell.variables))
 
     def layout(self, cells: Shape) -> Layout:
         """The arrays of a state, for cells of this shape."""

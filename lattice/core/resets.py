@@ -3,7 +3,7 @@
 The integrator first takes the whole step as if nothing jumped. Then, where a cell reached the threshold:
 
 1. The crossing is located. A line through the step serves a lone cell, whose stored runs rely on it. Coupled
-   cells take a parabola, since the error of the line would pass into the derivatives of all of them.
+   cells and Lyapunov exponents take a parabola, since the error of the line would pass into the derivatives.
 2. The cell is reset there, and runs on for the rest of the step.
 3. The others have meanwhile heard it overshoot, and not restart. They get the difference: the sum over
    neighbours of the change in what a cell sends, times the rest of the step.
@@ -21,22 +21,25 @@ import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.integrators import integrate
-from lattice.core.protocol import Drive, Setting, Step
+from lattice.core.protocol import Drive, Felt, Setting, Step
 from lattice.tracing.cellwise import Cellwise, Slots
 
 if TYPE_CHECKING:
     from lattice.core.model import ResetFlow
 
 
+_OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi), in standard deviations of a step
+
+
 def step_with_resets(cell: "ResetFlow", state: State, drive: Drive, setting: Setting) -> Step:
     """Advance the cells' variables, and those of their couplings."""
     path = _Overshoot(cell, state, drive, setting)
-    fired, share = path.crossing(cell.variables[0], cell.spike_level())
+    fired, share = path.crossing()
     rest = 1 - share
-    restart = {name: setting.fill(name, x) for name, x in cell._restart(path.at(share)).items()}
+    restart = {name: setting.fill(name, x) for name, x in path.restart(share).items()}
     landed = path.run_on(restart, share)
     end = {name: jnp.where(fired, landed[name], path.end[name]) for name in state}
-    if path.is_coupled:
+    if path.first.rule.is_coupled:
         # By the midpoint rule, over the rest of the step.
         heard = path.first.sent(path.at(share + rest / 2))
         true = path.first.sent({name: (restart[name] + landed[name]) / 2 for name in state})
@@ -68,7 +71,12 @@ class _Overshoot:
         self.instants: dict[float, _Instant] = {}
         self.end = integrate(self._stage, start, self.dt, str(setting.integrator))
         self.first = self.instants[0.0]
-        self.is_coupled = self.first.rule.is_coupled
+        self.is_curved = self.first.rule.is_coupled or setting.for_tangents
+        self.lowering = _lowering(cell, start, drive, self.dt)
+        self.cell_before = self.cell_after = cell
+        if drive.moves_parameters:  # the threshold and the reset may be among them
+            self.cell_before = cell._under(drive.at(start, 0.0))
+            self.cell_after = cell._under(drive.at(self.end, 1.0))
 
     def _stage(self, state: State, fraction: float) -> State:
         if fraction not in (0.0, 1.0):
@@ -84,18 +92,25 @@ class _Overshoot:
 
     def at(self, share: jax.Array) -> State:
         """The state when this share of the step has gone."""
-        if not self.is_coupled:
+        if not self.is_curved:
             return {name: x + share * (self.end[name] - x) for name, x in self.start.items()}
         parabolas = {name: self._parabola(name) for name in self.start}
         return {name: self.start[name] + share * (a + share * b) for name, (a, b) in parabolas.items()}
 
-    def crossing(self, name: str, level: Parameter) -> tuple[jax.Array, jax.Array]:
-        """Which cells reach the level, and at what share of the step: 0 if they start on or above it."""
-        gap, beyond = level - self.start[name], self.end[name] - level
+    def crossing(self) -> tuple[jax.Array, jax.Array]:
+        """Which cells reach the threshold, and at what share of the step: 0 if they start on or above it."""
+        name, level, last_level = (
+            self.cell.variables[0],
+            self.cell_before.spike_level(),
+            self.cell_after.spike_level(),
+        )
+        level, last_level = level - self.lowering, last_level - self.lowering
+        gap, beyond = level - self.start[name], self.end[name] - last_level
         crosses = (gap > 0) & (beyond >= 0)
         # The other cells get harmless numbers, since a NaN there would reach the gradient.
-        if self.is_coupled:
+        if self.is_curved:
             a, b = self._parabola(name)
+            a = a - (last_level - level)
             square = a * a + 4 * b * gap
             real = crosses & (square > 0)
             rise = (a + jnp.where(real, jnp.sqrt(jnp.where(real, square, 1)), 0)) / 2
@@ -104,10 +119,20 @@ class _Overshoot:
         share = jnp.where(crosses, gap / jnp.where(crosses, rise, 1), 0)
         return crosses | (gap <= 0), jnp.where(share < 1, share, 1)
 
+    def restart(self, share: jax.Array) -> State:
+        """The state just after a reset at this share of the step."""
+        name, at_threshold = self.cell.variables[0], self.at(share)
+        at_threshold[name] = at_threshold[name] + self.lowering
+        restart = self.cell_before._restart(at_threshold)
+        if self.drive.moves_parameters:
+            later = self.cell_after._restart(at_threshold)
+            restart = {key: restart[key] + share * (later[key] - restart[key]) for key in restart}
+        return restart | {name: restart[name] - self.lowering}
+
     def run_on(self, restart: State, share: jax.Array) -> State:
         """The end of the step for a cell that starts anew at this share of it."""
         rest = 1 - share
-        if not self.is_coupled or 1.0 not in self.instants:
+        if not self.is_curved or 1.0 not in self.instants:
             return integrate(lambda state, _: self.first.slope(state), restart, rest * self.dt, "heun")
         slope, later = self.first.slope(restart), self.instants[1.0].slope(restart)
         drift = {name: later[name] - slope[name] for name in restart}  # as the inputs change over the step
@@ -117,6 +142,25 @@ class _Overshoot:
             return {name: now[name] + (share + fraction * rest) * drift[name] for name in state}
 
         return integrate(derivative, restart, rest * self.dt, "heun")
+
+
+def _lowering(cell: "ResetFlow", state: State, drive: Drive, dt: jax.Array) -> Parameter:
+    """How far to lower the threshold and the reset, for the crossings that white noise makes between steps.
+
+    A random walk that is watched at intervals acts as if its barrier were further by a fixed share of its
+    step (Siegmund, 1979; Broadie, Glasserman and Kou, 1997). Uncorrected, rates would converge only like
+    sqrt(dt).
+    """
+    name, zero = cell.variables[0], jnp.zeros((), dt.dtype)
+    noises = [noise for noise in drive.white_noises() if noise.variables.keys() <= set(cell.variables)]
+    if not noises:
+        return 0.0
+    drift = dt * cell._respond(state, Felt(zero, {}, {}, {}))[name]
+    variance = sum((dt * cell._respond(state, noise)[name] - drift) ** 2 for noise in noises)
+    # A cell on a fast upstroke does not come back from above the threshold, so nothing is missed there.
+    noisy = variance > 0
+    variance = jnp.where(noisy, variance, 1)
+    return jnp.where(noisy, _OVERSHOOT * jnp.sqrt(variance) * variance / (variance + drift**2), 0)
 
 
 class _Kicks(NamedTuple):

@@ -20,7 +20,7 @@ from lattice.core.component import Component, cast, functions_of, has_own_code, 
 from lattice.core.model import Model
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
-from lattice.core.protocol import Anatomy, Setting, Stepper, anatomy
+from lattice.core.protocol import Anatomy, Felt, Setting, Stepper, anatomy
 from lattice.core.system import System
 from lattice.tracing import digests, revisions
 from lattice.tracing.compile_cache import learn
@@ -93,8 +93,8 @@ def identify_equations(system: System, setting: Setting) -> Identified:
     if own_inputs := _own_inputs(made_of):
         return identify([made_of.cell, *own_inputs], _whole_rule, system, setting, state, count)
     # Tracing takes most of the time of a short run, so a blank stands in for the package's own inputs.
-    current = learn(_blank_current, system, setting, state, count)
-    return identify([made_of.cell], _cell_rule, made_of.cell, state, current)
+    felt = learn(_blank_inputs, system, setting, state, count)
+    return identify([made_of.cell], _cell_rule, made_of.cell, state, felt)
 
 
 def identify_start(system: System, setting: Setting) -> Identified:
@@ -120,16 +120,17 @@ def _cell_if_it_writes(cell: Model, *methods: str) -> list[Component]:
 
 
 def _own_inputs(made_of: Anatomy) -> list[Component]:
-    return [part for _, part in made_of.parts[1:] if is_users(type(part))]
+    return [part for _, part in made_of.parts[1:] if is_users(type(part)) or part._calls_user_code]
 
 
-def _blank_current(system: System, setting: Setting, state: State, count: jax.Array) -> jax.Array:
-    return blanks(Stepper(system, setting, _Unsummed).felt(state, count).current)
+def _blank_inputs(system: System, setting: Setting, state: State, count: jax.Array) -> Felt:
+    felt = Stepper(system, setting, _Unsummed).felt(state, count)
+    return blanks(felt._replace(variables={}, equations={}))
 
 
-def _cell_rule(cell: Model, state: State, current: jax.Array) -> tuple[State, State]:
-    cell = cast(cell, current.dtype)
-    return cell._evaluate(state, current), cell._jumps(state)
+def _cell_rule(cell: Model, state: State, felt: Felt) -> tuple[State, State]:
+    cell = cast(cell, felt.current.dtype)
+    return cell._respond(state, felt), cell._jumps(state)
 
 
 def _whole_rule(system: System, setting: Setting, state: State, count: jax.Array) -> tuple[State, State]:
@@ -149,6 +150,9 @@ class _Unsummed(Sum):
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
         return emitted
+
+    def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
+        return function({name: -values for name, values in source.items()}, target)  # so the ends differ
 
     @property
     def strength(self) -> Parameter:

@@ -1,17 +1,17 @@
-"""The two kinds of input that feed current into cells: couplings and sources."""
+"""What all inputs share, and the base of the sources: stimuli and noise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.cells import Cells
-from lattice.core.component import PART, STATIC, Component
+from lattice.core.component import STATIC, Component
 from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
-from lattice.topologies.base import Topology
+from lattice.inputs.targets import Target
 
 
 class Course(ABC):
@@ -51,6 +51,13 @@ class Input(Component, ABC):
     """Its `variables` have one value per cell, and appear in a state as "<input>.<variable>"."""
 
     variables: ClassVar[tuple[str, ...]] = ()
+    into: str | None = field(default=None, kw_only=True)
+
+    def _check(self) -> None:
+        if self.into is not None and not isinstance(self.into, str):
+            raise TypeError(
+                f'into must be "current", or the name of a variable or a parameter, got {self.into!r}'
+            )
 
     def _initial(self, uniform: Uniform) -> dict[str, Parameter]:
         """A start for its variables."""
@@ -60,44 +67,25 @@ class Input(Component, ABC):
         """Refuse to run in steps of `dt` if they cannot resolve it. `name` is its name in the network."""
 
 
-class Coupling(Input):
-    """What cells emit, summed over a topology, and turned into a current: g * `_current`."""
-
-    topology: Topology = field(metadata=PART)
-    g: Parameter
-    _: KW_ONLY
-    normalize: bool = False
-
-    def _check(self) -> None:
-        if not isinstance(self.topology, Topology):
-            raise TypeError(
-                f"{type(self).__name__} takes a topology first, such as lt.grid(...), got "
-                f"{type(self.topology).__name__}; wrap edges, a matrix or a NetworkX graph in lt.graph(...)"
-            )
-
-    @abstractmethod
-    def _emit(self, v: jax.Array, own: State) -> jax.Array:
-        """What a cell with potential `v` sends."""
-
-    @abstractmethod
-    def _current(self, v: jax.Array, received: jax.Array, strength: jax.Array) -> jax.Array:
-        """The current per unit of g, given the weighted sum received and the sum of the weights."""
-
-    def _kinetics(self, v: jax.Array) -> dict[str, tuple[Parameter, Parameter]]:
-        """For each own variable r, the (gain, loss) in dr/dt = gain - loss r."""
-        return {}
-
-
 class Source(Input):
-    """A current that does not depend on the cells: a stimulus or noise, to all of them or to `cells`."""
+    """An input that follows the clock or chance: a stimulus or noise, to all of them or to `cells`."""
 
     cells: Any = field(default=None, kw_only=True, metadata=STATIC)
 
     def _check(self) -> None:
+        super()._check()
         self._set(cells=Cells.of(self.cells))
 
-    def _caution(self, name: str, cell: Model, setting: Setting) -> str | None:
-        """A reason why it may mislead as an input of this cell."""
+    def _caution(self, name: str, cell: Model, target: Target, setting: Setting) -> str | None:
+        """A reason why it may mislead as an input of this cell. What cannot run at all is refused."""
+        return None
+
+    def _white_size(self, setting: Setting) -> jax.Array | None:
+        """If it is white noise, the standard deviation of what it holds through a step."""
+        return None
+
+    def _factor(self, start: State, stage: State) -> Parameter | None:
+        """What multiplies it, if anything, given the cells' state at the step's start and at this stage."""
         return None
 
     def _shape(self) -> tuple[int, ...]:

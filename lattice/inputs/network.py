@@ -4,22 +4,27 @@ from collections.abc import Mapping
 from dataclasses import field
 from math import prod
 
+import jax
 import numpy as np
 
+from lattice.core import checks
 from lattice.core.arrays import Parameter, Shape
 from lattice.core.cells import CellChoice, Cells
 from lattice.core.component import PART, STATIC, Component, Part, with_fields
 from lattice.core.layout import Kind
 from lattice.core.model import Model
-from lattice.core.protocol import Anatomy, Changes, Labels, Setting, Summation, Surroundings, Uniform
+from lattice.core.protocol import Anatomy, Changes, Felt, Labels, Setting, Summation, Surroundings, Uniform
 from lattice.core.system import System
-from lattice.inputs.base import Coupling, Input, Source
+from lattice.inputs.base import Input, Source
+from lattice.inputs.coupling import Coupling
+from lattice.inputs.noise import WhiteNoise
 from lattice.inputs.surroundings import NetworkSurroundings
+from lattice.inputs.targets import add_up, find_target
 from lattice.topologies.grid import Grid
 
 
 class Network(System):
-    """Cells of one model, and the couplings, stimuli and noise that feed current into them.
+    """Cells of one model, and the couplings, stimuli and noise that feed them.
 
     Args:
         model: The equations of a cell.
@@ -51,6 +56,7 @@ class Network(System):
         groups = tuple((str(name), Cells(cells)) for name, cells in (populations or {}).items())
         self._set(model=model, inputs=dict(sorted(inputs.items())), _populations=groups)
         made_of = self._anatomy()
+        made_of.check_inputs()
         if shape := self.shape:
             labels = made_of.labels
             for source in made_of.sources.values():
@@ -109,6 +115,34 @@ class _NetworkAnatomy(Anatomy):
         return {**self.cell_names, **self.network.populations}
 
     @property
+    def mask(self) -> np.ndarray | None:
+        masks = [coupling.topology._operator().mask for coupling in self.couplings.values()]
+        given = [mask for mask in masks if mask is not None]
+        # A graph beside a masked grid says nothing of which cells exist, but a whole grid does.
+        grids = [isinstance(coupling.topology, Grid) for coupling in self.couplings.values()]
+        return np.logical_or.reduce(given) if given and len(given) == sum(grids) else None
+
+    def check_inputs(self) -> None:
+        """Refuse an input that names what this cell does not have."""
+        for name, part in self.inputs.items():
+            find_target(part.into, self, name)
+        for name, coupling in self.couplings.items():
+            first = self.cell.variables[0]
+            read = first if coupling.variable is None else coupling.variable
+            if read not in self.cell.variables:
+                raise ValueError(f'"{name}" reads an {checks.unknown("variable", read, self.cell.variables)}')
+            if read != first and coupling.into is None:
+                raise ValueError(
+                    f'"{name}" reads "{read}", so say where it enters: into="{read}" or into="current"'
+                )
+            method = "derivative" if self.continuous else "update"
+            if coupling.variables and not coupling._writes(method):
+                raise TypeError(
+                    f'"{name}" has variables, and beside a {"flow" if self.continuous else "map"} they need '
+                    f"{type(coupling).__name__}.{method}(self, state, total)"
+                )
+
+    @property
     def wired_shape(self) -> Shape | None:
         shapes = {name: coupling.topology.shape for name, coupling in self.couplings.items()}
         shapes |= {name: shape for name, source in self.sources.items() if (shape := source._shape())}
@@ -138,8 +172,16 @@ class _NetworkAnatomy(Anatomy):
         for name, part in self.inputs.items():
             part._check_step(name, dt)
 
+    def white_inputs(self, value: jax.Array) -> list[Felt]:
+        white = {name: source for name, source in self.sources.items() if isinstance(source, WhiteNoise)}
+        targets = [find_target(source.into, self, name) for name, source in white.items()]
+        return [add_up([(target, value)], {}, value.dtype) for target in targets if "." not in target.name]
+
     def cautions(self, setting: Setting) -> list[str]:
-        found = (source._caution(name, self.cell, setting) for name, source in self.sources.items())
+        found = (
+            source._caution(name, self.cell, find_target(source.into, self, name), setting)
+            for name, source in self.sources.items()
+        )
         return [caution for caution in found if caution]
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:

@@ -4,6 +4,7 @@ A draw is a function of the run's seed, the input's name, the step and the cell.
 the back end, on where a run is cut, or on which other cells receive it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import jax
@@ -12,20 +13,30 @@ import numpy as np
 
 from lattice.core import checks, random
 from lattice.core.arrays import Parameter, State
+from lattice.core.component import STATIC
 from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
 from lattice.inputs.base import Course, Signal, Source, Steady
-from lattice.tracing.compile_cache import learn
+from lattice.inputs.targets import Entry, Target, add_up
+from lattice.tracing.compile_cache import Static, learn
 from lattice.tracing.dependencies import is_affine
 
 
 class _Noise(Source):
     sigma: Parameter
     shared: bool = field(default=False, kw_only=True)
+    strength: Callable[[State], Parameter] | None = field(default=None, kw_only=True, metadata=STATIC)
 
     def _check(self) -> None:
         super()._check()
         checks.positive("sigma", self.sigma, or_zero=True)
+        if self.strength is not None and not callable(self.strength):
+            raise TypeError(
+                f"strength must be a function of the state, got {self.strength!r}; a number goes in sigma"
+            )
+
+    def _factor(self, start: State, stage: State) -> Parameter | None:
+        return None if self.strength is None else self.strength(stage)
 
 
 class _Draws(Signal):
@@ -51,6 +62,8 @@ class HeldNoise(_Noise):
     Args:
         sigma: The standard deviation of the current.
         shared: Whether all cells get the same draws.
+        strength: An elementwise function of the state, by which the noise is multiplied.
+        into: Where it enters: "current" (the default), a variable, or a parameter of the model.
         cells: Which cells receive it.
     """
 
@@ -62,29 +75,61 @@ class WhiteNoise(_Noise):
     """White noise with <I(t) I(t')> = sigma^2 delta(t - t'), as in dx = f dt + sigma dW.
 
     The current is sigma * N(0, 1) / sqrt(dt), held through a step. With the integrator "euler" that is the
-    Euler-Maruyama scheme. Where the model multiplies the current by its state, "euler" converges to Itô's
-    solution, and "heun" and "rk4" to Stratonovich's. The arguments are those of `HeldNoise`.
+    Euler-Maruyama scheme. Where the model itself multiplies the noise by its state, "euler" converges to
+    Itô's solution, and "heun" and "rk4" to Stratonovich's.
+
+    Args:
+        calculus: How to read a `strength`, with any integrator: "ito" (the default) takes it at the start of
+            each step, and "stratonovich" at each stage. The other arguments are those of `HeldNoise`.
     """
 
-    def _signal(self, name: str, setting: Setting) -> Signal:
-        return _Draws(self, self.sigma / jnp.sqrt(setting.dt), name, setting)
+    calculus: str = field(default="ito", kw_only=True)
 
-    def _caution(self, name: str, cell: Model, setting: Setting) -> str | None:
+    def _check(self) -> None:
+        super()._check()
+        if (
+            checks.one_of("calculus", self.calculus, ("ito", "stratonovich")) != "ito"
+            and self.strength is None
+        ):
+            raise ValueError(
+                "calculus says how to read strength=; give that function too, or leave calculus out"
+            )
+
+    def _factor(self, start: State, stage: State) -> Parameter | None:
+        return super()._factor(start, start if self.calculus == "ito" else stage)
+
+    def _signal(self, name: str, setting: Setting) -> Signal:
+        return _Draws(self, self._white_size(setting), name, setting)
+
+    def _white_size(self, setting: Setting) -> jax.Array:
+        return jnp.asarray(self.sigma / jnp.sqrt(setting.dt))
+
+    def _caution(self, name: str, cell: Model, target: Target, setting: Setting) -> str | None:
+        if self.calculus == "stratonovich" and setting.integrator == "euler":
+            raise ValueError(f'"{name}" is read after Stratonovich, which needs integrator="heun" or "rk4"')
         silent = not checks.is_traced(self.sigma) and not np.any(np.asarray(self.sigma))
-        if silent or not cell.continuous or learn(_is_linear_in_current, cell, setting):
+        if silent or not cell.continuous or target.entry is Entry.VARIABLE:
+            return None
+        if learn(_is_linear_in, Static(target), cell, setting):
             return None
         return (
-            f'{type(cell).__name__} is not linear in its current, so the white noise "{name}" has no limit '
-            "as dt "
-            f'shrinks, and results depend on dt. Add it to a variable with into="{cell.variables[0]}", or '
-            "use lt.OUNoise"
+            f"{type(cell).__name__} is not linear in its {target.name}, so the white noise "
+            f'"{name}" has no limit as dt shrinks, and results depend on dt. Add it to a variable with '
+            f'into="{cell.variables[0]}", or use lt.OUNoise'
         )
 
 
-def _is_linear_in_current(cell: Model, setting: Setting) -> bool:
-    state = {name: jnp.zeros(setting.shape, setting.dtype) for name in cell.variables}
-    current = jnp.zeros(setting.shape, setting.dtype)
-    return is_affine(jax.make_jaxpr(lambda current: cell._evaluate(state, current))(current).jaxpr)
+def _is_linear_in(target: Static[Target], cell: Model, setting: Setting) -> bool:
+    zero = jnp.zeros(setting.shape, setting.dtype)
+
+    def rule(noise: jax.Array) -> tuple[State, State]:
+        felt, state = add_up([(target.value, noise)], {}, setting.dtype), dict.fromkeys(cell.variables, zero)
+        jumps = cell._under(felt)._jumps(state)
+        return cell._respond(state, felt), {
+            name: x**2 for name, x in jumps.items()
+        }  # no threshold may be white
+
+    return is_affine(jax.make_jaxpr(rule)(zero).jaxpr)
 
 
 class OUNoise(_Noise):
@@ -97,6 +142,8 @@ class OUNoise(_Noise):
         sigma: The standard deviation of the current.
         tau: The correlation time.
         shared: Whether all cells get the same draws.
+        strength: An elementwise function of the state, by which the noise is multiplied.
+        into: Where it enters: "current" (the default), a variable, or a parameter of the model.
         cells: Which cells receive it.
     """
 

@@ -11,7 +11,7 @@ from lattice.core.model import Model
 from lattice.core.operators import Wiring
 from lattice.core.protocol import Setting, anatomy
 from lattice.inputs.base import Signal, Source, Steady
-from lattice.inputs.couplings import AMPA, GABA_A
+from lattice.inputs.builtin_couplings import AMPA, GABA_A
 from lattice.inputs.network import Network
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.topologies.graph import Graph

@@ -1,7 +1,8 @@
 """Currents that follow a clock.
 
-All take `cells=`, and any parameter may have one value per cell. Time counts from the start of the first
-run, transient included, and in steps for a map. It stays in the widest float whatever the state's type.
+All take `into=` and `cells=`, and any parameter may have one value per cell. Time counts from the start of
+the first run, transient included, and in steps for a map. It stays in the widest float whatever the state's
+type.
 
 A current that jumps is constant within a step, so that no Runge-Kutta stage sees the other side of an edge. A
 flow gets its mean over the step, and so the exact charge wherever the edges fall. A map gets its value at the
@@ -181,6 +182,7 @@ class Stimulus(_Timed):
         function: Written in `jax.numpy`. It takes one time, and returns one number or one per cell. It is
             traced here, once, so later changes to the variables that it reads have no effect.
         amplitude: A factor that `replace`, sweeps and fits can change without compiling again.
+        into: Where it enters: "current" (the default), a variable, or a parameter of the model.
         cells: Which cells receive it.
     """
 
@@ -194,6 +196,7 @@ class Stimulus(_Timed):
         function: Callable[[jax.Array], Values],
         *,
         amplitude: Parameter = 1.0,
+        into: str | None = None,
         cells: CellChoice | None = None,
     ) -> None:
         if not callable(function):
@@ -212,8 +215,14 @@ class Stimulus(_Timed):
         captured = {i: value for i, value in enumerate(closed.consts) if checks.is_traced(value)}
         traced = _Frozen(closed)
         amplitude = checks.finite('parameter "amplitude"', amplitude)
-        self._set(function=function, amplitude=amplitude, cells=cells, _traced=traced, _captured=captured)
+        self._set(
+            function=function, amplitude=amplitude, cells=cells, into=into, _traced=traced, _captured=captured
+        )
         self._check()
+
+    @property
+    def _calls_user_code(self) -> bool:
+        return False
 
     def _shape(self) -> tuple[int, ...]:
         return jax.eval_shape(self._traced, self._captured, np.zeros((), widest())).shape
@@ -223,7 +232,7 @@ class Stimulus(_Timed):
 
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
-        return f"Stimulus({name}, amplitude={brief(self.amplitude)}, cells={self.cells})"
+        return f"Stimulus({name}, amplitude={brief(self.amplitude)}, cells={self.cells}, into={self.into!r})"
 
 
 class _Frozen:

@@ -1,18 +1,19 @@
 """The inputs of a network, made ready for a run: what its cells feel at each stage of each step."""
 
-import functools
-import operator
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import State
 from lattice.core.cells import as_mask
-from lattice.core.component import cast
+from lattice.core.component import is_users
 from lattice.core.protocol import Anatomy, Drive, Felt, Setting, Summation, Surroundings
-from lattice.inputs.base import Coupling, Course, Input, Source
+from lattice.core.variables import check_real, written_in_jax
+from lattice.inputs.base import Course, Source, Steady
+from lattice.inputs.coupling import Coupling
+from lattice.inputs.links import Link
+from lattice.inputs.targets import Entry, add_up, find_target
 
 
 class NetworkSurroundings(Surroundings):
@@ -29,21 +30,36 @@ class NetworkSurroundings(Surroundings):
         self.dtype = setting.dtype
         self.links = [Link(name, part, network, setting, summation) for name, part in couplings.items()]
         self.feeds = [Feed(name, part, network, setting) for name, part in sources.items()]
+        named = [find_target(part.into, network, name) for name, part in {**couplings, **sources}.items()]
+        # A user's `receive` may name targets of its own.
+        self.moves_parameters = any(target.entry is Entry.PARAMETER for target in named) or any(
+            is_users(type(part)) for part in couplings.values()
+        )
 
     def during(self, state: State, count: jax.Array) -> Drive:
-        return _NetworkDrive(self, [feed.during(state, count) for feed in self.feeds])
+        return _NetworkDrive(self, state, [feed.during(state, count) for feed in self.feeds])
 
 
 class _NetworkDrive(Drive):
-    def __init__(self, surroundings: NetworkSurroundings, courses: list[Course]) -> None:
-        self.dtype, self.links = surroundings.dtype, surroundings.links
+    def __init__(self, surroundings: NetworkSurroundings, start: State, courses: list[Course]) -> None:
+        self.surroundings, self.start = surroundings, start
         self.feeds = list(zip(surroundings.feeds, courses))
 
     def at(self, state: State, fraction: float) -> Felt:
-        currents = [link.current(state) for link in self.links]
-        currents += [feed.current(course, fraction) for feed, course in self.feeds]
-        equations = {name: value for link in self.links for name, value in link.equations(state).items()}
-        return Felt(functools.reduce(operator.add, currents or [jnp.zeros((), self.dtype)]), equations)
+        deliveries = [link.at(state) for link in self.surroundings.links]
+        inputs = [each for delivery in deliveries for each in delivery.inputs]
+        inputs += [(feed.target, feed.at(course, fraction, self.start, state)) for feed, course in self.feeds]
+        equations = {name: value for delivery in deliveries for name, value in delivery.equations.items()}
+        return add_up(inputs, equations, self.surroundings.dtype)
+
+    def white_noises(self) -> list[Felt]:
+        sizes = [(feed, feed.white_size) for feed, _ in self.feeds if feed.white_size is not None]
+        alone = [(feed.target, feed.at(Steady(size), 0.0, self.start, self.start)) for feed, size in sizes]
+        return [add_up([each], {}, self.surroundings.dtype) for each in alone]
+
+    @property
+    def moves_parameters(self) -> bool:
+        return self.surroundings.moves_parameters
 
     def held(self) -> State:
         return {
@@ -53,60 +69,32 @@ class _NetworkDrive(Drive):
         }
 
 
-class Link:
-    """A coupling made ready for a run."""
-
-    def __init__(
-        self, name: str, coupling: Coupling, network: Anatomy, setting: Setting, summation: Summation
-    ) -> None:
-        def spread(value: Parameter) -> jax.Array:
-            return jnp.asarray(value, setting.dtype).reshape(setting.shape if np.ndim(value) else ())
-
-        wiring = coupling.topology._operator()
-        self.name, self.coupling = name, cast(coupling, setting.dtype)
-        self.potential, self.continuous = network.cell.variables[0], network.continuous
-        self.sum = summation(wiring, setting)
-        self.strength = spread(self.sum.strength)
-        self.gain = jnp.asarray(self.coupling.g)
-        if coupling.normalize:
-            inputs = wiring.in_degree
-            self.gain = self.gain / spread(library_of(inputs).maximum(inputs, 1))
-
-    def current(self, state: State) -> jax.Array:
-        """What the coupling sends into each cell."""
-        v = state[self.potential]
-        emitted = self.coupling._emit(v, _own(self.name, self.coupling, state))
-        return self.gain * self.coupling._current(v, self.sum(emitted.astype(v.dtype)), self.strength)
-
-    def equations(self, state: State) -> State:
-        """The derivatives of the coupling's variables or, beside a map, their exact values a step later."""
-        result: State = {}
-        for variable, (gain, loss) in self.coupling._kinetics(state[self.potential]).items():
-            key = f"{self.name}.{variable}"
-            slope = jnp.asarray(gain - loss * state[key])
-            result[key] = slope if self.continuous else state[key] - slope * jnp.expm1(-loss) / loss
-        return result
-
-
 class Feed:
     """A source made ready for a run, with the cells that it reaches."""
 
     def __init__(self, name: str, source: Source, network: Anatomy, setting: Setting) -> None:
         self.name, self.source, self.dtype = name, source, setting.dtype
+        self.variables = network.layout(setting.shape).dynamic.names
+        self.white_size = source._white_size(setting)
         self.signal = source._signal(name, setting)
-        self.mask = None
+        self.target, self.mask = find_target(source.into, network, name), None
         if source.cells is not None:
             self.mask = as_mask(source.cells.indices(setting.shape, network.labels), setting.shape)
 
     def during(self, state: State, count: jax.Array) -> Course:
         """The source's course in the step that starts from this state."""
-        return self.signal.during(_own(self.name, self.source, state), count)
+        own = {variable: state[f"{self.name}.{variable}"] for variable in self.source.variables}
+        return self.signal.during(own, count)
 
-    def current(self, course: Course, fraction: float) -> jax.Array:
+    def at(self, course: Course, fraction: float, start: State, stage: State) -> jax.Array:
         """What the source sends into each cell at a fraction of that step."""
         current = jnp.asarray(course.at(fraction)).astype(self.dtype)
+        with written_in_jax(self.source):
+            factor = self.source._factor(self._dynamic(start), self._dynamic(stage))
+        if factor is not None:
+            check_real(f'the strength of "{self.name}" is complex', factor)
+            current = current * jnp.asarray(factor).astype(self.dtype)
         return current if self.mask is None else jnp.where(self.mask, current, 0)
 
-
-def _own(name: str, part: Input, state: State) -> State:
-    return {variable: state[f"{name}.{variable}"] for variable in part.variables}
+    def _dynamic(self, state: State) -> State:
+        return {name: state[name] for name in self.variables if name in state}

@@ -61,8 +61,8 @@ class Pacemakers(Map):
         return p, (1 - p) / self.tau
 
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
-        current, own = drive.at(state, 0.0)
-        return Step(self._equations(state, current) | own, self._kicked(state, current)[1] <= 1)
+        felt = drive.at(state, 0.0)
+        return Step(self._respond(state, felt), self._under(felt)._kicked(state, felt.current)[1] <= 1)
 
     def _check(self) -> None:
         super()._check()

@@ -59,7 +59,6 @@ class View:
     variable: str  # the one that it watches
     cells: np.ndarray | None  # flat indices, or None for all
     noise: Parameter | None = None  # the largest sigma of any noise that drives a flow
-    noise_is_white: bool = False
 
     @property
     def model(self) -> Model:

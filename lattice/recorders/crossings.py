@@ -119,7 +119,7 @@ class Crossings(Recorder):
             return
         armed = notes.cells["armed"]
         if checks.is_traced(armed):  # so the run cannot be looked at
-            verb, found = "can make", view.noise_is_white and _takes_current(view)
+            verb, found = "can make", _is_rough(view)
         else:
             verb, found = "made", bool(np.isin(armed, (_CHATTERED_ARMED, _CHATTERED_SPENT)).any())
         if found:
@@ -151,10 +151,14 @@ def _is_reset_at_threshold(view: View) -> bool:
     return made_of.resets and view.variable == made_of.variables[0]
 
 
-def _takes_current(view: View) -> bool:
-    """Whether the current enters the equation of the watched variable. If not, noise leaves it smooth."""
+def _is_rough(view: View) -> bool:
+    """Whether white noise enters the equation of the watched variable. If not, it leaves that smooth."""
     if view.variable not in view.model.variables:
         return False
+
+    def slopes(noise: jax.Array, state: State) -> list[jax.Array]:
+        felt = anatomy(view.system).white_inputs(noise)
+        return [view.model._respond(state, each)[view.variable] for each in felt]
+
     blank = view.blank_state()
-    traced = jax.make_jaxpr(lambda current, state: view.model._equations(state, current)[view.variable])
-    return 0 in arguments_read(traced(blank[view.variable], blank).jaxpr)
+    return 0 in arguments_read(jax.make_jaxpr(slopes)(blank[view.variable], blank).jaxpr)

@@ -57,8 +57,7 @@ class Recording(NamedTuple):
             return views
         xp = library_of(noises)
         sigma = functools.reduce(xp.maximum, [xp.max(noise.sigma) for noise in noises])
-        white = any(isinstance(noise, WhiteNoise) for noise in noises)
-        return {name: replace(view, noise=sigma, noise_is_white=white) for name, view in views.items()}
+        return {name: replace(view, noise=sigma) for name, view in views.items()}
 
     def call_user_code(self, state: State) -> list[object]:
         """See `Recorder._call_user_code`."""

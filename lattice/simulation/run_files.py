@@ -90,9 +90,8 @@ class Contents:
 
     def header(self, run: Run) -> dict[str, object]:
         """The attributes of the file."""
-        return self.attrs | netcdf.header(
-            "run", self.description | {"equations": code_check.witness(*_ending(run))}
-        )
+        description = self.description | {"equations": code_check.witness(*_ending(run))}
+        return self.attrs | netcdf.header("run", description, stored_classes.format_of(run.system))
 
 
 def _ending(run: Run) -> tuple[System, Setting, State, int]:

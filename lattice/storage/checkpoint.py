@@ -17,6 +17,7 @@ from lattice.core.arrays import Array
 from lattice.storage import atomic, fingerprints, locks, netcdf, probes
 from lattice.storage.atomic import FilePath
 from lattice.storage.identity import Place, differences, facts_of, name_of
+from lattice.storage.stored_classes import format_of
 
 _PAUSE = 10.0  # the least number of seconds between two writes
 _PATIENCE = 50  # and the least in units of the time that the last one took
@@ -60,7 +61,7 @@ class Checkpoint:
         self.before_write: Callable[[], None] = lambda: None  # syncs other files that the progress refers to
         self.rewritten: set[Place] = set()
         self.unchecked: set[Place] = set()
-        self._of_first_release = False
+        self._of_first_release, self._format = False, format_of(identity)
         self._unwritten: dict[str, Array] | None = None
         self._stored: dict[str, np.ndarray] | None = None
         self._test_values: dict[Place, probes.Stored] = {}
@@ -202,7 +203,9 @@ class Checkpoint:
         }
         description = {"call": self.kind, "identity": identity, "arrays": names}
         test_values = list(self._test_values.items())
-        return netcdf.header("checkpoint", description | {"test_values": test_values}), variables
+        return netcdf.header(
+            "checkpoint", description | {"test_values": test_values}, self._format
+        ), variables
 
     def _refuse_another(self, told: _Description) -> None:
         if told["call"] != self.kind:

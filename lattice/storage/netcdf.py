@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import h5netcdf
     import h5py
 
-FORMAT = 1
+FORMAT = 2  # the newest. A file gets the oldest that can hold it: see `stored_classes.format_of`
 _BLOCK_BYTES = 2**25
 _KINDS = {
     "run": "a saved run, which lt.load opens",
@@ -48,11 +48,11 @@ def versions() -> str:
     return ", ".join(f"{name} {version}" for name, version in found.items())
 
 
-def header(kind: str, description: Mapping[str, object]) -> dict[str, object]:
+def header(kind: str, description: Mapping[str, object], version: int = 1) -> dict[str, object]:
     """The attributes that every file has."""
     text = json.dumps(description)
     return {
-        "lattice_format": FORMAT,
+        "lattice_format": version,
         "lattice_kind": kind,
         "lattice_description": text,
         "lattice_crc32": f"{zlib.crc32(text.encode()):08x}",

@@ -17,7 +17,16 @@ from lattice.core.model import Model
 from lattice.core.operators import Wiring
 from lattice.core.result import Result
 from lattice.inputs.base import Input
-from lattice.inputs.couplings import AMPA, GABA_A, Electrical, Kinetic, Sigmoidal
+from lattice.inputs.builtin_couplings import (
+    AMPA,
+    GABA_A,
+    Additive,
+    Electrical,
+    Kinetic,
+    Sigmoidal,
+    Sinusoidal,
+)
+from lattice.inputs.coupling import Coupling
 from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import SteadyDrive
@@ -51,9 +60,10 @@ class Stored(NamedTuple):
     Attributes:
         name: What a file calls the class.
         cls: The class.
-        fields: The names of the stored fields, separated by spaces.
+        fields: The names of the stored fields, separated by spaces. Any other field needs format 2.
         take_apart: Gives the stored fields of an instance. By default they are its attributes.
         build: Takes the stored fields as keywords. By default they become the attributes.
+        since: The first format that has the class.
     """
 
     name: str
@@ -61,6 +71,7 @@ class Stored(NamedTuple):
     fields: str
     take_apart: Callable[..., Fields] | None = None
     build: Callable[..., object] | None = None
+    since: int = 1
 
 
 def _network_fields(network: Network) -> Fields:
@@ -115,11 +126,13 @@ PARTS = (
     Stored("graph", Graph, "n edges names weights", build=_graph),
     Stored("grid", Grid, "shape periodic directed", build=_grid),
     # Couplings
+    Stored("Additive", Additive, "topology g normalize", since=2),
     Stored("AMPA", AMPA, _KINETIC),
     Stored("Electrical", Electrical, "topology g normalize"),
     Stored("GABA_A", GABA_A, _KINETIC),
     Stored("Kinetic", Kinetic, _KINETIC),
     Stored("Sigmoidal", Sigmoidal, "topology g normalize reversal threshold steepness"),
+    Stored("Sinusoidal", Sinusoidal, "topology g normalize lag", since=2),
     # Stimuli and noise
     Stored("Constant", Constant, "cells amplitude"),
     Stored("HeldNoise", HeldNoise, "cells sigma shared"),
@@ -133,13 +146,13 @@ PARTS = (
     Stored("WhiteNoise", WhiteNoise, "cells sigma shared"),
     # Recorders, which the identity of a checkpoint names
     Stored("Activity", Activity, "cells variable every window level"),
-    Stored("Bursts", Bursts, "cells variable level rearm times precise"),
+    Stored("Bursts", Bursts, "cells variable level rearm times"),
     Stored("Chi", Chi, "cells variable every"),
     Stored("Measure", Measure, "cells function every"),
     Stored("Memory", Memory, "cells variable every reference"),
     Stored("Peaks", Peaks, "cells variable"),
     Stored("Rate", Rate, "cells variable level rearm window every"),
-    Stored("Spikes", Spikes, "cells variable level rearm times precise"),
+    Stored("Spikes", Spikes, "cells variable level rearm times"),
     Stored("Synchrony", Synchrony, "cells variable every"),
     Stored("Trace", Trace, "cells variable every"),
 )
@@ -150,6 +163,18 @@ RESULTS = (
     Stored("Memory", MemoryResult, "c every"),
     Stored("Synchrony", SynchronyResult, "m q m_t mean_field"),
 )
+
+# Fields that a class and all its subclasses gained with format 2. A file leaves them out while they have
+# their default, so that a system which uses none of them stays in format 1.
+ADDED_FIELDS: dict[type, str] = {
+    Input: "into",
+    Coupling: "variable",
+    HeldNoise: "strength",
+    OUNoise: "strength",
+    WhiteNoise: "strength calculus",
+    Bursts: "precise",
+    Spikes: "precise",
+}
 
 _BY_CLASS = {row.cls: row for row in (*PARTS, *RESULTS)}
 _BY_NAME = {"part": {row.name: row.cls for row in PARTS}, "result": {row.name: row.cls for row in RESULTS}}
@@ -175,9 +200,36 @@ def fields_of(value: Component | Result) -> Fields:
     row = _BY_CLASS.get(type(value))
     if row and row.take_apart:
         return row.take_apart(value)
-    attributes = {field.name.lstrip("_"): field.name for field in dataclasses.fields(value)}
-    names = row.fields.split() if row else attributes
-    return {name: getattr(value, attributes.get(name, name)) for name in names}
+    fields = {field.name.lstrip("_"): field for field in dataclasses.fields(value)}
+    added = added_fields(type(value))
+    names = row.fields.split() if row else [name for name in fields if name not in added]
+    names += [name for name in added if not _is_default(getattr(value, name), fields[name].default)]
+    return {name: getattr(value, fields[name].name if name in fields else name) for name in names}
+
+
+def added_fields(cls: type) -> list[str]:
+    """The fields of a class that format 1 does not have."""
+    return [name for base, names in ADDED_FIELDS.items() if issubclass(cls, base) for name in names.split()]
+
+
+def _is_default(value: object, default: object) -> bool:
+    return value is default or (isinstance(value, str | bool) and value == default)
+
+
+def format_of(value: object) -> int:
+    """The oldest format that can hold all the components in a value."""
+    if isinstance(value, Mapping | list | tuple):
+        return max(map(format_of, value.values() if isinstance(value, Mapping) else value), default=1)
+    if not isinstance(value, Component):
+        return 1
+    fields, row = fields_of(value), _BY_CLASS.get(type(value))
+    newer = fields.keys() - row.fields.split() if row else fields.keys() & added_fields(type(value))
+    kin = next((_BY_CLASS[cls] for cls in type(value).__mro__ if cls in _BY_CLASS), None)
+    since = kin.since if kin else 2 if isinstance(value, Coupling) else 1
+    return max(
+        2 if newer else since,
+        format_of([item for item in fields.values() if isinstance(item, Component | Mapping)]),
+    )
 
 
 def build(cls: type, fields: Mapping[str, object]) -> object:

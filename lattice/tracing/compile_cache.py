@@ -98,6 +98,14 @@ def jit(function: Callable[..., Answer], static_argnames: Sequence[str] = ()) ->
 
 
 @jax.tree_util.register_static
+@dataclass(frozen=True)
+class Static(Generic[Answer]):
+    """An argument of `learn` that is structure."""
+
+    value: Answer
+
+
+@jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
 class _Known(Generic[Answer]):
     """Returned from `jit`, it is cached with the trace."""

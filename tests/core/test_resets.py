@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import quad
+from scipy.special import erfcx
 
 import lattice as lt
 from tests.core.event_driven import Hybrid, follow
@@ -166,3 +168,16 @@ def test_equations_may_use_the_methods_of_arrays_on_a_plain_reset():
 
     run = lt.simulate(Clipped(), steps=10, dt=0.13, state={"v": 0}, backend="xla")
     assert run.state["v"] == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("dt", [0.04, 0.01])
+def test_the_rate_under_white_noise_is_siegerts(dt):
+    net = lt.Network(lt.IntegrateAndFire(I=np.full(2000, 0.9)), noise=lt.WhiteNoise(0.3))
+    run = lt.simulate(net, duration=100, transient=10, dt=dt, record={"s": lt.Spikes(times=False)})
+    period = np.sqrt(np.pi) * quad(lambda x: erfcx(-x), -0.9 / 0.3, 0.1 / 0.3)[0]
+    assert run["s"].rate.mean() * period == pytest.approx(1, abs=0.015)
+
+
+def test_a_lone_cell_does_not_lock_to_the_steps_of_its_exponents():
+    found = lt.lyapunov(lt.Izhikevich(I=5, a=0.1), k=1, duration=20_000, transient=1000, dt=0.1)
+    assert found.exponents[0] == pytest.approx(0, abs=2e-3)

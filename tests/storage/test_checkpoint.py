@@ -215,7 +215,7 @@ def flipped(path):
         (lambda path: path.write_bytes(path.read_bytes().replace(b'"0.08"', b'"0.09"')), "damaged"),
         (lambda path: path.write_text("my thesis"), "is not a checkpoint of neurolattice"),
         (lambda path: xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf"), "is not a checkpoint of"),
-        (newer, "has format 2, .* reads up to format 1; upgrade"),
+        (newer, "has format 3, .* reads up to format 2; upgrade"),
     ],
 )
 def test_a_bad_file_is_named_and_left_alone(path, halfway, spoil, message):

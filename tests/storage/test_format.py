@@ -91,12 +91,12 @@ def test_no_stored_name_is_lost():
 
 def test_the_table_has_every_public_class_with_all_its_fields():
     public = [getattr(lt, name) for name in lt.__all__]
-    parts = {cls for cls in public if inspect.isclass(cls) and issubclass(cls, Component)}
+    parts = {cls for cls in public if inspect.isclass(cls) and issubclass(cls, Component)} - {lt.Coupling}
     assert {cls for cls in parts if not inspect.isabstract(cls)} <= {row.cls for row in stored_classes.PARTS}
     for row in (*stored_classes.PARTS, *stored_classes.RESULTS):
         if row.build is None:
             own = {field.name.lstrip("_") for field in dataclasses.fields(row.cls)}
-            assert set(row.fields.split()) == own, row.name
+            assert {*row.fields.split(), *stored_classes.added_fields(row.cls)} == own, row.name
 
 
 def test_every_model_and_input_comes_back(tmp_path):
@@ -106,6 +106,8 @@ def test_every_model_and_input_comes_back(tmp_path):
         lt.Sigmoidal(lt.random_graph(20, 3), 0.1),
         lt.Kinetic(grid, 0.1, alpha=1.0, beta=2.0, reversal=3.0),
         lt.AMPA(grid, 0.1),
+        lt.Additive(grid, 0.1, variable="y", into="sigma"),
+        lt.Sinusoidal(grid, 0.1, lag=0.3, into="x"),
         lt.GABA_A(grid, mask),
         lt.Constant(1.0, cells=mask),
         lt.Pulse(1.0, 2.0, 3.0, cells=[(1, 2)]),

@@ -215,8 +215,8 @@ def test_bad_files_are_named(unbroken, path):
     with pytest.raises(ValueError, match=r"model.alpha was 7, now 4"):
         lt.load(path, NOISY.replace(alpha=4))
     with h5netcdf.File(path, "r+") as file:
-        file.attrs["lattice_format"] = 2
-    with pytest.raises(ValueError, match="has format 2"):
+        file.attrs["lattice_format"] = 3
+    with pytest.raises(ValueError, match="has format 3"):
         lt.load(path)
     path.write_bytes(path.read_bytes()[:-1000])
     with pytest.raises(ValueError, match="truncated or damaged"):

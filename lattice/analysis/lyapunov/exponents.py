@@ -1,5 +1,6 @@
 """Lyapunov exponents."""
 
+import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import field, replace
@@ -26,7 +27,7 @@ from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
-from lattice.inputs.base import Coupling
+from lattice.inputs.coupling import Coupling
 from lattice.simulation import divergence, driver, pace
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
@@ -136,6 +137,7 @@ def lyapunov(
     begun = resolve_start(
         system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
+    begun = begun._replace(setting=dataclasses.replace(begun.setting, for_tangents=True))
     skipped, length = resolve_length(begun, steps, duration, transient)
     if interval is not None and steps is None:
         interval = steps_in("interval", checks.positive("interval", interval), begun.setting)

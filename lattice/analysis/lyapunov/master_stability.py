@@ -20,7 +20,7 @@ from lattice.core.component import PART, cast
 from lattice.core.model import Flow, Map, Model
 from lattice.core.protocol import Uniform, anatomy
 from lattice.core.result import Result
-from lattice.inputs.couplings import Electrical
+from lattice.inputs.builtin_couplings import Electrical
 from lattice.inputs.network import Network
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.run import Run

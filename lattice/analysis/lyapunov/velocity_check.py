@@ -160,6 +160,10 @@ class _Held(Surroundings, Drive):
     def at(self, state: State, fraction: float) -> Felt:
         return self.drive.at(state, 0.5)
 
+    @property
+    def moves_parameters(self) -> bool:
+        return self.drive.moves_parameters
+
     def held(self) -> State:
         return self.drive.held()
 
@@ -201,6 +205,7 @@ def _examine(system: System, setting: Setting, start: State, place: Place, count
 
     end = jax.lax.while_loop(is_open, descend, _Level(jnp.asarray(0), place, jnp.stack([zero] * 3), zero))
     jump = (end.defects[2] > _JUMP) & (end.defects[2] > end.defects[:2].max() / 3)
+    jump &= end.at_reset <= _COARSE_AT_RESET  # an upstroke that runs away is too fast for the short steps too
     coarse = (end.defects[0] > _COARSE) | (end.at_reset > _COARSE_AT_RESET)
     return jnp.where(jump, Fault.JUMP.value, jnp.where(coarse, Fault.COARSE.value, Fault.NONE.value))
 

@@ -1,0 +1,105 @@
+"""The base of all couplings, the package's and the user's."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, field
+from typing import Any
+
+import jax
+
+from lattice.core.arrays import Parameter, State
+from lattice.core.component import PART
+from lattice.core.protocol import Uniform
+from lattice.core.variables import check_names, complete
+from lattice.inputs.base import Input
+from lattice.topologies.base import Topology
+
+Message = Parameter | Mapping[str, Parameter]  # one value per cell, or several by name
+Total = Any  # their sums: an array or a dict of arrays, whichever the subclass sends
+
+
+class Coupling(Input):
+    """What cells emit, summed over a topology, and what the sum does to a cell. Write `emit` and `receive`.
+
+    Annotate parameters as in a model. All methods are elementwise in `jax.numpy`. Their `state` has the
+    cell's variables, and the coupling's own.
+
+    A coupling that does not factor into `emit` and `receive` has `edge` in place of `emit`. One with
+    variables of its own names them in `variables`, and has `derivative` for flows or `update` for maps.
+
+    Args:
+        topology: Who feeds whom, and with what weights.
+        g: The strength, by which the result of `receive` is multiplied.
+        normalize: Whether to divide that by each cell's number of inputs.
+        variable: The one that the coupling reads, by default the cell's first. A method finds it as
+            `state[self.variable]`. Any other than the first needs an explicit `into`.
+        into: Where the result enters: "current" (the default), a variable, or a parameter of the model.
+
+    Example:
+        class Kuramoto(lt.Coupling):
+            def emit(self, state):
+                return {"sin": jnp.sin(state["theta"]), "cos": jnp.cos(state["theta"])}
+
+            def receive(self, state, total):
+                return total["sin"] * jnp.cos(state["theta"]) - total["cos"] * jnp.sin(state["theta"])
+    """
+
+    topology: Topology = field(metadata=PART)
+    g: Parameter
+    _: KW_ONLY
+    normalize: bool = False
+    variable: str | None = None
+
+    def emit(self, state: State) -> Message:
+        """What a cell sends: one array, or a dict of them. A constant yields the sum of the weights."""
+        raise NotImplementedError
+
+    def edge(self, source: State, target: State) -> Message:
+        """In place of `emit`, what travels along an edge, from the states of the cells at its two ends.
+
+        It costs one evaluation per edge, not per cell. A parameter with one value per cell is the target's.
+        """
+        raise NotImplementedError
+
+    def receive(self, state: State, total: Total) -> Message:
+        """What a cell makes of the weighted sum over its inputs, which has the form of what they sent.
+
+        It returns one array for `into`, or a dict by target. By default it returns the sum itself.
+        """
+        return total
+
+    def derivative(self, state: State, total: Total) -> Mapping[str, Parameter]:
+        """In a flow, the rate of change of each of the coupling's `variables`."""
+        raise NotImplementedError
+
+    def update(self, state: State, total: Total) -> Mapping[str, Parameter]:
+        """Beside a map, the next value of each of the coupling's `variables`."""
+        raise NotImplementedError
+
+    def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
+        """A start for the coupling's `variables`, as in a model. By default they begin at 0."""
+        return dict.fromkeys(self.variables, 0.0)
+
+    def _writes(self, method: str) -> bool:
+        """Whether a subclass has one of the optional methods."""
+        return getattr(type(self), method) is not getattr(Coupling, method)
+
+    def _initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        return dict(complete(self, "initial", self.initial(uniform), self.variables))
+
+    def _read(self, state: State) -> jax.Array:
+        """The variable that the coupling reads. A network has filled in its name."""
+        return state[str(self.variable)]
+
+    def _check(self) -> None:
+        super()._check()
+        name = type(self).__name__
+        if not isinstance(self.topology, Topology):
+            raise TypeError(
+                f"{name} takes a topology first, such as lt.grid(...), got "
+                f"{type(self.topology).__name__}; wrap edges, a matrix or a NetworkX graph in lt.graph(...)"
+            )
+        if self._writes("emit") == self._writes("edge"):
+            raise TypeError(f"{name} must have either emit(self, state) or edge(self, source, target)")
+        check_names(self, self.variables, least=0)
+        if self.variable is not None and not isinstance(self.variable, str):
+            raise TypeError(f"variable must be the name of a variable, got {self.variable!r}")
