@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import lattice_kernels as kernels
 
+from lattice.backends.fused_grids import grid_sum
 from lattice.backends.graph_tables import Rows
 from lattice.backends.xla_sums import NoInputs
 from lattice.core.arrays import Parameter
@@ -15,7 +16,7 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
     """The `Summation` of the fused back end. Its results have no value outside a kernel."""
     match operator:
         case Offsets():
-            return _Stencil(operator)
+            return grid_sum(operator, setting)
         case Everyone():
             return _Total(operator)
         case Edges() if not len(operator.wiring.edges):
@@ -25,18 +26,6 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
         case Rows():
             return _Sparse(operator, setting)
     raise kernels.CannotFuse(f"it has no sum over {type(operator).__name__}")
-
-
-class _Stencil(Sum):
-    def __init__(self, operator: Offsets) -> None:
-        self.operator = operator
-
-    def __call__(self, emitted: jax.Array) -> jax.Array:
-        return kernels.neighbour_sum(emitted, kernels.Stencil(self.operator.periodic, self.operator.directed))
-
-    @property
-    def strength(self) -> Parameter:
-        return self.operator.in_degree
 
 
 class _Total(Sum):
