@@ -27,13 +27,17 @@ from lattice.inputs.sampled import Sampled
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
+from lattice.models.barkley import Barkley
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.models.hindmarsh_rose import HindmarshRose
 from lattice.models.hodgkin_huxley import HodgkinHuxley
 from lattice.models.integrate_and_fire import IntegrateAndFire
 from lattice.models.izhikevich import Izhikevich
 from lattice.models.pacemakers import Pacemakers
+from lattice.models.phase_oscillator import PhaseOscillator
 from lattice.models.rulkov import Rulkov
+from lattice.models.rulkov_2001 import Rulkov2001
+from lattice.models.stuart_landau import StuartLandau
 from lattice.models.van_der_pol import VanDerPol
 from lattice.models.wilson_cowan import WilsonCowan
 from lattice.recorders.chi import Chi
@@ -58,6 +62,7 @@ __all__ = [
     "GABA_A",
     "Activity",
     "Additive",
+    "Barkley",
     "Bursts",
     "Chi",
     "Constant",
@@ -80,11 +85,13 @@ __all__ = [
     "OUNoise",
     "Pacemakers",
     "Peaks",
+    "PhaseOscillator",
     "Pulse",
     "PulseTrain",
     "Rate",
     "ResetFlow",
     "Rulkov",
+    "Rulkov2001",
     "Run",
     "Sampled",
     "Sigmoidal",
@@ -92,6 +99,7 @@ __all__ = [
     "Sinusoidal",
     "Spikes",
     "Stimulus",
+    "StuartLandau",
     "Synchrony",
     "Trace",
     "VanDerPol",

@@ -32,13 +32,17 @@ from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import SteadyDrive
 from lattice.inputs.sampled import Sampled
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
+from lattice.models.barkley import Barkley
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.models.hindmarsh_rose import HindmarshRose
 from lattice.models.hodgkin_huxley import HodgkinHuxley
 from lattice.models.integrate_and_fire import IntegrateAndFire
 from lattice.models.izhikevich import Izhikevich
 from lattice.models.pacemakers import Pacemakers
+from lattice.models.phase_oscillator import PhaseOscillator
 from lattice.models.rulkov import Rulkov
+from lattice.models.rulkov_2001 import Rulkov2001
+from lattice.models.stuart_landau import StuartLandau
 from lattice.models.van_der_pol import VanDerPol
 from lattice.models.wilson_cowan import WilsonCowan
 from lattice.recorders.chi import Chi, ChiResult
@@ -112,13 +116,17 @@ _KINETIC = "topology g normalize alpha beta reversal threshold steepness"
 PARTS = (
     Stored("Network", Network, "model inputs populations", _network_fields, _network),
     # Models
+    Stored("Barkley", Barkley, "a b epsilon", since=2),
     Stored("FitzHughNagumo", FitzHughNagumo, "I a b phi"),
     Stored("HindmarshRose", HindmarshRose, "I r x_rest a b c d s"),
     Stored("HodgkinHuxley", HodgkinHuxley, "I C g_Na g_K g_L E_Na E_K E_L"),
     Stored("IntegrateAndFire", IntegrateAndFire, "I g C V_rest V_threshold V_reset"),
     Stored("Izhikevich", Izhikevich, "I a b c d"),
     Stored("Pacemakers", Pacemakers, "tau s1 s2"),
+    Stored("PhaseOscillator", PhaseOscillator, "omega", since=2),
     Stored("Rulkov", Rulkov, "alpha sigma mu beta_e sigma_e"),
+    Stored("Rulkov2001", Rulkov2001, "alpha sigma beta", since=2),
+    Stored("StuartLandau", StuartLandau, "mu omega shear", since=2),
     Stored("VanDerPol", VanDerPol, "mu"),
     Stored("WilsonCowan", WilsonCowan, "P Q c1 c2 c3 c4 a_e a_i theta_e theta_i r_e r_i tau_e tau_i"),
     # Topologies

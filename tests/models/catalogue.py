@@ -23,6 +23,10 @@ MODELS = {
     "Izhikevich": Case(lt.Izhikevich(I=30), 0.1, -50),
     "IntegrateAndFire": Case(lt.IntegrateAndFire(I=2), 0.05, 0.5),
     "VanDerPol": Case(lt.VanDerPol(), 0.05, 0),
+    "Rulkov2001": Case(lt.Rulkov2001(), None, -0.5),
+    "PhaseOscillator": Case(lt.PhaseOscillator(omega=2), 0.05, 3),
+    "StuartLandau": Case(lt.StuartLandau(omega=2, shear=0.5), 0.05, 0),
+    "Barkley": Case(lt.Barkley(b=-0.01, epsilon=0.1), 0.02, 0.5),
 }
 
 

@@ -1,0 +1,31 @@
+"""An oscillator reduced to its phase."""
+
+import jax
+import numpy as np
+
+from lattice.core.arrays import Parameter, State
+from lattice.core.model import Flow
+from lattice.core.protocol import Uniform
+
+
+class PhaseOscillator(Flow):
+    """A phase that turns evenly. With the coupling `Sinusoidal` it is the model of Kuramoto (1975).
+
+        dtheta/dt = omega + current
+
+    The phase is in radians, and is not folded: it grows by 2 pi with each turn. `Spikes` counts the turns, in
+    either direction. Random starts are uniform on the circle.
+    """
+
+    variables = ("theta",)
+    omega: Parameter = 1.0
+
+    def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
+        return {"theta": self.omega + current}
+
+    def initial(self, uniform: Uniform) -> dict[str, Parameter]:
+        return {"theta": uniform(0.0, 2 * np.pi)}
+
+    def _sense_of_turning(self) -> Parameter:
+        """Only a model whose first variable is a phase has this. Its sign is that of a lone cell's turns."""
+        return self.omega
