@@ -10,6 +10,8 @@ from lattice.core.protocol import Setting
 
 def grid_sum(operator: Offsets, setting: Setting) -> Sum:
     """The `Summation` for grids."""
+    if not operator.nearest or len(set(operator.periodic)) > 1:
+        raise kernels.CannotFuse("it sums only over nearest neighbours, with one boundary for all axes")
     return _Stencil(operator)
 
 
@@ -18,8 +20,9 @@ class _Stencil(Sum):
         self.operator = operator
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return kernels.neighbour_sum(emitted, kernels.Stencil(self.operator.periodic, self.operator.directed))
+        stencil = kernels.Stencil(self.operator.periodic[0], self.operator.nearest == "before")
+        return kernels.neighbour_sum(emitted, stencil)
 
     @property
     def strength(self) -> Parameter:
-        return self.operator.in_degree
+        return self.operator.strength

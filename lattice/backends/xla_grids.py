@@ -1,7 +1,7 @@
 """How the `xla` back end sums over the neighbours on a grid."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from math import prod
 
 import jax
@@ -10,67 +10,136 @@ import numpy as np
 from jax.sharding import PartitionSpec
 
 from lattice.core import platform
-from lattice.core.arrays import Array, Parameter
+from lattice.core.arrays import Parameter, State, Tree
+from lattice.core.correlation import correlation, padded
 from lattice.core.operators import Offsets, Sum
 from lattice.core.protocol import Setting
+
+_MOST_UNROLLED = 9  # copies of the function of an edge in a step
 
 
 def grid_sum(operator: Offsets, setting: Setting) -> Sum:
     """The `Summation` for grids."""
-    return _Shifts(operator, setting)
+    return _Nearest(operator, setting) if operator.nearest else _Correlation(operator, setting)
 
 
-class _Shifts(Sum):
+class _GridSum(Sum):
+    """What all methods share: the exchange of rows between devices, and functions of an edge."""
+
     def __init__(self, operator: Offsets, setting: Setting) -> None:
-        self.operator, self.mesh = operator, setting.mesh
-        self.neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
-
-    def __call__(self, emitted: jax.Array) -> jax.Array:
-        if self.mesh is None:
-            return self._total(emitted)
-        rows = PartitionSpec(*self.mesh.axis_names)
-        return jax.shard_map(self._total, mesh=self.mesh, in_specs=rows, out_specs=rows)(emitted)
+        self.operator, self.mesh, self.dtype = operator, setting.mesh, setting.dtype
+        self.reach, self.periodic = operator.kernel.reach, operator.periodic
 
     @property
     def strength(self) -> Parameter:
-        return self.operator.in_degree
+        return self.operator.strength
+
+    def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
+        return self._on_each_device(functools.partial(self._over_edges, function))(source, target)
+
+    def _over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
+        kernel, example = self.operator.kernel, next(iter(source.values()))
+        # The function meets only values that cells have, also where there is no edge: at 0 it may be
+        # singular.
+        wide = {name: self._padded(values, (True,) * values.ndim) for name, values in source.items()}
+        exists = None if all(self.periodic) else self._padded(jnp.ones_like(example), self.periodic)
+
+        def term(start: jax.Array, weight: jax.Array) -> State:
+            shifted, there = jax.tree.map(
+                lambda values: jax.lax.dynamic_slice(values, list(start), example.shape), (wide, exists)
+            )
+            parts = {}
+            for name, value in function(shifted, target).items():
+                # A weight of 0 is no edge, but it keeps its derivative where there is one.
+                counts = (weight != 0) | jnp.isfinite(value)
+                parts[name] = weight * jnp.where(counts if there is None else counts & (there > 0), value, 0)
+            return parts
+
+        def add(total: State, place: tuple[jax.Array, jax.Array]) -> tuple[State, None]:
+            return jax.tree.map(jnp.add, total, term(*place)), None
+
+        starts = kernel.offsets + self.reach
+        places = jnp.asarray(starts), jnp.asarray(kernel.weights, self.dtype)[tuple(starts.T)]
+        first, rest = term(*(x[0] for x in places)), (places[0][1:], places[1][1:])
+        # With the checkpoint, a gradient keeps values for each cell, not for each edge.
+        return jax.lax.scan(jax.checkpoint(add), first, rest, unroll=len(starts) <= _MOST_UNROLLED)[0]
+
+    def _on_each_device(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+        if self.mesh is None:
+            return function
+        rows = PartitionSpec(*self.mesh.axis_names)
+        return jax.shard_map(function, mesh=self.mesh, in_specs=rows, out_specs=rows)
+
+    def _padded(self, values: jax.Array, periodic: tuple[bool, ...]) -> jax.Array:
+        return padded(self._with_halo(values, periodic[0]), (0, *self.reach[1:]), periodic)
+
+    def _with_halo(self, values: jax.Array, periodic: bool) -> jax.Array:
+        """As many more rows at each end as the kernel reaches. With a mesh, they come from other devices."""
+        mesh, reach, rows = self.mesh, self.reach[0], len(values)
+        if mesh is None and reach > rows:
+            return padded(values, [reach], [periodic])
+        pieces = [values]
+        for hop, covered in enumerate(range(0, reach, rows), start=1):
+            width = min(rows, reach - covered)
+            above, below = values[-width:], values[:width]
+            if not periodic and hop >= (1 if mesh is None else mesh.size):
+                above = below = jnp.zeros_like(above)
+            elif mesh is not None:  # a device that is sent nothing gets zeros
+                down = [(i, (i + hop) % mesh.size) for i in range(mesh.size - hop * (not periodic))]
+                above = jax.lax.ppermute(above, mesh.axis_names, down)
+                below = jax.lax.ppermute(below, mesh.axis_names, [(b, a) for a, b in down])
+            pieces = [above, *pieces, below]
+        return jnp.concatenate(pieces)
+
+
+class _Correlation(_GridSum):
+    """Any kernel. A device treats its rows and their halo as a grid with open ends."""
+
+    def __init__(self, operator: Offsets, setting: Setting) -> None:
+        super().__init__(operator, setting)
+        shape, periodic = operator.shape, operator.periodic
+        if self.mesh is not None:
+            shape = (shape[0] // self.mesh.size + 2 * self.reach[0], *shape[1:])
+            periodic = (False, *periodic[1:])
+        self.correlate = correlation(operator.kernel, shape, periodic, setting.dtype)
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return self.correlate(emitted) if self.mesh is None else self._on_each_device(self._share)(emitted)
+
+    def _share(self, values: jax.Array) -> jax.Array:
+        total = self.correlate(self._with_halo(values, self.periodic[0]))
+        return total[self.reach[0] : self.reach[0] + len(values)]
+
+
+class _Nearest(_GridSum):
+    """The nearest neighbours, with weights of 1."""
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return self._on_each_device(self._total)(emitted)
 
     def _total(self, values: jax.Array) -> jax.Array:
-        return jnp.asarray(functools.reduce(jax.lax.add, self.neighbours(values)))
+        neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
+        return jnp.asarray(functools.reduce(jax.lax.add, neighbours(values)))
 
-    def _with_halo(self, values: jax.Array) -> jax.Array:
-        """A row more at each end. With a mesh, these come from the devices above and below this one."""
-        mesh, periodic = self.mesh, self.operator.periodic
-        if mesh is None:
-            ends = (values[-1:], values[:1]) if periodic else (jnp.zeros_like(values[:1]),) * 2
-        else:
-            down = [(i, (i + 1) % mesh.size) for i in range(mesh.size - (not periodic))]
-            ends = (  # a device that is sent nothing gets zeros
-                jax.lax.ppermute(values[-1:], mesh.axis_names, down),
-                jax.lax.ppermute(values[:1], mesh.axis_names, [(b, a) for a, b in down]),
-            )
-        return jnp.concatenate([ends[0], values, ends[1]])
+    def _padded_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
+        wide = self._padded(values, self.periodic)
+        for start in self.operator.kernel.offsets + 1:
+            yield jax.lax.slice(wide, start.tolist(), (start + values.shape).tolist())
 
-    def _padded_neighbours(self, values: jax.Array) -> Iterator[Array]:
-        mode = "wrap" if self.operator.periodic else "constant"
-        if self.mesh is None:
-            return self.operator.neighbours_in(jnp.pad(values, 1, mode))
-        widths = [(0, 0)] + [(1, 1)] * (values.ndim - 1)
-        return self.operator.neighbours_in(jnp.pad(self._with_halo(values), widths, mode))
-
-    def _flat_neighbours(self, values: jax.Array) -> Iterator[Array]:
+    def _flat_neighbours(self, values: jax.Array) -> Iterator[jax.Array]:
         """The same for the CPU, where XLA vectorises only plain shifts of one contiguous copy."""
-        line = jax.lax.optimization_barrier(self._with_halo(values)).ravel()
+        line = jax.lax.optimization_barrier(self._with_halo(values, self.periodic[0])).ravel()
         sides, first = values.shape, values.size // len(values)
 
         def shifted(cells: int) -> jax.Array:
             return line[first + cells : first + cells + values.size].reshape(sides)
 
-        for axis, offset in self.operator.shifts():
+        for row in self.operator.kernel.offsets:
+            axis, offset = int(np.flatnonzero(row)[0]), int(row.sum())
             side, stride = sides[axis], prod(sides[axis + 1 :])
             neighbour = shifted(offset * stride)
             if axis:
                 at_edge = jax.lax.broadcasted_iota(np.int32, sides, axis) == (side - 1) * (offset > 0)
-                beyond = shifted(-offset * stride * (side - 1)) if self.operator.periodic else 0
+                beyond = shifted(-offset * stride * (side - 1)) if self.periodic[axis] else 0
                 neighbour = jnp.where(at_edge, beyond, neighbour)
             yield neighbour

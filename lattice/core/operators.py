@@ -5,14 +5,17 @@ An operator only describes itself. Each back end knows how to apply each kind, a
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lattice.core.arrays import Array, Parameter, Shape, State
+from lattice.core.correlation import Kernel, correlation
+from lattice.core.precision import widest
 from lattice.tracing.digests import digest
 
 
@@ -62,30 +65,105 @@ class Sum(ABC):
         """The sum of the weights of each cell's inputs within the mask, worked out before the time loop."""
 
 
-@dataclass(frozen=True)
+Fixed = float | Mapping[str, float]  # the values of the cells beyond an end of an axis
+
+
+@dataclass(frozen=True, eq=False)
 class Offsets(Operator):
-    """The nearest neighbours on a grid. If `directed`, only the one before each cell."""
+    """A kernel of weights on a grid, as in `scipy.ndimage.correlate`.
+
+    A `Sum` wraps each periodic axis, as often as the kernel needs, and reads zeros beyond the others. To
+    choose a method it has `nearest`, and the kernel's `static`, `support`, `terms` and `window`.
+
+    Attributes:
+        shape: Of the cells.
+        kernel: The weights.
+        periodic: For each axis.
+        fixed: For each axis, the values beyond its lower and its upper end, or None. It may be empty.
+        inside: The mask.
+    """
 
     shape: Shape
-    periodic: bool
-    directed: bool
+    kernel: Kernel
+    periodic: tuple[bool, ...]
+    fixed: tuple[tuple[Fixed | None, Fixed | None], ...] = ()
+    inside: np.ndarray | None = None
 
-    def shifts(self) -> Iterator[tuple[int, int]]:
-        """The axis and the offset of each neighbour."""
-        for axis in reversed(range(len(self.shape))):
-            yield from [(axis, -1)] if self.directed else [(axis, -1), (axis, 1)]
+    @property
+    def mask(self) -> np.ndarray | None:
+        return self.inside
 
-    def neighbours_in(self, padded: Array) -> Iterator[Array]:
-        """Each neighbour's value, from an array with a border of one cell."""
-        for axis, offset in self.shifts():
-            starts = [1 + offset * (other == axis) for other in range(padded.ndim)]
-            yield padded[tuple(slice(start, start + n - 2) for start, n in zip(starts, padded.shape))]
+    @property
+    def nearest(self) -> Literal["both", "before"] | None:
+        """Which sides a cell hears, if it hears just its nearest neighbours, with static weights of 1."""
+        kernel, axes = self.kernel, len(self.shape)
+        if not kernel.static or kernel.reach != (1,) * axes:
+            return None
+        steps = np.indices(kernel.weights.shape) - 1
+        both = np.abs(steps).sum(axis=0) == 1
+        if np.array_equal(kernel.weights, both):
+            return "both"
+        return "before" if np.array_equal(kernel.weights, both & (steps.sum(axis=0) < 0)) else None
+
+    @property
+    def strength(self) -> Parameter:
+        """`Sum.strength`, for any back end."""
+        return self._from_cells(self.kernel)
 
     @property
     def in_degree(self) -> int | Array:
-        if self.periodic:
-            return len(list(self.shifts()))
-        return sum(self.neighbours_in(np.pad(np.ones(self.shape, np.int8), 1)))
+        links = Kernel((self.kernel.weights != 0).astype(widest()), self.kernel.static)
+        count = self._from_cells(links) + sum(self._from_beyond(links, *end) for end in self._fixed_ends())
+        return round(count) if isinstance(count, float) else jnp.round(count)
+
+    @property
+    def borders(self) -> tuple[Border, ...]:
+        merged: list[Border] = []
+        for axis, end in self._fixed_ends():
+            weights, values = self._from_beyond(self.kernel, axis, end), self.fixed[axis][end]
+            assert values is not None
+            weights += sum(border.weights for border in merged if border.values == values)
+            merged = [border for border in merged if border.values != values] + [Border(weights, values)]
+        return tuple(merged)
+
+    def _fixed_ends(self) -> list[tuple[int, int]]:
+        return [
+            (axis, end) for axis, ends in enumerate(self.fixed) for end in (0, 1) if ends[end] is not None
+        ]
+
+    def _from_cells(self, kernel: Kernel) -> Parameter:
+        """The sum of the weights that fall on cells within the mask."""
+        if self.inside is not None:
+            inside = jax.lax.optimization_barrier(jnp.asarray(self.inside)).astype(widest())
+            return correlation(kernel, self.shape, self.periodic, widest())(inside)
+        if all(self.periodic):
+            return float(kernel.weights.sum()) if kernel.static else kernel.weights.sum()
+        return self._within(kernel, [(0, n) for n in self.shape])
+
+    def _from_beyond(self, kernel: Kernel, axis: int, end: int) -> jax.Array:
+        """The sum of those that fall beyond an end. A corner between fixed ends goes with the later axis."""
+        spans = [(0, n) for n in self.shape]
+        for other, (n, reach) in enumerate(zip(self.shape[: axis + 1], kernel.reach)):
+            lower, upper = (values is not None for values in self.fixed[other])
+            if other < axis:
+                spans[other] = (-reach * lower, n + reach * upper)
+            else:
+                spans[other] = (n, n + reach) if end else (-reach, 0)
+        return self._within(kernel, spans)
+
+    def _within(self, kernel: Kernel, spans: list[tuple[int, int]]) -> jax.Array:
+        """The sum of those that fall in a box of positions, which is endless along periodic axes."""
+        # The barrier keeps XLA from working out a constant for each cell as it compiles, which is slow.
+        total = jax.lax.optimization_barrier(jnp.asarray(kernel.weights, widest()))
+        for axis, (span, reach) in enumerate(zip(spans, kernel.reach)):
+            if self.periodic[axis]:
+                total = total.sum(axis, keepdims=True)
+            else:
+                running = jnp.cumulative_sum(total, axis=axis, include_initial=True)
+                cells = jnp.arange(self.shape[axis])
+                low, high = (jnp.take(running, end + reach - cells, axis, mode="clip") for end in span)
+                total = high - low
+        return jnp.broadcast_to(total, self.shape)
 
 
 @dataclass(frozen=True)

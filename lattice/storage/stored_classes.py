@@ -53,7 +53,7 @@ from lattice.recorders.synchrony import Memory, MemoryResult, Synchrony, Synchro
 from lattice.recorders.traces import Activity, Measure, Trace
 from lattice.topologies.complete import Complete, all_to_all
 from lattice.topologies.graph import Graph
-from lattice.topologies.grid import Grid
+from lattice.topologies.grid import Grid, grid_fields, grid_from_fields
 
 Fields = dict[str, Any]
 
@@ -84,10 +84,6 @@ def _network_fields(network: Network) -> Fields:
 
 def _network(model: Model, inputs: Mapping[str, Input], populations: Mapping[str, Cells]) -> Network:
     return Network(model, populations={name: cells.choice for name, cells in populations.items()}, **inputs)
-
-
-def _grid(shape: tuple[int, ...], periodic: bool, directed: bool) -> Grid:
-    return Grid(shape, periodic, directed)
 
 
 def _graph(n: int, edges: np.ndarray, names: tuple[str, ...] | None, weights: np.ndarray | None) -> Graph:
@@ -132,7 +128,7 @@ PARTS = (
     # Topologies
     Stored("all_to_all", Complete, "n", build=all_to_all),
     Stored("graph", Graph, "n edges names weights", build=_graph),
-    Stored("grid", Grid, "shape periodic directed", build=_grid),
+    Stored("grid", Grid, "shape periodic directed", grid_fields, grid_from_fields),
     # Couplings
     Stored("Additive", Additive, "topology g normalize", since=2),
     Stored("AMPA", AMPA, _KINETIC),
