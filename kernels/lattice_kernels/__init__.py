@@ -1,12 +1,28 @@
 """Compile the body of a time loop, traced from JAX, to threaded and vectorised C++.
 
 The body may hold elementwise arithmetic on arrays of one shape, and linear sums over neighbours
-(`neighbour_sum`). This package knows nothing of what the arrays mean. It is private to neurolattice.
+(`neighbour_sum`) or of a function over edges (`edge_sum`). This package knows nothing of what the arrays
+mean. It is private to neurolattice.
 """
 
 from lattice_kernels.build import find_compiler
+from lattice_kernels.dense import Dense, panels
+from lattice_kernels.edges import at_source, edge_sum
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Everyone, Sparse, Stencil, neighbour_sum
 from lattice_kernels.loop import Loop, Tap
 
-__all__ = ["CannotFuse", "Everyone", "Loop", "Sparse", "Stencil", "Tap", "find_compiler", "neighbour_sum"]
+__all__ = [
+    "CannotFuse",
+    "Dense",
+    "Everyone",
+    "Loop",
+    "Sparse",
+    "Stencil",
+    "Tap",
+    "at_source",
+    "edge_sum",
+    "find_compiler",
+    "neighbour_sum",
+    "panels",
+]

@@ -8,6 +8,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
+from lattice_kernels.dense import Dense
+
 
 @dataclass(frozen=True)
 class Stencil:
@@ -34,7 +36,7 @@ class Everyone:
     """Each cell gets the sum of all cells, itself included."""
 
 
-Pattern = Stencil | Sparse | Everyone
+Pattern = Stencil | Sparse | Dense | Everyone
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
     Args:
         values: What each cell offers.
         pattern: Who sums whom.
-        weights: For `Sparse`, one factor per entry of `sources`.
+        weights: For `Sparse`, one factor per entry of `sources`. For `Dense`, the `panels` of a matrix.
     """
     return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=_Held(pattern))
 

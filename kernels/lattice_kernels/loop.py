@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from lattice_kernels.build import register
 from lattice_kernels.errors import CannotFuse
+from lattice_kernels.exchange import Sparse
 from lattice_kernels.operations import TYPES
 from lattice_kernels.program import Program
 from lattice_kernels.source import Source
@@ -73,9 +74,12 @@ class Loop:
         program, cells = self._program, self._program.cells
         settings = [steps, *self._extents(), len(taps)]
         operands: list[ArrayLike] = [*carry, *self._given(first + jnp.arange(steps, dtype=first.dtype))]
+        edges = 0
         for pattern, weights in self._source.tables:
             factors = program.evaluate(weights, first)[0] if weights else np.zeros(1, carry[0].dtype)
-            operands += [pattern.offsets.astype(np.int32), pattern.sources.astype(np.int32), factors]
+            lists = pattern if isinstance(pattern, Sparse) else Sparse(np.zeros(1), np.zeros(1))
+            operands += [lists.offsets.astype(np.int32), lists.sources.astype(np.int32), factors]
+            edges += len(lists.sources) * len(self._source.phases.exchanges)
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))
@@ -87,10 +91,8 @@ class Loop:
             results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
-        edges = sum(len(pattern.sources) for pattern, _ in self._source.tables) * len(
-            self._source.phases.exchanges
-        )
-        operations = float(steps * (len(program.inside) + 15 * edges / prod(cells)))
+        pairs = self._source.pair_operations * prod(cells)
+        operations = float(steps * (len(program.inside) + 15 * edges / prod(cells) + pairs))
         outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
         return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
 

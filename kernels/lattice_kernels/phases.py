@@ -38,14 +38,12 @@ class Phases:
         return self.of[user] - user.is_exchange
 
     def _follow_written_order(self, program: Program) -> None:
-        depth: dict[Value, int] = {}  # the longest chain of sums that leads to a value
         for value in program.inside:
-            depth[value] = max((depth.get(v, 0) for v in value.operands), default=0) + value.is_exchange
             if value.is_exchange:
-                if depth[value] > len(self.exchanges):
+                while value.depth > len(self.exchanges):
                     self.exchanges.append([])
-                self.exchanges[depth[value] - 1].append(value)
-            self.of[value] = depth[value] - 1 if value.is_exchange else self.last
+                self.exchanges[value.depth - 1].append(value)
+            self.of[value] = value.depth - 1 if value.is_exchange or value.is_edge_sum else self.last
 
     def _bring_forward(self, program: Program) -> None:
         for user in reversed(program.inside):

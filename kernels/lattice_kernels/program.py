@@ -4,6 +4,7 @@ Whatever does not depend on the carry is left to XLA, so parameters and function
 of JAX. The exception is elementwise work per cell and per step, such as noise: that stays in the kernel.
 """
 
+import functools
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from math import prod
@@ -14,6 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
+from lattice_kernels.edges import at_source_p, edge_sum_p
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Pattern, neighbour_sum_p
 from lattice_kernels.operations import TYPES, expression
@@ -34,10 +36,37 @@ class Value:
     literal: bool = False  # a constant small and fixed enough to print
     carried: bool = False  # depends on the carry
     timed: bool = False  # depends on the step count
+    depth: int = 0  # the longest chain of exchanges that leads to it
+    on_edge: bool = False  # has a value per edge: it lies between `at_source` and `edge_sum`
+    offers: tuple["Value", ...] = ()  # of an edge sum: the exchanges that bring it the values of sources
+    is_offer: bool = False  # an exchange that sums nothing, and leaves what cells emit for edge sums to read
 
     @property
     def is_exchange(self) -> bool:
-        return self.equation is not None and self.equation.primitive is neighbour_sum_p
+        return self.is_offer or self.operation == neighbour_sum_p.name
+
+    @property
+    def is_edge_sum(self) -> bool:
+        return self.operation == edge_sum_p.name
+
+    @property
+    def is_at_source(self) -> bool:
+        return self.operation == at_source_p.name
+
+    @functools.cached_property
+    def along_edge(self) -> tuple["Value", ...]:
+        """For an edge sum, what it computes for each edge. Inputs come before their users."""
+        found: dict[Value, None] = {}
+
+        def visit(value: Value) -> None:
+            if value.on_edge and value not in found:
+                for earlier in value.inputs:
+                    visit(earlier)
+                found[value] = None
+
+        if self.is_edge_sum:
+            visit(self.inputs[0])
+        return tuple(found)
 
     @property
     def operation(self) -> str:
@@ -46,12 +75,16 @@ class Value:
 
     @property
     def pattern(self) -> Pattern | None:
-        """Who sums whom, if it is an exchange."""
-        return self.equation.params["pattern"]() if self.equation and self.is_exchange else None
+        """Who sums whom, if it is a sum."""
+        is_sum = self.is_exchange or self.is_edge_sum
+        return self.equation.params["pattern"]() if self.equation and is_sum else None
 
     @property
     def operands(self) -> tuple["Value", ...]:
-        """The inputs that have one value per cell: all but the weights of an exchange."""
+        """The inputs that have one value per cell: all but the weights of a sum."""
+        if self.is_edge_sum:
+            read = [v for user in self.along_edge if not user.is_at_source for v in user.inputs]
+            return (*self.offers, *(v for v in (*read, self.inputs[0]) if not v.on_edge))
         return self.inputs[:1] if self.is_exchange else self.inputs
 
     def print(self, arguments: Sequence[str]) -> str | None:
@@ -149,10 +182,26 @@ class Program:
                 settings = id(equation)
             for index, var in enumerate(equation.outvars):
                 value = Value(*_shape_and_type(var), equation, inputs, index)
-                value.carried = value.is_exchange or any(v.carried for v in inputs)
+                value.carried = value.pattern is not None or any(v.carried for v in inputs)
                 value.timed = any(v.timed for v in inputs)
+                value.depth = max((v.depth for v in inputs), default=0) + (value.pattern is not None)
+                value.on_edge = value.is_at_source or (
+                    not value.is_edge_sum and any(v.on_edge for v in inputs)
+                )
+                if value.is_edge_sum:
+                    value.offers = self._offers(value)
                 scope[var] = self._add((equation.primitive, settings, inputs, index), value)
         return [read(atom) for atom in jaxpr.outvars]
+
+    def _offers(self, edge_sum: Value) -> tuple[Value, ...]:
+        """The exchanges that open the phase of an edge sum. One that reads no source needs a phase too."""
+        sent = [value.inputs[0] for value in edge_sum.along_edge if value.is_at_source] or edge_sum.inputs[:1]
+        offers = []
+        for value in sent:
+            offer = Value(self.cells, value.dtype, inputs=(value,), is_offer=True)
+            offer.carried, offer.timed, offer.depth = True, value.timed, edge_sum.depth
+            offers.append(self._add(("offer", value, offer.depth), offer))
+        return tuple(offers)
 
     def _split(self) -> None:
         needed = set(self.results)
@@ -166,8 +215,11 @@ class Program:
                 self.given.append(value)
         self.inside.reverse()
         self.given.reverse()
-        for value in self.inside:  # the first that fails is the cause of any others
-            if not (value.is_exchange or self._is_elementwise(value)):
+        computed = [step for value in self.inside for step in (*value.along_edge, value)]
+        for value in computed:  # the first that fails is the cause of any others
+            if not (
+                value.is_exchange or value.is_edge_sum or value.is_at_source or self._is_elementwise(value)
+            ):
                 name = value.operation
                 raise CannotFuse(
                     f'the JAX primitive "{name}" is not among the elementwise ones that it supports'
@@ -180,8 +232,8 @@ class Program:
 
     def _computed_inside(self, value: Value) -> bool:
         if value.equation is None:
-            return False
-        if value.is_exchange:
+            return value.is_offer
+        if value.pattern is not None:
             if any(weights.carried or weights.timed for weights in value.inputs[1:]):
                 raise CannotFuse("the weights of a sum over neighbours change during the run")
             return True

@@ -5,11 +5,12 @@ Three decisions come first: when each value is computed (phases.py), where it wa
 All names in the source are numbered, so no text of the caller's reaches the compiler.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from lattice_kernels.dense import Dense
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Sparse, Stencil
+from lattice_kernels.exchange import Everyone, Sparse, Stencil
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
 from lattice_kernels.phases import Phases
@@ -18,14 +19,14 @@ from lattice_kernels.slots import Slots
 
 
 class Table(NamedTuple):
-    """The operands of a sparse sum. Sums with the same table, such as the stages of RK4, share them."""
+    """The operands of a sparse or dense sum. Sums with one table, such as the stages of RK4, share them."""
 
-    pattern: Sparse
+    pattern: Sparse | Dense
     weights: tuple[Value, ...]  # one, or none
 
     @classmethod
     def of(cls, exchange: Value) -> "Table":
-        assert isinstance(exchange.pattern, Sparse)
+        assert isinstance(exchange.pattern, Sparse | Dense)
         return cls(exchange.pattern, exchange.inputs[1:])
 
 
@@ -37,8 +38,14 @@ class Source:
         self.phases = Phases(program)
         self.slots = Slots(program, self.phases)
         self.lodged = find_lodgings(program, self.phases)
-        sums = [exchange for phase in self.phases.exchanges for exchange in phase]
-        self.tables = list(dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse)))
+        sums = [value for value in program.inside if value.pattern is not None]
+        # Roughly, the operations that a step takes for each pair of cells.
+        self.pair_operations = sum(
+            1 + 4 * len(v.along_edge)
+            for v in sums
+            if isinstance(v.pattern, Dense) or (v.is_edge_sum and isinstance(v.pattern, Everyone))
+        )
+        self.tables = list(dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Dense)))
         self.groups = {
             "carry": program.carry,
             "fields": program.group(per_cell=True, timed=False),
@@ -61,10 +68,13 @@ class Source:
             "TOTALS": len(self.program.results) - len(self.program.carry),
             "AXES": len(self.program.cells),
             "OPERATIONS": len(self.program.inside),
+            "PAIR_OPERATIONS": self.pair_operations,
         }
         rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.phases.exchanges)
         lines = [f"constexpr int {name} = {count};" for name, count in counts.items()]
         lines.append(f"constexpr Exchange EXCHANGES[PHASES][SUMS + 1] = {{{rows}}};")
+        kinds = ", ".join(_kind(table.pattern) for table in self.tables)
+        lines.append(f"constexpr Kind TABLE_KINDS[TABLES + 1] = {{{kinds}}};")
         lodgings = ", ".join(self.lodged.get(v, IN_BLOCK).initializer() for v in self.program.carry)
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
@@ -83,10 +93,28 @@ class Source:
         pattern = exchange.pattern
         if isinstance(pattern, Stencil):
             return f"{{STENCIL, {int(pattern.periodic)}, {int(pattern.directed)}}}"
-        if isinstance(pattern, Sparse):
+        if isinstance(pattern, Sparse | Dense):
             table = self.tables.index(Table.of(exchange))
-            return f"{{SPARSE, 0, 0, {len(exchange.inputs) - 1}, {table}}}"
-        return "{EVERYONE}"
+            return f"{{{_kind(pattern)}, 0, 0, {len(exchange.inputs) - 1}, {table}}}"
+        return "{OFFERED}" if exchange.is_offer else "{EVERYONE}"
+
+    def _print_edge_sum(self, total: Value, name: Callable[[Value], str]) -> str:
+        """A call of `over_edges` in templates/edges.h. `name` gives the values of the target."""
+        exchanges = self.phases.exchanges[self.phases.of[total]]
+        buffers = {offer.inputs[0]: exchanges.index(offer) for offer in total.offers}
+        names = {value: f"edge{i}" for i, value in enumerate(total.along_edge)}
+        lines = []
+        for value in total.along_edge:
+            if value.is_at_source:
+                text: str | None = f"source({buffers[value.inputs[0]]})"
+            else:
+                text = value.print([names.get(v) or name(v) for v in value.inputs])
+            lines.append(f"    const {TYPES[str(value.dtype)]} {names[value]} = {text};")
+        term, *weights = total.inputs
+        lines.append(f"    return {names.get(term) or name(term)};")
+        table = 0 if isinstance(total.pattern, Everyone) else self.tables.index(Table.of(total))
+        head = f"io.template over_edges<{_kind(total.pattern)}, {table}, {len(weights)}>"
+        return "\n".join([head + "([&](auto source) __attribute__((always_inline)) {", *lines, "  })"])
 
     def _members(self, *groups: str) -> Iterable[str]:
         for group in groups:
@@ -123,7 +151,10 @@ class Source:
 
         for value in self.program.inside:
             if value in needed and value not in ready:
-                define(value, value.print([name(v) for v in value.inputs]))
+                if value.is_edge_sum:
+                    define(value, self._print_edge_sum(value, name))
+                else:
+                    define(value, value.print([name(v) for v in value.inputs]))
         results = [name(value) for value in wanted]
         return lines, results
 
@@ -163,6 +194,11 @@ class Source:
         lines += [f"  block.carry{i} = {names[i]};" for i in changed]
         lines += [f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) :])]
         return lines + self._opening(dict(zip(carry, names)))
+
+
+def _kind(pattern: object) -> str:
+    """The `Kind` of templates/vectors.h, for a pattern that is no stencil."""
+    return type(pattern).__name__.upper()
 
 
 def _emit(names: Sequence[str]) -> list[str]:

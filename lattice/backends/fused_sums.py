@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import lattice_kernels as kernels
 
+from lattice.backends.edge_functions import EdgeFunction
 from lattice.backends.fused_grids import grid_sum
-from lattice.backends.graph_tables import Rows
+from lattice.backends.graph_tables import Panels, Rows, form_of
 from lattice.backends.xla_sums import NoInputs
-from lattice.core.arrays import Parameter
+from lattice.core.arrays import Parameter, State
 from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
 from lattice.core.protocol import Setting
 
@@ -22,9 +23,11 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
         case Edges() if not len(operator.wiring.edges):
             return NoInputs()
         case Edges():
-            return _Sparse(Rows.as_constants(operator, setting.dtype), setting)
+            return fused_sum(form_of(operator.wiring, "fused").as_constants(operator, setting.dtype), setting)
         case Rows():
-            return _Sparse(operator, setting)
+            return _Tabulated(operator, operator.pattern, setting)
+        case Panels():
+            return _Tabulated(operator, kernels.Dense(), setting)
     raise kernels.CannotFuse(f"it has no sum over {type(operator).__name__}")
 
 
@@ -35,19 +38,29 @@ class _Total(Sum):
     def __call__(self, emitted: jax.Array) -> jax.Array:
         return kernels.neighbour_sum(emitted, kernels.Everyone()) - emitted
 
+    def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
+        terms = function(jax.tree.map(kernels.at_source, source), target)
+        return {key: kernels.edge_sum(values, kernels.Everyone()) for key, values in terms.items()}
+
     @property
     def strength(self) -> Parameter:
         return self.operator.in_degree
 
 
-class _Sparse(Sum):
-    def __init__(self, rows: Rows, setting: Setting) -> None:
-        self.rows = rows
-        self.weights = None if rows.weights is None else jnp.asarray(rows.weights, setting.dtype)
+class _Tabulated(Sum):
+    def __init__(
+        self, tables: Rows | Panels, pattern: kernels.Sparse | kernels.Dense, setting: Setting
+    ) -> None:
+        self.tables, self.pattern = tables, pattern
+        self.weights = None if tables.weights is None else jnp.asarray(tables.weights, setting.dtype)
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return kernels.neighbour_sum(emitted, self.rows.pattern, self.weights)
+        return kernels.neighbour_sum(emitted, self.pattern, self.weights)
+
+    def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
+        terms = function(jax.tree.map(kernels.at_source, source), target)
+        return {key: kernels.edge_sum(values, self.pattern, self.weights) for key, values in terms.items()}
 
     @property
     def strength(self) -> Parameter:
-        return self.rows.strength
+        return self.tables.strength

@@ -57,6 +57,11 @@ class Groups:
         """The lookups of an array with one value per entry."""
         return self.lookups(np.arange(len(self.owners), dtype=np.int32), len(self.owners))
 
+    @functools.cached_property
+    def owners_of_rows(self) -> list["Lookup"] | None:
+        """For each bucket, the lookup of an array with one value per group. A lone bucket needs none."""
+        return [Lookup.of(members, len(self.sizes)) for members in self.members] if self.restore else None
+
     def total(self, values: jax.Array) -> jax.Array:
         """The sum of each group, given one value per entry."""
         return adder(self.restore)([lookup.taker()(values) for lookup in self.entries])

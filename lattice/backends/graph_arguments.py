@@ -15,7 +15,7 @@ from typing import Generic, NamedTuple
 import jax
 import numpy as np
 
-from lattice.backends.graph_tables import Buckets, Rows, Tabulated, tables_of
+from lattice.backends.graph_tables import Tabulated, form_of, tables_of
 from lattice.core import checks
 from lattice.core.arrays import Shape, Tree
 from lattice.core.component import PART, STATIC, Part, with_fields
@@ -93,7 +93,7 @@ def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
     def stand_in(graph: Graph) -> Topology:
         if not graph.n_edges:
             return graph
-        own = _tabulate(graph, Buckets if backend == "xla" else Rows)
+        own = _tabulate(graph, form_of(graph._wiring, backend))
         if own not in tables:
             tables.append(own)
         return StandIn(graph.n, graph.names, tables.index(own))

@@ -1,7 +1,8 @@
 """A graph in the form that each back end reads: `Buckets` for xla, and `Rows` for fused.
 
-Either is made in one of two ways. `as_constants` works within a trace, and has derivatives. `as_arguments`
-works before a compiled loop is called, and pads to rounded sizes: see graph_arguments.py.
+A dense graph is a `Matrix` for xla and `Panels` for fused. `form_of` chooses. Each is made in one of two
+ways. `as_constants` works within a trace, and has derivatives. `as_arguments` works before a compiled loop is
+called, and pads to rounded sizes: see graph_arguments.py.
 """
 
 import functools
@@ -13,12 +14,17 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from lattice_kernels import Sparse
+from lattice_kernels import Sparse, panels
 
 from lattice.backends.gathers import Groups, Lookup
 from lattice.backends.padding import rounded_edges, shared_buckets
 from lattice.core.arrays import Array
 from lattice.core.operators import Edges, Operator, Wiring
+
+# A matrix is the faster form from this share of all pairs on: see benchmarks/dense.py. A small graph stays a
+# list, which lets the fused back end fill its vectors with the members of an ensemble.
+DENSE_FROM = {"xla": 0.15, "fused": 0.25}
+_FEWEST_DENSE_CELLS = 64
 
 
 class Tables:
@@ -44,9 +50,10 @@ class Tables:
         return Groups(self.targets, self.n, shared_buckets(self.in_degree))
 
     @functools.cached_property
-    def shared_lookups(self) -> tuple[list[Lookup], Lookup | None]:
-        """The source of each of the `shared_inputs`, and their `restore`, on the device."""
-        return jax.device_put((self.shared_inputs.lookups(self.sources, self.n), self.shared_inputs.restore))
+    def shared_lookups(self) -> tuple[list[Lookup], Lookup | None, list[Lookup] | None]:
+        """The source of each of the `shared_inputs`, their `restore` and their targets, on the device."""
+        inputs = self.shared_inputs
+        return jax.device_put((inputs.lookups(self.sources, self.n), inputs.restore, inputs.owners_of_rows))
 
     @functools.cached_property
     def by_target(self) -> Lookup:
@@ -62,6 +69,34 @@ class Tables:
     def shared_pattern(self) -> Sparse:
         """The `pattern` with rounded room, on the device."""
         return jax.device_put(Sparse(self._offsets(), self.in_rounded_rows(self.sources)))
+
+    @functools.cached_property
+    def places(self) -> Lookup | None:
+        """The edge at each place of a matrix with a row per target, or None if two edges share a place."""
+        count = len(self.targets)
+        edges = np.full((self.n, self.n), count, np.int32)
+        edges[self.targets, self.sources] = np.arange(count, dtype=np.int32)
+        return Lookup.of(edges, count) if np.count_nonzero(edges < count) == count else None
+
+    @property
+    def present(self) -> np.ndarray:
+        """Which of the `places` hold an edge."""
+        assert self.places is not None
+        return np.asarray(self.places.index[..., 0] < self.places.length)
+
+    def known_matrix(self, weights: np.ndarray | None) -> np.ndarray:
+        """The weights in their `places`."""
+        assert self.places is not None
+        if weights is None:
+            return self.present.astype(float)
+        return np.append(weights, weights.dtype.type(0))[self.places.index[..., 0]]
+
+    def traced_matrix(self, weights: jax.Array | None, dtype: np.dtype) -> jax.Array:
+        """The same, with a derivative."""
+        assert self.places is not None
+        if weights is None:  # the barrier keeps XLA from folding a large constant while it compiles
+            return jax.lax.optimization_barrier(self.present).astype(dtype)
+        return self.places.taker()(weights)
 
     def in_rounded_rows(self, values: np.ndarray) -> np.ndarray:
         """One value per edge, in the order of `by_target`, and then zeros that no offset reaches."""
@@ -100,6 +135,11 @@ class Tabulated(Operator):
 
     @classmethod
     @abstractmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        """Within a trace, with derivatives by the weights."""
+
+    @classmethod
+    @abstractmethod
     def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
         """With known weights, and in shapes that other graphs of this size have too."""
 
@@ -112,6 +152,7 @@ class Buckets(Tabulated):
     sources: list[Lookup]
     restore: Lookup | None  # from the order of the buckets to that of the cells
     weights: list[Array] | None
+    targets: list[Lookup] | None  # the cell of each row, unless there is one bucket
 
     @classmethod
     def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
@@ -120,12 +161,20 @@ class Buckets(Tabulated):
         if weights is not None:
             rows = [lookup.taker()(weights) for lookup in tables.inputs.entries]
         strength = tables.traced_strength(weights)
-        return cls(tables.in_degree, strength, tables.input_sources, tables.inputs.restore, rows)
+        return cls(
+            tables.in_degree,
+            strength,
+            tables.input_sources,
+            tables.inputs.restore,
+            rows,
+            tables.inputs.owners_of_rows,
+        )
 
     @classmethod
     def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
         rows: list[Array] | None = None if weights is None else [*tables.shared_inputs.padded(weights, 0)]
-        return cls(tables.in_degree, tables.known_strength(weights), *tables.shared_lookups, rows)
+        sources, restore, targets = tables.shared_lookups
+        return cls(tables.in_degree, tables.known_strength(weights), sources, restore, rows, targets)
 
 
 @jax.tree_util.register_dataclass
@@ -146,6 +195,53 @@ class Rows(Tabulated):
     def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
         ordered = None if weights is None else tables.in_rounded_rows(weights)
         return cls(tables.in_degree, tables.known_strength(weights), tables.shared_pattern, ordered)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Matrix(Tabulated):
+    """A row of weights for each target, with 0 where there is no edge."""
+
+    weights: Array
+    present: Array  # where there are edges; one of weight 0 still has a derivative
+    first_edge: Array  # its source and its target
+
+    @classmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        tables = tables_of(edges.wiring)
+        matrix = tables.traced_matrix(_cast_weights(edges, dtype), dtype)
+        return cls(tables.in_degree, matrix.sum(1), matrix, tables.present, edges.wiring.edges[0])
+
+    @classmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        matrix, first_edge = tables.known_matrix(weights), np.array([tables.sources[0], tables.targets[0]])
+        return cls(tables.in_degree, matrix.sum(1), matrix, tables.present, first_edge)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Panels(Tabulated):
+    """The weights of a `Matrix`, in the order in which a kernel reads them."""
+
+    weights: Array
+
+    @classmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        matrix = Matrix.as_constants(edges, dtype)
+        return cls(matrix.degrees, matrix.strength, panels(jnp.asarray(matrix.weights)))
+
+    @classmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        matrix = tables.known_matrix(weights)
+        return cls(tables.in_degree, matrix.sum(1), panels(matrix))
+
+
+def form_of(wiring: Wiring, backend: object) -> type[Tabulated]:
+    """The form in which a back end sums over this wiring fastest."""
+    listed, full = (Buckets, Matrix) if backend == "xla" else (Rows, Panels)
+    share = DENSE_FROM["xla" if backend == "xla" else "fused"]
+    dense = wiring.n >= _FEWEST_DENSE_CELLS and len(wiring.edges) >= share * wiring.n**2
+    return full if dense and tables_of(wiring).places is not None else listed
 
 
 def _cast_weights(edges: Edges, dtype: np.dtype) -> jax.Array | None:

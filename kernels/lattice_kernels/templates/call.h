@@ -15,6 +15,13 @@ constexpr bool uses(Kind kind) {
   return false;
 }
 
+constexpr bool has_table(Kind kind) {
+  for (Kind other : TABLE_KINDS)
+    if (other == kind) return true;
+  return false;
+}
+
+// A matrix has weights alone.
 struct Table {
   const int32_t *offsets, *sources;
   const scalar* weights;
@@ -67,7 +74,7 @@ struct Call {
   }
 
   // A rough count of instructions in one step of one member.
-  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4) + 2 * edges * PHASES; }
+  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4 + cells * PAIR_OPERATIONS) + 2 * edges * PHASES; }
 
   const XLA_FFI_Buffer& operand(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->args.args[i]); }
   const XLA_FFI_Buffer& result(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i]); }

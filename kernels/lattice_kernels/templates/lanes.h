@@ -2,6 +2,7 @@
 // cells there are, and a neighbour is one vector load. A group of members runs to its end on one thread.
 #pragma once
 #include "call.h"
+#include "edges.h"
 
 // What generated code sees of the cells around one cell. Arrays hold `depth` vectors per cell.
 struct LaneIo {
@@ -17,6 +18,10 @@ struct LaneIo {
   template <int i> INLINE real replaced() const { return out[i][cell * depth]; }
   template <int i> INLINE void emit(real value) { out[i][cell * depth] = value; }
   template <int i, class V> INLINE void total(V value) { totals[i] += to<f64>(value); }
+
+  template <Kind kind, int table, bool weighted, class F> INLINE real over_edges(F term) const {
+    return over_edges_of_cell<kind, table, weighted>(*this, term);
+  }
 
   template <int phase, int i> INLINE real sum() const {
     constexpr Exchange exchange = EXCHANGES[phase][i];
@@ -42,7 +47,7 @@ class Lanes {
   static constexpr long MOST_DEPTH = 8, MOST = MOST_DEPTH * LANES;
 
   static bool suits(const Call& call) {
-    return call.members >= smaller(LANES, 4) && call.cells <= (uses(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
+    return call.members >= smaller(LANES, 4) && call.cells <= (has_table(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
   }
   static long depth_for(const Call& call, int threads) {
     return larger(1, smaller(MOST_DEPTH / call.cells, call.members / (LANES * threads)));

@@ -7,6 +7,8 @@
 #include <utility>
 
 #include "call.h"
+#include "dense.h"
+#include "edges.h"
 
 // A grid of two or three axes keeps its rows, with room for a ghost cell at each end. All else is one
 // line of cells, cut into rows that follow each other without a gap.
@@ -43,7 +45,9 @@ struct RowIo {
   scalar* out[SUMS + 1];
   const scalar* everyone;
   const scalar* gathered;
-  long at, count, room;
+  const Products* products;
+  RowEdges edges;
+  long first, at, count, room;  // `first` is the cell that the row starts with
   bool ragged;
   Doubles totals[TOTALS + 1];
 
@@ -64,12 +68,18 @@ struct RowIo {
     else totals[i] += part<0>(all, each) + part<LANES / 2>(all, each);
   }
 
+  template <Kind kind, int table, bool weighted, class F> INLINE real over_edges(F term) const {
+    return edges.sum<kind, table, weighted, !GRID>(first + at, count - at, term);
+  }
+
   template <int phase, int i> INLINE real sum() const {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
       return splat<real>(everyone[i]);
     } else if constexpr (exchange.kind == SPARSE) {
       return load<real>(gathered + i * room + at);
+    } else if constexpr (exchange.kind == DENSE) {
+      return load<real>(products->of(i) + first + at);
     } else if constexpr (exchange.directed) {
       return load<real>(in[i] + at - 1);
     } else {
@@ -87,13 +97,14 @@ class Rows {
       : call(call), threads(threads), layout(call), blocks(layout.rows * layout.blocks, failed),
         emitted(2 * SUMS * layout.span(), failed), partial(2 * MOST_STEPS * layout.rows * TOTALS, failed),
         taps(call.taps, failed), places(GRID ? call.edges : 0, failed),
-        gathered(uses(SPARSE) ? threads * SUMS * (layout.pitch + 16) : 0, failed) {}
+        gathered(uses(SPARSE) ? threads * SUMS * (layout.pitch + 16) : 0, failed),
+        products(layout.cells, layout.width, layout.pitch, failed) {}
 
   // Threads that are worth their barriers.
   static int useful_threads(const Call& call) {
     const Layout layout(call);
     const long worth = smaller(call.work() / (PHASES * BARRIER_WORK), call.work() * call.steps / THREAD_WORK);
-    return larger(1, smaller(worth, layout.rows / layout.slab));
+    return larger(1, smaller(worth, uses(DENSE) ? layout.cells / PANEL : layout.rows / layout.slab));
   }
 
   void run(long member) {
@@ -103,7 +114,7 @@ class Rows {
     int32_t* place = places.data;
     for (int i = 0; i < TABLES; ++i) {
       tables[i] = call.table(i, member);
-      if (!GRID) continue;
+      if (!GRID || TABLE_KINDS[i] != SPARSE) continue;
       const long edges = tables[i].offsets[layout.cells];
       for (long e = 0; e < edges; ++e) place[e] = layout.place(tables[i].sources[e]);
       tables[i].sources = place;
@@ -129,6 +140,7 @@ class Rows {
   Memory<Tap> taps;
   Memory<int32_t> places;  // where the sources of sparse sums lie among the rows of a grid
   Memory<scalar> gathered;
+  Products products;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
   Table tables[TABLES + 1];
@@ -138,6 +150,7 @@ class Rows {
     Shared shared;
     scalar everyone[SUMS + 1];
     scalar* gathered;  // the sparse sums of the present row
+    int rank;
   };
 
   INLINE scalar* buffer(long level, int i) const {
@@ -149,6 +162,7 @@ class Rows {
     const long slabs = layout.rows / layout.slab;
     const long begin = slabs * rank / team.size, end = slabs * (rank + 1) / team.size;
     Worker worker;
+    worker.rank = rank;
     worker.gathered = gathered.data + rank * SUMS * (layout.pitch + 16);
     worker.shared.each_of_uniforms([&](int i, auto& v) {
       v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
@@ -170,7 +184,7 @@ class Rows {
 
   // How many steps a band takes at a time, or 0 to run level by level.
   long steps_in_cache(long band) const {
-    if (uses(SPARSE) || uses(EVERYONE)) return 0;
+    if (uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED)) return 0;
     const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
     if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
     const long levels = smaller(larger(CACHE_BYTES / bytes - 2, 8), band / 2);
@@ -181,6 +195,12 @@ class Rows {
     unrolled<SUMS>([&](auto i) {
       if constexpr (EXCHANGES[phase][i].kind == EVERYONE) worker.everyone[i] = add_cells(buffer(step * PHASES + phase, i));
     });
+    if constexpr (uses(DENSE)) {
+      const scalar* all[SUMS + 1];
+      for (int i = 0; i < SUMS; ++i) all[i] = buffer(step * PHASES + phase, i);
+      products.multiply<phase>(tables, all, step * PHASES + phase, worker.rank, team.size);
+      team.wait();
+    }
     for (long row = begin * layout.slab; row < end * layout.slab; ++row) run_row<phase>(worker, step, row);
     team.wait();
   }
@@ -211,11 +231,14 @@ class Rows {
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
     io.everyone = worker.everyone, io.gathered = worker.gathered, io.room = layout.pitch, io.count = count;
+    io.products = &products, io.first = row * layout.width;
+    io.edges = {tables, {}, layout.cells, layout.width, layout.pitch};
     for (Doubles& total : io.totals) total = Doubles{};
     unrolled<SUMS>([&](auto i) {
       scalar* all = buffer(level, i);
       io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;
       constexpr Exchange exchange = EXCHANGES[phase][i];
+      if constexpr (exchange.kind == OFFERED) io.edges.offered[i] = all;
       if constexpr (exchange.kind == STENCIL) surround<exchange.periodic>(all, row, io.beside[i]);
       if constexpr (exchange.kind == SPARSE)
         gather<exchange.weighted>(tables[exchange.table], all, row, worker.gathered + i * layout.pitch);

@@ -75,7 +75,7 @@ INLINE f64 inline_exp(f64 x) {
   INLINE V name(V a, V b) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i], b[i]); return r; }
 
 // One sum over neighbours, as described in exchange.py.
-enum Kind { NONE, STENCIL, SPARSE, EVERYONE };
+enum Kind { NONE, STENCIL, SPARSE, EVERYONE, DENSE, OFFERED };
 struct Exchange {
   Kind kind;
   bool periodic, directed, weighted;

@@ -1,0 +1,43 @@
+"""Sums over edges of a function of both ends: `edge_sum(function(at_source(x), y), pattern)`.
+
+The function is traced like the rest of the body, on arrays with the shape of the cells. What depends on
+`at_source` stands for a value per edge, and the kernel computes it in the loop of the `edge_sum` that it
+leads to (templates/edges.h). Both markers are linear, so tangents need nothing more.
+"""
+
+from collections.abc import Sequence
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad
+
+from lattice_kernels.dense import Dense
+from lattice_kernels.exchange import Everyone, Sparse, _Held
+
+at_source_p, edge_sum_p = Primitive("at_source"), Primitive("edge_sum")
+at_source_p.def_abstract_eval(lambda values: values)
+edge_sum_p.def_abstract_eval(lambda terms, *weights, pattern: terms)
+
+
+def at_source(values: jax.Array) -> jax.Array:
+    """Mark the values of the cells as read at the start of each edge. All others are read at its end."""
+    return at_source_p.bind(values)
+
+
+def edge_sum(
+    terms: jax.Array, pattern: Sparse | Dense | Everyone, weights: jax.Array | None = None
+) -> jax.Array:
+    """Mark the weighted sum of `terms` over each cell's edges. `Everyone` leaves the cell itself out here."""
+    return edge_sum_p.bind(terms, *([] if weights is None else [weights]), pattern=_Held(pattern))
+
+
+def _jvp(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: _Held
+) -> tuple[jax.Array, jax.Array]:
+    # Bodies take tangents of the carry alone, so the weights are constants here.
+    tangent = ad.instantiate_zeros(tangents[0])
+    return edge_sum_p.bind(*primals, pattern=pattern), edge_sum_p.bind(tangent, *primals[1:], pattern=pattern)
+
+
+ad.defjvp(at_source_p, lambda tangent, _: at_source(tangent))
+ad.primitive_jvps[edge_sum_p] = _jvp
