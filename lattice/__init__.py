@@ -44,6 +44,7 @@ from lattice.recorders.chi import Chi
 from lattice.recorders.derivatives import GradientWarning
 from lattice.recorders.events import Bursts, Spikes
 from lattice.recorders.peaks import Peaks
+from lattice.recorders.phases import PhaseOrder, PhaseVelocity
 from lattice.recorders.rates import Rate
 from lattice.recorders.synchrony import Memory, Synchrony
 from lattice.recorders.traces import Activity, Measure, Trace
@@ -85,7 +86,9 @@ __all__ = [
     "OUNoise",
     "Pacemakers",
     "Peaks",
+    "PhaseOrder",
     "PhaseOscillator",
+    "PhaseVelocity",
     "Pulse",
     "PulseTrain",
     "Rate",

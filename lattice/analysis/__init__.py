@@ -12,11 +12,14 @@ from lattice.analysis.series.correlation_dimension import correlation_dimension
 from lattice.analysis.series.correlations import autocorrelation, covariance
 from lattice.analysis.series.embedding import delay_embedding
 from lattice.analysis.series.false_neighbors import false_nearest_neighbors
+from lattice.analysis.series.local_order import local_order
 from lattice.analysis.series.mutual_information import mutual_information
 from lattice.analysis.series.period import period
 from lattice.analysis.series.phases import kuramoto_order, phase_lag
 from lattice.analysis.series.power_spectrum import power_spectrum
 from lattice.analysis.series.signal_to_noise import snr, svd_snr
+from lattice.analysis.series.slow_maxima import slow_maxima
+from lattice.analysis.series.spiral_tips import spiral_tips
 from lattice.analysis.sweeps.sweep import lowest
 
 __all__ = [
@@ -30,6 +33,7 @@ __all__ = [
     "false_nearest_neighbors",
     "fixed_points",
     "kuramoto_order",
+    "local_order",
     "locking",
     "lowest",
     "master_stability",
@@ -39,7 +43,9 @@ __all__ = [
     "period",
     "phase_lag",
     "power_spectrum",
+    "slow_maxima",
     "snr",
+    "spiral_tips",
     "svd_snr",
     "synchrony_error",
     "synchrony_stability",

@@ -5,7 +5,7 @@ Matplotlib is imported when the first one is drawn.
 
 from lattice.plot.bifurcations import branches, orbit_diagram
 from lattice.plot.fits import fit
-from lattice.plot.lattice_frames import animation, frame
+from lattice.plot.lattice_frames import animation, frame, space_time
 from lattice.plot.lyapunov_exponents import lyapunov_convergence, lyapunov_spectrum
 from lattice.plot.phase_planes import nullclines, return_map
 from lattice.plot.series_analyses import (
@@ -39,6 +39,7 @@ __all__ = [
     "power_spectrum",
     "raster",
     "return_map",
+    "space_time",
     "spatial_variance",
     "traces",
 ]

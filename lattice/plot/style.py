@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 # The palette of Okabe and Ito (2008), which colour-blind readers can tell apart, without its pale yellow.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 COLORMAP = "viridis"
+CYCLIC_COLORMAP = "twilight"
 
 
 def plain(text: Hashable) -> str:

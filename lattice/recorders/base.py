@@ -10,7 +10,7 @@ In compiled code, after the transient:
     _track           After every step: the next per-cell notes, for all cells and elementwise. A recorder that
                      looks within the step writes `_observe` instead.
     _measure         After `_track`, every `_every` steps: a sample of the chosen cells. If `_summed` is set,
-                     it gives per-cell terms, and the loop sums each over the chosen cells.
+                     it gives per-cell terms, and the loop sums each over the chosen cells within the mask.
 
 On the host:
     _condense        After each chunk of steps: shrink its samples. `_ragged` says that their number changes.
@@ -34,7 +34,7 @@ import jax
 import numpy as np
 
 from lattice.core import checks
-from lattice.core.arrays import Parameter, State, Tree, pick
+from lattice.core.arrays import Array, Parameter, State, Tree, library_of, pick
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component, cast, parameters_of, roles
 from lattice.core.model import Model
@@ -68,6 +68,39 @@ class View:
     def count(self) -> int:
         """The number of chosen cells."""
         return prod(self.setting.shape) if self.cells is None else self.cells.size
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """Which of all cells belong to the system, or None if all do."""
+        mask = anatomy(self.system).mask
+        return None if mask is None else mask.reshape(self.setting.shape)
+
+    @property
+    def inside(self) -> np.ndarray | None:
+        """The same for the chosen cells."""
+        return self.pick(self.mask)
+
+    @property
+    def members(self) -> int:
+        """The number of chosen cells that belong to the system. Statistics are over these."""
+        return self.count if (inside := self.inside) is None else int(inside.sum())
+
+    def mean(self, chosen: Array) -> Array:
+        """The mean over the members, of one value for each chosen cell."""
+        if (inside := self.inside) is None:
+            return chosen.mean()
+        return library_of(chosen).where(inside, chosen, 0).sum() / self.members
+
+    @property
+    def sense_of_turning(self) -> Parameter:
+        """For a phase: its sign says which way a lone cell turns."""
+        return self.model._sense_of_turning()  # type: ignore[attr-defined]
+
+    @property
+    def watches_phase(self) -> bool:
+        """Whether the model says that the variable is a phase, which grows by 2 pi with each turn."""
+        cell = anatomy(self.system).cell
+        return hasattr(cell, "_sense_of_turning") and self.variable == cell.variables[0]
 
     def pick(self, tree: Tree) -> Tree:
         return pick(tree, self.cells)
@@ -126,7 +159,10 @@ class Recorder(Component, ABC):
         for name, value in parameters_of(self, "cellwise").items():
             checks.per_cell(name, value, setting.shape)
         cells = None if self.cells is None else self.cells.indices(setting.shape, made_of.labels)
-        return View(system, setting, checks.one_of("variable", variable, made_of.variables), cells)
+        view = View(system, setting, checks.one_of("variable", variable, made_of.variables), cells)
+        if (self._summed or self._ragged) and not view.members:
+            raise ValueError(f"cells={self.cells} lies outside the mask of the grid; choose some within it")
+        return view
 
     def _check_length(self, steps: int) -> None:
         """Refuse a run that is too short for a result, before it begins."""

@@ -71,8 +71,8 @@ class Chi(Recorder):
     def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> ChiResult:
         xp = library_of((samples, notes))
         start, total = xp.asarray(notes.cells["start"]), xp.asarray(notes.cells["total"])
-        mean, square = samples[:, 0] / view.count, samples[:, 1].mean() / view.count
-        variance = xp.maximum(square - xp.mean((total / len(samples)) ** 2), 0)
+        mean, square = samples[:, 0] / view.members, samples[:, 1].mean() / view.members
+        variance = xp.maximum(square - view.mean((total / len(samples)) ** 2), 0)
         moves = variance > 100 * np.finfo(widest()).eps * square
         ratio = xp.where(moves, xp.minimum(mean.var() / xp.where(moves, variance, 1), 1), np.nan)
-        return ChiResult(ratio[()], variance, mean + start.mean())
+        return ChiResult(ratio[()], variance, mean + view.mean(start))

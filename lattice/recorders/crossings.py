@@ -18,6 +18,8 @@ from lattice.tracing.dependencies import arguments_read
 
 # The note `armed` is 1 if a cell's next rise counts, and else 0. Where noise may make a cell chatter it takes
 # three more values, since the names of the notes are a part of the format of checkpoints.
+# For a phase it is instead the number of the whole turn that the cell passed last. Only another one counts,
+# so noise cannot count a turn twice.
 _JUST_ARMED = 0.5  # it fell below the level in the last step
 _CHATTERED_ARMED, _CHATTERED_SPENT = 2, -1  # as 1 and 0, after it once came back within a step
 
@@ -68,7 +70,7 @@ class Crossings(Recorder):
     def _may_chatter(self, view: View) -> bool:
         """Whether noise drives a flow, and nobody has said how far it must fall between two onsets."""
         made_of = anatomy(view.system)
-        if self.rearm is not None or not made_of.continuous:
+        if self.rearm is not None or not made_of.continuous or view.watches_phase:
             return False
         if self.level is None and (made_of.resets or not self._of_spikes or self._rearms_for_noise(view)):
             return False
@@ -76,6 +78,11 @@ class Crossings(Recorder):
 
     def _armed(self, view: View, state: State) -> jax.Array:
         level, rearm = self._levels(view)
+        if view.watches_phase:
+            if self.rearm is not None:
+                raise ValueError(f'"{view.variable}" is a phase, whose turns count once; leave out rearm')
+            turns = turns_past(level, state[view.variable])
+            return jnp.where(view.sense_of_turning < 0, jnp.ceil(turns), jnp.floor(turns))
         # A cell that starts just below the model's own level keeps its first spike.
         highest = level if self._rearms_for_noise(view) else rearm
         return (state[view.variable] <= highest).astype(view.setting.dtype)
@@ -87,6 +94,10 @@ class Crossings(Recorder):
         if self._takes_events(fired):
             return jnp.asarray(fired), armed
         (level, rearm), value = self._levels(view), state[view.variable]
+        if view.watches_phase:
+            turns = turns_past(level, value)
+            forward, backward = turns >= armed + 1, turns <= armed - 1
+            return forward | backward, jnp.where(forward, armed + 1, jnp.where(backward, armed - 1, armed))
         above = rose = value > level
         if _is_reset_at_threshold(view):  # then it may rise through the level and be reset within one step
             rose = above | (jnp.asarray(fired) & (view.model.spike_level() >= level))
@@ -104,6 +115,10 @@ class Crossings(Recorder):
         if step.rest is not None and self._takes_events(step.fired):
             return step.rest
         level = self._levels(view)[0]
+        if view.watches_phase:
+            sense = jnp.where(end < start, -1, jnp.ones_like(end))
+            start, end = sense * turns_past(level, start), sense * turns_past(level, end)
+            return 1 - _share(start, end, jnp.floor(end))
         if step.rest is None or step.fired is None or view.variable not in view.jumping:
             return 1 - _share(start, end, level)
         if not _is_reset_at_threshold(view):
@@ -130,6 +145,11 @@ class Crossings(Recorder):
                 "so with record= and measure=",
                 stacklevel=4,
             )
+
+
+def turns_past(level: Parameter, phase: jax.Array) -> jax.Array:
+    """How far a phase is beyond a level, in turns."""
+    return (phase - level) * (1 / (2 * np.pi))
 
 
 def _noting_chatter(armed: jax.Array, above: jax.Array) -> jax.Array:

@@ -22,7 +22,8 @@ _NO_ONSET = -1.0  # in place of the share of a step that follows an onset
 class Events(Result):
     """The onsets of each chosen cell. Times count from the end of the transient.
 
-    They are rounded up to the end of their step, unless they were recorded with `precise=True`.
+    They are rounded up to the end of their step, unless they were recorded with `precise=True`. Cells outside
+    the mask of a grid have none.
 
     Attributes:
         count: The number of onsets of each cell.
@@ -47,6 +48,11 @@ class Events(Result):
         """The onsets of each cell per unit of time."""
         rate = self.count / self._per_run(self.duration)
         return warn_if_differentiated(rate, NO_SLOPE.format("A rate"), self.first)
+
+    @property
+    def phase_velocity(self) -> Array:
+        """The mean phase velocity of each cell, with a turn for each onset: 2 pi `rate`."""
+        return 2 * np.pi * self.rate
 
     @property
     def period(self) -> Array:
@@ -147,6 +153,24 @@ class Events(Result):
         return _unpack(np.asarray(log), 0) if self._packed else np.asarray(log)
 
 
+def events_at(onsets: Array, dt: Parameter) -> Events:
+    """The `Events` for booleans (sample, *cells), where sample k has the time (k + 1) dt."""
+    xp, length = library_of((onsets, dt)), len(onsets)
+    onsets = xp.asarray(onsets)
+    count = onsets.sum(0)
+    first, last = (
+        xp.where(count > 0, step * dt, np.nan)[()]
+        for step in (onsets.argmax(0) + 1, length - onsets[::-1].argmax(0))
+    )
+    if xp is np:
+        rows = np.argwhere(onsets.reshape(length, -1)) + np.array([1, 0])
+        return Events(count, first, last, length * dt, dt, rows, False)
+    bits = jnp.pad(onsets, [(0, -length % WORD)] + [(0, 0)] * count.ndim).reshape(-1, WORD, *count.shape)
+    shifts = np.arange(WORD, dtype=np.uint32)[::-1]
+    words = (jnp.moveaxis(bits, 1, -1).astype(np.uint32) << shifts).sum(-1, dtype=np.uint32)
+    return Events(count, first, last, length * dt, dt, words, True)
+
+
 def _first_steps(rests: jax.Array, count: int) -> jax.Array:
     """The located steps of the first onsets in rests (..., step). Those beyond the last mean nothing."""
     rests = jnp.pad(rests, [(0, 0)] * (rests.ndim - 1) + [(0, 1)], constant_values=_NO_ONSET)
@@ -194,6 +218,8 @@ class _Onsets(Crossings):
     def _observe(self, view: View, notes: Notes, before: State, step: Step, taken: jax.Array) -> State:
         old, now = notes.cells, taken.astype(widest())
         onset, armed = self._detect(view, old["armed"], step.state, step.fired)
+        if view.mask is not None:
+            onset &= view.mask
         rest = jnp.zeros((), view.setting.dtype)
         if anatomy(view.system).continuous:
             rest = self._rest(view, before, step)
@@ -238,6 +264,8 @@ class _Onsets(Crossings):
 
 class Spikes(_Onsets):
     """Spike onsets, as `Events`: the steps in which a variable rises through a level, or a cell is reset.
+
+    For a `PhaseOscillator` they are its turns, in either direction: the phase passes `level`, modulo 2 pi.
 
     Args:
         variable: By default the first.

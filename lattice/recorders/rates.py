@@ -61,4 +61,4 @@ class Rate(Crossings):
         total = xp.cumsum(samples[:, 0], dtype=widest() if xp is jnp else float)
         spikes = xp.concatenate([total[:span], total[span:] - total[:-span]])
         covered = xp.minimum(xp.arange(1, len(total) + 1), span) * (self.every * view.setting.dt)
-        return spikes / (covered * view.count)
+        return spikes / (covered * view.members)

@@ -81,7 +81,7 @@ class Synchrony(Recorder):
 
     def _begin(self, view: View, state: State) -> Notes:
         # Summing distances from a nearby value keeps a small variance from being lost to rounding.
-        return Notes({}, {"shift": view.pick(state[view.variable]).mean()})
+        return Notes({}, {"shift": view.mean(view.pick(state[view.variable]))})
 
     def _measure(self, view: View, notes: Notes, state: State) -> tuple[jax.Array, jax.Array]:
         distance = (state[view.variable] - notes.fixed["shift"]).astype(widest())
@@ -89,7 +89,7 @@ class Synchrony(Recorder):
 
     def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> SynchronyResult:
         xp = library_of((samples, notes))
-        mean, square = samples[:, 0] / view.count, samples[:, 1] / view.count
+        mean, square = samples[:, 0] / view.members, samples[:, 1] / view.members
         m_t, q = xp.maximum(square - mean**2, 0), xp.var(mean)
         return SynchronyResult(m_t.mean() + q, q, m_t, mean + xp.asarray(notes.fixed["shift"]))
 
@@ -133,11 +133,11 @@ class Memory(Recorder):
     def _begin(self, view: View, state: State) -> Notes:
         pattern = state[view.variable] if self.reference is None else self.reference
         pattern = jax.numpy.broadcast_to(pattern, view.setting.shape).astype(widest())
-        shift = view.pick(state[view.variable]).mean()
-        return Notes({"pattern": pattern - view.pick(pattern).mean()}, {"shift": shift})
+        shift = view.mean(view.pick(state[view.variable]))
+        return Notes({"pattern": pattern - view.mean(view.pick(pattern))}, {"shift": shift})
 
     def _measure(self, view: View, notes: Notes, state: State) -> tuple[jax.Array]:
         return (notes.cells["pattern"] * (state[view.variable] - notes.fixed["shift"]),)
 
     def _finish(self, view: View, notes: Notes, samples: Array, steps: int) -> MemoryResult:
-        return MemoryResult(samples[:, 0] / view.count, self.every)
+        return MemoryResult(samples[:, 0] / view.members, self.every)

@@ -9,8 +9,9 @@ import numpy as np
 
 from lattice.core.arrays import Parameter, State, Tree
 from lattice.core.component import cast
-from lattice.core.protocol import anatomy
+from lattice.core.protocol import Step, anatomy
 from lattice.recorders.base import Notes, Recorder, View
+from lattice.recorders.crossings import turns_past
 
 
 class _Samples(Recorder):
@@ -73,7 +74,7 @@ class Activity(_Samples):
         variable: By default the first.
         every: The steps between frames.
         window: The steps that a frame covers.
-        level: By default the model's `spike_level()`; a reset also counts then.
+        level: By default the model's `spike_level()`; a reset also counts then. A phase must pass it.
         cells: Which cells to keep.
     """
 
@@ -91,12 +92,14 @@ class Activity(_Samples):
             raise ValueError(f'Activity needs level= to watch the variable "{view.variable}"')
         return Notes({"left": jnp.zeros(view.setting.shape, np.int32)}, {})
 
-    def _track(
-        self, view: View, notes: Notes, state: State, fired: jax.Array | None, taken: jax.Array
-    ) -> State:
+    def _observe(self, view: View, notes: Notes, before: State, step: Step, taken: jax.Array) -> State:
         own = cast(self, view.setting.dtype).level
         level = view.model.spike_level() if own is None else own
-        active = fired if fired is not None and self.level is None else state[view.variable] > level
+        start, end = before[view.variable], step.state[view.variable]
+        if view.watches_phase:
+            active = jnp.floor(turns_past(level, start)) != jnp.floor(turns_past(level, end))
+        else:
+            active = step.fired if step.fired is not None and self.level is None else end > level
         return {"left": jnp.where(active, np.int32(self.window), jnp.maximum(notes.cells["left"] - 1, 0))}
 
     def _measure(self, view: View, notes: Notes, state: State) -> jax.Array:

@@ -69,6 +69,7 @@ class Recording(NamedTuple):
         for name, recorder in self.recorders.items():
             variable = getattr(recorder, "variable", "")
             variable = anatomy(self.system).variables[0] if variable is None else variable or None
+            variable = ", ".join(variable) if isinstance(variable, tuple) else variable
             legends[name] = Legend(type(recorder).__name__, variable, recorder.cells, recorder._spacing)
         return legends
 
@@ -167,7 +168,9 @@ class _Watcher:
     def sample(self, carry: _Carry) -> Samples:
         """From the carry of its chosen cells."""
         sample = self.recorder._measure(self.view, self.notes_in(carry), carry.state)
-        return jnp.stack([term.sum(dtype=widest()) for term in sample]) if self.recorder._summed else sample
+        if not self.recorder._summed:
+            return sample
+        return jnp.stack([_within(self.view.inside, term).sum(dtype=widest()) for term in sample])
 
     def summands(self, carry: _Carry) -> list[jax.Array]:
         """From the carry of all cells."""
@@ -195,8 +198,13 @@ class _RecordedStep:
         return after, summands
 
 
+def _within(mask: np.ndarray | None, term: jax.Array) -> jax.Array:
+    return term if mask is None else jnp.where(mask, term, 0)
+
+
 def _chosen(term: jax.Array, view: View) -> jax.Array:
-    """A per-cell term, counted as often as its cell was chosen."""
+    """A per-cell term, counted as often as its cell was chosen, and not at all outside the mask."""
     if view.cells is None:
-        return term
-    return term * np.bincount(view.cells.ravel(), minlength=term.size).reshape(term.shape).astype(term.dtype)
+        return _within(view.mask, term)
+    members = view.cells.ravel() if view.inside is None else view.cells[view.inside].ravel()
+    return term * np.bincount(members, minlength=term.size).reshape(term.shape).astype(term.dtype)

@@ -48,6 +48,7 @@ from lattice.models.wilson_cowan import WilsonCowan
 from lattice.recorders.chi import Chi, ChiResult
 from lattice.recorders.events import Bursts, Events, Spikes
 from lattice.recorders.peaks import Peaks
+from lattice.recorders.phases import PhaseOrder, PhaseOrderResult, PhaseVelocity
 from lattice.recorders.rates import Rate
 from lattice.recorders.synchrony import Memory, MemoryResult, Synchrony, SynchronyResult
 from lattice.recorders.traces import Activity, Measure, Trace
@@ -155,6 +156,8 @@ PARTS = (
     Stored("Measure", Measure, "cells function every"),
     Stored("Memory", Memory, "cells variable every reference"),
     Stored("Peaks", Peaks, "cells variable"),
+    Stored("PhaseOrder", PhaseOrder, "cells variable center every", since=2),
+    Stored("PhaseVelocity", PhaseVelocity, "cells variable center", since=2),
     Stored("Rate", Rate, "cells variable level rearm window every"),
     Stored("Spikes", Spikes, "cells variable level rearm times"),
     Stored("Synchrony", Synchrony, "cells variable every"),
@@ -165,6 +168,7 @@ RESULTS = (
     Stored("Chi", ChiResult, "chi_squared cell_variance mean_field"),
     Stored("Events", Events, "count first last duration dt times cells", _events_fields, _events),
     Stored("Memory", MemoryResult, "c every"),
+    Stored("PhaseOrder", PhaseOrderResult, "mean values angle", since=2),
     Stored("Synchrony", SynchronyResult, "m q m_t mean_field"),
 )
 

@@ -52,7 +52,7 @@ def kuramoto_order(
     """The Kuramoto order parameter of the phases of bursts or spikes, or of given phases. It is traceable.
 
     Args:
-        onsets: What `Bursts` or `Spikes` recorded, or a list with an array of onset times for each cell.
+        onsets: From `Bursts`, `Spikes` or `slow_maxima`, or a list with an array of times for each cell.
         times: When to compare the phases: by default at 200 times spread evenly over the recording. With
             `phases`, the time of each sample: by default those of a pandas or xarray object, or 0, 1, 2, ...
         phases: In place of `onsets`, angles in radians as an array (time, *cells), wrapped or not. False
@@ -96,6 +96,13 @@ def phase_lag(
         trains, counts, when = _checked(onsets, times)
         phasors = _phasors(trains, _indices(pair, len(counts)), when)
     return abs(library_of(phasors).angle(_mean_where_defined(phasors[:, 0] * phasors[:, 1].conj())))
+
+
+def phasors_of(onsets: Events, times: ArrayLike | None) -> Array:
+    """exp(i phase) as an array (time, cell): 0 for a cell that is not active, and NaN if it has no phase."""
+    trains, counts, when = _checked(onsets, times)
+    phasors = _phasors(trains, np.arange(len(counts)), when)
+    return library_of((phasors, counts)).where(counts > 1, phasors, 0)
 
 
 def _indices(pair: tuple[int, int], count: int) -> np.ndarray:

@@ -80,6 +80,16 @@ def sampling_interval(series: ArrayLike, dt: Parameter | None) -> Parameter:
     return mean
 
 
+def cells_within(mask: ArrayLike | None, shape: tuple[int, ...]) -> np.ndarray:
+    """The `mask` argument for frames of this shape, with all cells for None."""
+    inside = np.ones(shape, bool) if mask is None else np.asarray(mask)
+    if inside.dtype != bool or inside.shape != shape:
+        raise ValueError(
+            f"mask must be booleans of shape {shape}, got {inside.dtype} of shape {inside.shape}"
+        )
+    return inside
+
+
 def resolution(values: np.ndarray) -> float:
     """The smallest gap between different values: the step of the converter, for a measured series."""
     gaps = np.diff(np.unique(values))
