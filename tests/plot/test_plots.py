@@ -74,3 +74,23 @@ def test_phase_distribution_is_a_density(ax):
 def test_bad_input_is_named(call, message, tmp_path):
     with pytest.raises((TypeError, ValueError), match=message):
         call(tmp_path)
+
+
+def test_a_mask_blanks_the_outside_and_keeps_it_out_of_the_scale(ax, tmp_path):
+    values = np.array([[0.0, 1.0], [2.0, 50.0]])
+    image = lt.plot.frame(values, mask=values < 9, ax=ax).images[0]
+    assert image.get_clim() == (0, 2)
+    np.testing.assert_array_equal(image.get_array().mask, values > 9)
+    with Image.open(lt.plot.animation(values[None], tmp_path / "a.gif", mask=values < 9)) as film:
+        pixels = np.asarray(film.convert("RGB"))
+    np.testing.assert_array_equal(pixels[-1, -1], 255)
+    np.testing.assert_array_equal(pixels[-1, 0], colormaps["viridis"](1.0, bytes=True)[:3])
+
+
+def test_space_time_puts_each_sample_at_its_time(ax):
+    values = np.arange(12.0).reshape(3, 4)
+    image = lt.plot.space_time(values, times=[2, 4, 6], cyclic=True, ax=ax).images[0]
+    assert (tuple(image.get_extent()), image.origin) == ((-0.5, 3.5, 1, 7), "lower")
+    np.testing.assert_allclose(image.get_array(), values % (2 * np.pi))
+    with pytest.raises(ValueError, match="rise evenly"):
+        lt.plot.space_time(values, times=[1, 2, 9])
