@@ -57,3 +57,36 @@ void lattices(long count, long n, long steps, real *x, real *x_prev, real *y, co
     m[k] = mean_square - mean * mean, q[k] = field_square - mean * mean;
   }
 }
+
+// A ring in which each cell hears the mean of `radius` cells on either side. Each thread slides a running sum
+// along its part, which is quick but lets rounding errors travel.
+void ring(long n, long steps, real *x, real *x_prev, real *y, double sigma, double g, long radius) {
+#pragma omp parallel
+  for (long step = 0; step < steps; ++step) {
+    const real *restrict now = step % 2 ? x_prev : x;
+    real *restrict next = step % 2 ? x : x_prev;
+    long left = -1, right = -1;
+    double sum = 0;
+#pragma omp for schedule(static)
+    for (long first = 0; first < n; first += 512) {
+      if (left < 0) {
+        left = (first + n - radius) % n, right = (first + radius + 1) % n;
+        const long end = left < right ? right : n, wrapped = left < right ? 0 : right;
+#pragma omp simd reduction(+ : sum)
+        for (long j = left; j < end; ++j) sum += now[j];
+#pragma omp simd reduction(+ : sum)
+        for (long j = 0; j < wrapped; ++j) sum += now[j];
+      }
+      const long count = n - first < 512 ? n - first : 512;
+      real sums[512];
+      for (long j = 0; j < count; ++j) {
+        sums[j] = sum, sum += now[right] - now[left];
+        left = left + 1 < n ? left + 1 : 0, right = right + 1 < n ? right + 1 : 0;
+      }
+      const real scale = 2.0 / radius;  // `cell` expects the sum of four
+#pragma omp simd
+      for (long j = first; j < first + count; ++j)
+        next[j] = cell(now[j], next[j], y + j, (sums[j - first] - now[j]) * scale, sigma, g);
+    }
+  }
+}

@@ -48,7 +48,7 @@ def measure(index: int, peers: str | None, rounds: int) -> dict[str, report.Figu
             setup[name], results[name] = first["wall"] - again["seconds"], np.load(path)
             wanted = np.s_[:] if name != "pynamicalsys" else ~np.isnan(results[name])
             difference = workload.compare(np.abs(results[name] - results[OURS])[wanted])
-            if not difference <= workload.tolerance:
+            if name != workload.yardstick and not difference <= workload.tolerance:
                 raise SystemExit(f"{name} differs from {OURS} by {difference:.3g} at {workload.title}")
         rates: dict[str, list[float]] = {name: [] for name in names}
         for _ in range(rounds + 1):

@@ -31,7 +31,7 @@ def rows(workload: Workload, figures: dict[str, Figures]) -> list[str]:
         for factor, among in workload.targets:
             present = [other for other in among if other in figures]
             if name == max(present, key=lambda other: statistics.median(figures[other].rates), default=None):
-                target = f"{factor:g}, {'met' if ratio >= factor else '**missed**'}"
+                target = f"{factor:.2g}, {'met' if ratio >= factor else '**missed**'}"
         title, shown = (workload.title, "") if name == OURS else ("", f"{ratio:.2f}")
         lines.append(f"| {title} | {name} | {spread(own.rates)} | {own.setup:.1f} | {shown} | {target} |")
     return lines

@@ -41,3 +41,17 @@ def regimes(data: Data) -> Job:
         return result
 
     return job
+
+
+def ginzburg_landau(data: Data) -> Job:
+    constants = (w.SHEAR, w.LANDAU_G, w.DISPERSION, w.LANDAU_DT)
+    return _in_place(c_library("ginzburg_landau").lattice, data, ("x", "y", "x", "y"), *constants)
+
+
+def barkley(data: Data) -> Job:
+    data["inside"] = data["inside"].astype(float)
+    return _in_place(c_library("barkley").lattice, data, ("u", "v", "inside"), w.BARKLEY_G, w.BARKLEY_DT)
+
+
+def window(data: Data) -> Job:
+    return _in_place(c_library("rulkov").ring, data, ("x", "x_prev", "y"), w.SIGMA, w.G, int(data["radius"]))

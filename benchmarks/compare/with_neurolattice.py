@@ -83,3 +83,43 @@ def network(data: Data) -> Job:
     edges = np.stack([sources.ravel(), np.repeat(np.arange(len(sources)), sources.shape[1])], axis=1)
     net = lt.Network(lt.FitzHughNagumo(I=w.NETWORK_I), ampa=lt.AMPA(lt.graph(edges), g=w.NETWORK_G))
     return _final(net, data, dt=w.NETWORK_DT, integrator="euler")
+
+
+class _ComplexDiffusion(lt.Coupling):
+    """g (1 + i dispersion) times the Laplacian of x + i y."""
+
+    dispersion: float = w.DISPERSION
+
+    def emit(self, state: Any) -> Any:
+        return {"x": state["x"], "y": state["y"], "weight": 1}
+
+    def receive(self, state: Any, total: Any) -> Any:
+        x, y = (total[name] - total["weight"] * state[name] for name in "xy")
+        return {"x": x - self.dispersion * y, "y": y + self.dispersion * x}
+
+
+def ginzburg_landau(data: Data) -> Job:
+    diffusion = _ComplexDiffusion(lt.grid(data["x"].shape), g=w.LANDAU_G)
+    net = lt.Network(lt.StuartLandau(omega=0.0, shear=w.SHEAR), diffusion=diffusion)
+    return _final(net, data, dt=w.LANDAU_DT, integrator="euler")
+
+
+def barkley(data: Data) -> Job:
+    disc = lt.grid(data["u"].shape, "no-flux", kernel="9-point", mask=data.pop("inside"))
+    net = lt.Network(lt.Barkley(), diffusion=lt.Electrical(disc, g=w.BARKLEY_G))
+    return _final(net, data, dt=w.BARKLEY_DT, integrator="euler")
+
+
+def rulkov_ring(data: Data, radius: int) -> Job:
+    gap = lt.Electrical(lt.ring(len(data["x"]), radius=radius), g=w.G, normalize=True)
+    return _final(lt.Network(lt.Rulkov(sigma=w.SIGMA), gap=gap), data)
+
+
+def window(data: Data) -> Job:
+    radius = int(data.pop("radius"))
+    return rulkov_ring(data, radius)
+
+
+def wide_kernel(data: Data) -> Job:
+    field = lt.Additive(lt.grid(data["x"].shape, kernel=data.pop("kernel")), g=1.0)
+    return _final(lt.Network(lt.StuartLandau(), field=field), data, dt=w.FIELD_DT, integrator="euler")

@@ -12,6 +12,10 @@ SIGMA, G = -0.25, 0.08  # the Rulkov lattice
 LATTICE_I, LATTICE_G, LATTICE_DT = 3.0, 0.5, 0.02  # the Hindmarsh-Rose lattice
 CHAIN_DT, DRIVEN, BACKGROUND, STEEPNESS = 0.1, 1.31, 1.29, 7.5
 NETWORK_I, NETWORK_G, NETWORK_DT = 0.5, 0.002, 0.05
+SHEAR, DISPERSION, LANDAU_G, LANDAU_DT = -0.8, 0.5, 1.0, 0.02  # the Ginzburg-Landau equation
+BARKLEY_G, BARKLEY_DT = 16.0, 0.005
+FIELD_DT = 0.02  # Stuart-Landau cells under a wide kernel
+RING = 100_000
 SPARSE_POINTS = 101  # pynamicalsys takes every so many points of the map
 OURS = "neurolattice"
 # Without this compiler option, JAX 0.12 runs a whole loop on one thread. The chains are faster that way.
@@ -30,6 +34,7 @@ class Workload(NamedTuple):
     check_steps: int = 20
     tolerance: float = 1e-9
     compare: Callable[[np.ndarray], float] = np.max
+    yardstick: str | None = None  # a contender that runs a simpler system, so its result is not compared
 
 
 def staggered(*arrays: Any) -> list[np.ndarray]:
@@ -65,6 +70,36 @@ def _network() -> Data:
     random, n = np.random.default_rng(0), 10_000
     sources = np.sort([random.choice(n, 50, replace=False) for _ in range(n)]).astype(np.int32)
     return {"sources": sources, "v": random.uniform(-2, 2, n), "w": random.uniform(-0.6, 1.4, n)}
+
+
+def _oscillators() -> Data:
+    return dict(zip("xy", np.random.default_rng(0).uniform(-1, 1, (2, 512, 512))))
+
+
+def _disc() -> Data:
+    """A broken wave, which curls into a spiral."""
+    y, x = np.indices((512, 512)) - 255.5
+    return {"u": np.where(y > 0, 0.9, 0.01), "v": np.where(x > 0, 0.4, 0.01), "inside": np.hypot(x, y) < 255}
+
+
+def _wide_kernel(side: int) -> Workload:
+    def data() -> Data:
+        return _oscillators() | {"kernel": np.random.default_rng(1).normal(size=(side, side)) / side}
+
+    title, steps = f"Kernel of {side}x{side} on 512x512", {OURS: 500, "SciPy": 100}
+    return Workload(title, "wide_kernel", data, 512**2, steps, [(1, ("SciPy",))])
+
+
+def _window(radius: int) -> Workload:
+    return Workload(
+        f"Rulkov ring, radius {radius:,}",
+        "window",
+        lambda: _rulkov(RING) | {"radius": np.array(radius)},
+        RING,
+        {OURS: 5000, "Nearest": 10_000, "C": 1000},
+        [(1 / 3, ("Nearest",))],
+        yardstick="Nearest",
+    )
 
 
 WORKLOADS = [
@@ -130,4 +165,10 @@ WORKLOADS = [
         {OURS: 3000, "BrainPy": 1000, "Brian2": 500},
         [(2, ("BrainPy", "Brian2"))],
     ),
+    Workload(
+        "Ginzburg-Landau 512x512", "ginzburg_landau", _oscillators, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]
+    ),
+    Workload("Barkley disc 512x512", "barkley", _disc, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]),
+    *map(_window, (30, 35_000)),
+    *map(_wide_kernel, (31, 101)),
 ]
