@@ -166,7 +166,12 @@ WORKLOADS = [
         [(2, ("BrainPy", "Brian2"))],
     ),
     Workload(
-        "Ginzburg-Landau 512x512", "ginzburg_landau", _oscillators, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]
+        "Ginzburg-Landau 512x512",
+        "ginzburg_landau",
+        _oscillators,
+        512**2,
+        {OURS: 3000, "C": 3000},
+        [(1, ("C",))],
     ),
     Workload("Barkley disc 512x512", "barkley", _disc, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]),
     *map(_window, (30, 35_000)),

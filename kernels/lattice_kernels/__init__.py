@@ -9,20 +9,23 @@ from lattice_kernels.build import find_compiler
 from lattice_kernels.dense import Dense, panels
 from lattice_kernels.edges import at_source, edge_sum
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Everyone, Sparse, Stencil, neighbour_sum
+from lattice_kernels.exchange import Everyone, Sparse, neighbour_sum
+from lattice_kernels.grids import Correlation, Window, shifted
 from lattice_kernels.loop import Loop, Tap
 
 __all__ = [
     "CannotFuse",
+    "Correlation",
     "Dense",
     "Everyone",
     "Loop",
     "Sparse",
-    "Stencil",
     "Tap",
+    "Window",
     "at_source",
     "edge_sum",
     "find_compiler",
     "neighbour_sum",
     "panels",
+    "shifted",
 ]

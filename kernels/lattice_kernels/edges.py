@@ -13,6 +13,7 @@ from jax.interpreters import ad
 
 from lattice_kernels.dense import Dense
 from lattice_kernels.exchange import Everyone, Sparse, _Held
+from lattice_kernels.grids import Correlation
 
 at_source_p, edge_sum_p = Primitive("at_source"), Primitive("edge_sum")
 at_source_p.def_abstract_eval(lambda values: values)
@@ -25,7 +26,7 @@ def at_source(values: jax.Array) -> jax.Array:
 
 
 def edge_sum(
-    terms: jax.Array, pattern: Sparse | Dense | Everyone, weights: jax.Array | None = None
+    terms: jax.Array, pattern: Sparse | Dense | Everyone | Correlation, weights: jax.Array | None = None
 ) -> jax.Array:
     """Mark the weighted sum of `terms` over each cell's edges. `Everyone` leaves the cell itself out here."""
     return edge_sum_p.bind(terms, *([] if weights is None else [weights]), pattern=_Held(pattern))

@@ -9,14 +9,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from lattice_kernels.dense import Dense
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """Nearest neighbours along every axis. `directed` keeps the preceding cell alone (one axis only)."""
-
-    periodic: bool
-    directed: bool = False
+from lattice_kernels.grids import Correlation, Window
 
 
 @jax.tree_util.register_dataclass
@@ -36,7 +29,7 @@ class Everyone:
     """Each cell gets the sum of all cells, itself included."""
 
 
-Pattern = Stencil | Sparse | Dense | Everyone
+Pattern = Window | Correlation | Sparse | Dense | Everyone
 
 
 @dataclass(frozen=True)
@@ -60,6 +53,7 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
         values: What each cell offers.
         pattern: Who sums whom.
         weights: For `Sparse`, one factor per entry of `sources`. For `Dense`, the `panels` of a matrix.
+            For `Correlation`, its array.
     """
     return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=_Held(pattern))
 

@@ -92,7 +92,7 @@ class Loop:
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
         pairs = self._source.pair_operations * prod(cells)
-        operations = float(steps * (len(program.inside) + 15 * edges / prod(cells) + pairs))
+        operations = float(steps * (self._source.operations + 15 * edges / prod(cells) + pairs))
         outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
         return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
 

@@ -43,7 +43,7 @@ class Phases:
                 while value.depth > len(self.exchanges):
                     self.exchanges.append([])
                 self.exchanges[value.depth - 1].append(value)
-            self.of[value] = value.depth - 1 if value.is_exchange or value.is_edge_sum else self.last
+            self.of[value] = value.depth - 1 if value.is_exchange or value.offers else self.last
 
     def _bring_forward(self, program: Program) -> None:
         for user in reversed(program.inside):

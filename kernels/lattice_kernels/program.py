@@ -5,7 +5,7 @@ of JAX. The exception is elementwise work per cell and per step, such as noise: 
 """
 
 import functools
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
@@ -18,6 +18,7 @@ from jax.typing import ArrayLike
 from lattice_kernels.edges import at_source_p, edge_sum_p
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Pattern, neighbour_sum_p
+from lattice_kernels.grids import shifted_p
 from lattice_kernels.operations import TYPES, expression
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
@@ -38,8 +39,8 @@ class Value:
     timed: bool = False  # depends on the step count
     depth: int = 0  # the longest chain of exchanges that leads to it
     on_edge: bool = False  # has a value per edge: it lies between `at_source` and `edge_sum`
-    offers: tuple["Value", ...] = ()  # of an edge sum: the exchanges that bring it the values of sources
-    is_offer: bool = False  # an exchange that sums nothing, and leaves what cells emit for edge sums to read
+    offers: tuple["Value", ...] = ()  # the exchanges that bring an edge sum or a shift the values of others
+    is_offer: bool = False  # an exchange that sums nothing, and leaves what cells emit for others to read
 
     @property
     def is_exchange(self) -> bool:
@@ -48,6 +49,15 @@ class Value:
     @property
     def is_edge_sum(self) -> bool:
         return self.operation == edge_sum_p.name
+
+    @property
+    def is_shift(self) -> bool:
+        return self.operation == shifted_p.name
+
+    @property
+    def params(self) -> Mapping[str, Any]:
+        """The static parameters of its primitive."""
+        return {} if self.equation is None else self.equation.params
 
     @property
     def is_at_source(self) -> bool:
@@ -85,6 +95,8 @@ class Value:
         if self.is_edge_sum:
             read = [v for user in self.along_edge if not user.is_at_source for v in user.inputs]
             return (*self.offers, *(v for v in (*read, self.inputs[0]) if not v.on_edge))
+        if self.is_shift:
+            return self.offers
         return self.inputs[:1] if self.is_exchange else self.inputs
 
     def print(self, arguments: Sequence[str]) -> str | None:
@@ -182,25 +194,30 @@ class Program:
                 settings = id(equation)
             for index, var in enumerate(equation.outvars):
                 value = Value(*_shape_and_type(var), equation, inputs, index)
-                value.carried = value.pattern is not None or any(v.carried for v in inputs)
+                sees_others = value.pattern is not None or value.is_shift
+                value.carried = sees_others or any(v.carried for v in inputs)
                 value.timed = any(v.timed for v in inputs)
-                value.depth = max((v.depth for v in inputs), default=0) + (value.pattern is not None)
+                value.depth = max((v.depth for v in inputs), default=0) + sees_others
                 value.on_edge = value.is_at_source or (
                     not value.is_edge_sum and any(v.on_edge for v in inputs)
                 )
-                if value.is_edge_sum:
+                if value.is_edge_sum or value.is_shift:
                     value.offers = self._offers(value)
                 scope[var] = self._add((equation.primitive, settings, inputs, index), value)
         return [read(atom) for atom in jaxpr.outvars]
 
-    def _offers(self, edge_sum: Value) -> tuple[Value, ...]:
-        """The exchanges that open the phase of an edge sum. One that reads no source needs a phase too."""
-        sent = [value.inputs[0] for value in edge_sum.along_edge if value.is_at_source] or edge_sum.inputs[:1]
+    def _offers(self, reader: Value) -> tuple[Value, ...]:
+        """The exchanges that open the phase of an edge sum or a shift.
+
+        An edge sum that reads no source needs a phase too. Shifts share an offer if their boundaries agree,
+        since its buffer holds their ghost cells.
+        """
+        sent = [value.inputs[0] for value in reader.along_edge if value.is_at_source] or reader.inputs[:1]
         offers = []
         for value in sent:
             offer = Value(self.cells, value.dtype, inputs=(value,), is_offer=True)
-            offer.carried, offer.timed, offer.depth = True, value.timed, edge_sum.depth
-            offers.append(self._add(("offer", value, offer.depth), offer))
+            offer.carried, offer.timed, offer.depth = True, value.timed, reader.depth
+            offers.append(self._add(("offer", value, offer.depth, reader.params.get("periodic")), offer))
         return tuple(offers)
 
     def _split(self) -> None:
@@ -217,9 +234,7 @@ class Program:
         self.given.reverse()
         computed = [step for value in self.inside for step in (*value.along_edge, value)]
         for value in computed:  # the first that fails is the cause of any others
-            if not (
-                value.is_exchange or value.is_edge_sum or value.is_at_source or self._is_elementwise(value)
-            ):
+            if not (value.is_exchange or value.offers or value.is_at_source or self._is_elementwise(value)):
                 name = value.operation
                 raise CannotFuse(
                     f'the JAX primitive "{name}" is not among the elementwise ones that it supports'

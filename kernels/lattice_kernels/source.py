@@ -10,23 +10,25 @@ from typing import NamedTuple
 
 from lattice_kernels.dense import Dense
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Everyone, Sparse, Stencil
+from lattice_kernels.exchange import Everyone, Sparse
+from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
 from lattice_kernels.slots import Slots
+from lattice_kernels.stencils import Stencils, grid_operations, reach_of
 
 
 class Table(NamedTuple):
-    """The operands of a sparse or dense sum. Sums with one table, such as the stages of RK4, share them."""
+    """The operands of a weighted sum. Sums with one table, such as the stages of RK4, share them."""
 
-    pattern: Sparse | Dense
+    pattern: Sparse | Dense | Correlation
     weights: tuple[Value, ...]  # one, or none
 
     @classmethod
     def of(cls, exchange: Value) -> "Table":
-        assert isinstance(exchange.pattern, Sparse | Dense)
+        assert isinstance(exchange.pattern, Sparse | Dense | Correlation)
         return cls(exchange.pattern, exchange.inputs[1:])
 
 
@@ -38,6 +40,7 @@ class Source:
         self.phases = Phases(program)
         self.slots = Slots(program, self.phases)
         self.lodged = find_lodgings(program, self.phases)
+        self.stencils = Stencils(program, self.phases)
         sums = [value for value in program.inside if value.pattern is not None]
         # Roughly, the operations that a step takes for each pair of cells.
         self.pair_operations = sum(
@@ -45,7 +48,10 @@ class Source:
             for v in sums
             if isinstance(v.pattern, Dense) or (v.is_edge_sum and isinstance(v.pattern, Everyone))
         )
-        self.tables = list(dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Dense)))
+        self.operations = len(program.inside) + sum(map(grid_operations, sums))  # for each cell
+        self.tables = list(
+            dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Dense | Correlation))
+        )
         self.groups = {
             "carry": program.carry,
             "fields": program.group(per_cell=True, timed=False),
@@ -67,7 +73,7 @@ class Source:
             "TABLES": len(self.tables),
             "TOTALS": len(self.program.results) - len(self.program.carry),
             "AXES": len(self.program.cells),
-            "OPERATIONS": len(self.program.inside),
+            "OPERATIONS": self.operations,
             "PAIR_OPERATIONS": self.pair_operations,
         }
         rows = ", ".join("{" + ", ".join(map(self._describe, phase)) + "}" for phase in self.phases.exchanges)
@@ -75,6 +81,9 @@ class Source:
         lines.append(f"constexpr Exchange EXCHANGES[PHASES][SUMS + 1] = {{{rows}}};")
         kinds = ", ".join(_kind(table.pattern) for table in self.tables)
         lines.append(f"constexpr Kind TABLE_KINDS[TABLES + 1] = {{{kinds}}};")
+        reaches = ", ".join(reach_of(table.pattern) for table in self.tables)
+        lines.append(f"constexpr Reach TABLE_REACHES[TABLES + 1] = {{{reaches}}};")
+        lines += self.stencils.declarations()
         lodgings = ", ".join(self.lodged.get(v, IN_BLOCK).initializer() for v in self.program.carry)
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
@@ -91,11 +100,13 @@ class Source:
     def _describe(self, exchange: Value) -> str:
         """A sum as an `Exchange` of templates/vectors.h."""
         pattern = exchange.pattern
-        if isinstance(pattern, Stencil):
-            return f"{{STENCIL, {int(pattern.periodic)}, {int(pattern.directed)}}}"
-        if isinstance(pattern, Sparse | Dense):
+        if reach := self.stencils.reach(exchange):
+            return f"{{STENCIL, {reach}}}"
+        if isinstance(pattern, Window):
+            return f"{{WINDOW, {reach_of(pattern)}}}"
+        if isinstance(pattern, Sparse | Dense | Correlation):
             table = self.tables.index(Table.of(exchange))
-            return f"{{{_kind(pattern)}, 0, 0, {len(exchange.inputs) - 1}, {table}}}"
+            return f"{{{_kind(pattern)}, {reach_of(pattern)}, {len(exchange.inputs) - 1}, {table}}}"
         return "{OFFERED}" if exchange.is_offer else "{EVERYONE}"
 
     def _print_edge_sum(self, total: Value, name: Callable[[Value], str]) -> str:
@@ -153,6 +164,8 @@ class Source:
             if value in needed and value not in ready:
                 if value.is_edge_sum:
                     define(value, self._print_edge_sum(value, name))
+                elif value.is_shift:
+                    define(value, self.stencils.read(value))
                 else:
                     define(value, value.print([name(v) for v in value.inputs]))
         results = [name(value) for value in wanted]
@@ -197,7 +210,7 @@ class Source:
 
 
 def _kind(pattern: object) -> str:
-    """The `Kind` of templates/vectors.h, for a pattern that is no stencil."""
+    """The `Kind` of templates/vectors.h."""
     return type(pattern).__name__.upper()
 
 

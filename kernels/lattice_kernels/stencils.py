@@ -76,7 +76,9 @@ def grid_operations(total: Value) -> int:
 
 
 def _reach(cells: Sequence[int], periodic: Sequence[bool], before: bool = True, after: bool = True) -> str:
-    return _braces([_braces(_in_three_axes(cells)), _braces(_in_three_axes(periodic)), int(before), int(after)])
+    return _braces(
+        [_braces(_in_three_axes(cells)), _braces(_in_three_axes(periodic)), int(before), int(after)]
+    )
 
 
 def _in_three_axes(values: Sequence[int]) -> list[int]:

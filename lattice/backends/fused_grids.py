@@ -1,28 +1,129 @@
 """How the `fused` back end sums over the neighbours on a grid."""
 
-import jax
-import lattice_kernels as kernels
+from collections import defaultdict
+from collections.abc import Callable
 
-from lattice.core.arrays import Parameter
+import jax
+import jax.numpy as jnp
+import lattice_kernels as kernels
+import numpy as np
+
+from lattice.core.arrays import Parameter, State
+from lattice.core.correlation import MOST_TERMS, Kernel, Offset, Window
 from lattice.core.operators import Offsets, Sum
 from lattice.core.protocol import Setting
 
+_MOST_UNROLLED = 12  # copies of the function of an edge in a phase
+_MOST_BOX_TERMS = 80  # beyond which a Fourier transform is faster than a box that is summed axis by axis
+
 
 def grid_sum(operator: Offsets, setting: Setting) -> Sum:
-    """The `Summation` for grids."""
-    if not operator.nearest or len(set(operator.periodic)) > 1:
-        raise kernels.CannotFuse("it sums only over nearest neighbours, with one boundary for all axes")
-    return _Stencil(operator)
+    """The `Summation` for grids: the cheapest method for the kernel."""
+    if window := operator.kernel.window:
+        sides = {*window.before, *window.after} - {0}
+        if len(operator.shape) == len(sides) == 1 and max(sides) >= kernels.Window.least_radius(
+            setting.dtype
+        ):
+            return _ByWindow(operator, setting, window)
+    if np.count_nonzero(operator.kernel.support) <= MOST_TERMS:
+        return _ByTerms(operator, setting)
+    if window and sum(window.before + window.after) <= _MOST_BOX_TERMS:
+        return _ByAxes(operator, setting, window)
+    return _ByFourier(operator, setting)
 
 
-class _Stencil(Sum):
-    def __init__(self, operator: Offsets) -> None:
-        self.operator = operator
+class _GridSum(Sum):
+    """What all methods share: the weights, and functions of an edge."""
 
-    def __call__(self, emitted: jax.Array) -> jax.Array:
-        stencil = kernels.Stencil(self.operator.periodic[0], self.operator.nearest == "before")
-        return kernels.neighbour_sum(emitted, stencil)
+    def __init__(self, operator: Offsets, setting: Setting) -> None:
+        self.operator, self.periodic = operator, operator.periodic
+        self.weights = jnp.asarray(operator.kernel.weights, setting.dtype)
+        self.kernel = operator.kernel if operator.kernel.static else Kernel(self.weights, static=False)
+        self.pattern = kernels.Correlation(self.kernel.reach, self.periodic)
 
     @property
     def strength(self) -> Parameter:
         return self.operator.strength
+
+    def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
+        if not 0 < np.count_nonzero(self.kernel.support) <= _MOST_UNROLLED:
+            terms = function(jax.tree.map(kernels.at_source, source), target)
+            return {key: kernels.edge_sum(term, self.pattern, self.weights) for key, term in terms.items()}
+        ones = jnp.ones(self.operator.shape, self.weights.dtype)
+        parts = defaultdict(list)
+        for offset, weight in self.kernel.terms():
+            # Where there is no edge, the function may be singular.
+            exists = weight != 0
+            if not all(self.periodic):
+                exists &= self._at(ones, offset) > 0
+            sent = {name: self._at(values, offset) for name, values in source.items()}
+            for key, term in function(sent, target).items():
+                parts[key].append(jnp.where(exists, weight * term, 0))
+        return {key: _add_in_pairs(terms) for key, terms in parts.items()}
+
+    def _at(self, values: jax.Array, offset: Offset) -> jax.Array:
+        return kernels.shifted(values, offset, self.periodic)
+
+
+class _ByTerms(_GridSum):
+    """One shifted value for each weight. Equal static weights share a multiplication."""
+
+    def __init__(self, operator: Offsets, setting: Setting) -> None:
+        super().__init__(operator, setting)
+        self.terms = self.kernel.terms()
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        if not self.kernel.static:
+            return _add_in_pairs([weight * self._at(emitted, offset) for offset, weight in self.terms])
+        alike = defaultdict(list)
+        for offset, weight in self.terms:
+            alike[weight].append(self._at(emitted, offset))
+        sums = [weight * _add_in_pairs(values) for weight, values in alike.items()]
+        return _add_in_pairs(sums) if sums else jnp.zeros_like(emitted)
+
+
+class _EvenSum(_GridSum):
+    """A box of equal weights. Nothing is added and taken away again, which would lose digits."""
+
+    def __init__(self, operator: Offsets, setting: Setting, window: Window) -> None:
+        super().__init__(operator, setting)
+        self.window = window
+
+    def _weighted(self, around: jax.Array, own: jax.Array) -> jax.Array:
+        total = self.window.weight * around
+        return total + self.window.centre * own if self.window.centre else total
+
+
+class _ByWindow(_EvenSum):
+    """On a line, by prefix and suffix sums."""
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        (before,), (after,) = self.window.before, self.window.after
+        pattern = kernels.Window(max(before, after), self.periodic[0], before > 0, after > 0)
+        return self._weighted(kernels.neighbour_sum(emitted, pattern), emitted)
+
+
+class _ByAxes(_EvenSum):
+    """One axis after another, which costs the sum of the sides."""
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        box, parts = emitted, []
+        for axis, (before, after) in enumerate(zip(self.window.before, self.window.after)):
+            offsets = np.outer([*range(-before, 0), *range(1, after + 1)], np.arange(emitted.ndim) == axis)
+            if len(offsets):
+                parts.append(_add_in_pairs([self._at(box, tuple(offset)) for offset in offsets.tolist()]))
+                box = box + parts[-1]
+        return self._weighted(_add_in_pairs(parts), emitted)
+
+
+class _ByFourier(_GridSum):
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return kernels.neighbour_sum(emitted, self.pattern, self.weights)
+
+
+def _add_in_pairs(terms: list[jax.Array]) -> jax.Array:
+    """Their sum, as a tree whose additions need not wait for each other."""
+    if len(terms) == 1:
+        return terms[0]
+    half = 1 << (len(terms) - 1).bit_length() - 1
+    return _add_in_pairs(terms[:half]) + _add_in_pairs(terms[half:])

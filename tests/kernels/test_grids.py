@@ -37,7 +37,10 @@ def correlate(x, kernel, boundary, edge=lambda source, target: source):
     wide, exists = x, np.ones(x.shape, bool)
     for axis, (side, kind) in enumerate(zip(kernel.shape, boundary)):
         widths = [(side // 2 * (other == axis),) * 2 for other in range(x.ndim)]
-        wide, exists = np.pad(wide, widths, "wrap"), np.pad(exists, widths, "wrap" if kind == RING else "constant")
+        wide, exists = (
+            np.pad(wide, widths, "wrap"),
+            np.pad(exists, widths, "wrap" if kind == RING else "constant"),
+        )
     total = np.zeros(x.shape)
     for start in np.argwhere(kernel):
         part = tuple(map(slice, start, start + x.shape))
@@ -83,7 +86,9 @@ def test_kernels_on_any_number_of_threads(shape, boundary, sides, dtype, monkeyp
         monkeypatch.setenv("OMP_NUM_THREADS", threads)
         results.append(np.asarray(advance(couplings, start, 12)))
         np.testing.assert_array_equal(results[-1], results[0])
-    np.testing.assert_allclose(results[0], expected, rtol=0, atol=300 * np.finfo(dtype).eps * np.abs(expected).max())
+    np.testing.assert_allclose(
+        results[0], expected, rtol=0, atol=300 * np.finfo(dtype).eps * np.abs(expected).max()
+    )
 
 
 @pytest.mark.parametrize(
@@ -122,16 +127,24 @@ def test_functions_of_an_edge(sides):
     x, kernel = np.random.default_rng(0).uniform(1, 2, (2, 9, 21)), weights(*sides)
     for start, boundary in zip(x, [(OPEN, RING), (RING, OPEN)]):
         result = advance([Ratio(lt.grid(start.shape, boundary, kernel=kernel), g=1.0)], start)
-        expected = correlate(start, kernel, boundary, lambda source, target: np.sin(source - 2 * target) / source)
+        expected = correlate(
+            start, kernel, boundary, lambda source, target: np.sin(source - 2 * target) / source
+        )
         np.testing.assert_allclose(result, expected, atol=1e-14)
 
 
-@pytest.mark.parametrize(("kind", "side"), [(RING, 15), pytest.param(OPEN, 5, marks=slow), pytest.param(RING, 51, marks=slow)])
+@pytest.mark.parametrize(
+    ("kind", "side"), [(RING, 15), pytest.param(OPEN, 5, marks=slow), pytest.param(RING, 51, marks=slow)]
+)
 def test_each_member_has_its_own_kernel(kind, side):
     random = np.random.default_rng(0)
     starts, kernels = random.normal(size=(11, 6)), random.normal(size=(11, side))
-    results = jax.vmap(lambda x, k: advance([lt.Additive(lt.grid(6, kind, kernel=k), g=1.0)], x))(starts, kernels)
-    np.testing.assert_allclose(results, [correlate(x, k, [kind]) for x, k in zip(starts, kernels)], atol=1e-13)
+    results = jax.vmap(lambda x, k: advance([lt.Additive(lt.grid(6, kind, kernel=k), g=1.0)], x))(
+        starts, kernels
+    )
+    np.testing.assert_allclose(
+        results, [correlate(x, k, [kind]) for x, k in zip(starts, kernels)], atol=1e-13
+    )
 
 
 @slow

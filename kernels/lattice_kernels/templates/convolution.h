@@ -24,16 +24,20 @@ struct PaddedAxis {
   }
   long least_padded() const { return cells + (periodic ? 2 : 1) * reach; }
 
+  // The axis holds the cells, the first of them again, zeros, and the last cells. Which of these is it?
+  INLINE int part(long position) const {
+    return position < cells ? 0 : !periodic || position >= length ? 2 : position < cells + reach ? 1 : position < length - reach ? 2 : 3;
+  }
+
   // The cell whose value lies at a position, or -1 for a zero.
   INLINE long cell(long position) const {
-    if (position < cells) return position;
-    if (!periodic || position >= length) return -1;
-    return position < cells + reach ? position - cells : position >= length - reach ? position - length + cells : -1;
+    const int which = part(position);
+    return which == 0 ? position : which == 1 ? position - cells : which == 2 ? -1 : position - length + cells;
   }
 
   // The position of the weight of an offset, or -1 if it reaches no cell.
   long position_of_weight(long offset) const {
-    if (periodic) offset = ((offset + reach) % cells + cells) % cells - reach;
+    if (periodic) offset = wrapped(offset + reach, cells) - reach;
     if (offset < -reach || offset > reach) return -1;
     return offset > 0 ? length - offset : -offset;
   }
@@ -47,8 +51,8 @@ struct Padding {
 
 template <bool LINE> class Convolution {
  public:
-  Convolution(const Exchange& exchange, const long* extent, long pitch, int threads, bool& failed)
-      : exchange(exchange), padding{axis(extent, 0), axis(extent, 1), axis(extent, 2), pitch}, box(fit_box()),
+  Convolution(const Reach& reach, const long* extent, long pitch, int threads, bool& failed)
+      : reach(reach), padding{axis(extent, 0), axis(extent, 1), axis(extent, 2), pitch}, box(fit_box()),
         strips(divide_up(box.x, STRIP)), groups(divide_up(box.y / 2 + 1, LANES)), row(strips * STRIP + 1),
         along_z(box.z, failed), along_y(box.y, failed), along_x(box.x, failed), waves(groups * box.z * row, failed),
         spectrum(groups * box.z * row, failed), columns(threads * box.y, failed),
@@ -88,7 +92,7 @@ template <bool LINE> class Convolution {
  private:
   static constexpr long STRIP = 2 * LANES;
   struct Box { long z, y, x; };
-  const Exchange exchange;
+  const Reach reach;
   Padding padding;
   const Box box;
   const long strips, groups, row;  // a row of waves is one longer than needed, to spread the cache's sets
@@ -97,7 +101,7 @@ template <bool LINE> class Convolution {
   Memory<Complex> columns;          // a strip for each thread
   Memory<scalar> kernel;
 
-  PaddedAxis axis(const long* extent, int i) const { return {extent[i], exchange.reach[i], exchange.periodic[i]}; }
+  PaddedAxis axis(const long* extent, int i) const { return {extent[i], reach.cells[i], reach.periodic[i]}; }
 
   // For a line, it also settles the padded length.
   Box fit_box() {
@@ -118,12 +122,12 @@ template <bool LINE> class Convolution {
 
   void place_weights(const scalar* weights) {
     const long size = box.z * box.y * box.x;
-    const int* reach = exchange.reach;
+    const int* far = reach.cells;
     __builtin_memset(kernel.data, 0, size * sizeof(scalar));
-    for (long a = -reach[0]; a <= reach[0]; ++a)
-      for (long b = -reach[1]; b <= reach[1]; ++b) {
+    for (long a = -far[0]; a <= far[0]; ++a)
+      for (long b = -far[1]; b <= far[1]; ++b) {
         const long z = padding.z.position_of_weight(a), y = padding.y.position_of_weight(b);
-        for (long c = -reach[2]; c <= reach[2]; ++c, ++weights)
+        for (long c = -far[2]; c <= far[2]; ++c, ++weights)
           if (const long x = padding.x.position_of_weight(c); x >= 0 && y >= 0 && z >= 0)
             kernel[(z * box.y + y) * box.x + x] += *weights / (4.0 * size);  // each `forward_strip` doubles
       }
@@ -146,9 +150,7 @@ template <bool LINE> class Convolution {
       });
     } else if (from.z.cell(z) >= 0 && from.y.cell(y) >= 0) {
       values += (from.z.cell(z) * from.y.cells + from.y.cell(y)) * from.pitch;
-      const long first = from.x.cell(x);
-      if (first >= 0 && first + STRIP <= from.x.cells && from.x.cell(x + STRIP - 1) == first + STRIP - 1 &&
-          (x < from.x.cells || x + STRIP <= from.x.cells + from.x.reach || x >= from.x.length - from.x.reach)) {
+      if (const long first = from.x.cell(x); first >= 0 && from.x.part(x) == from.x.part(x + STRIP - 1)) {
         into.re = load<real>(values + first), into.im = load<real>(values + first + LANES);
       } else if (from.x.periodic || first >= 0) {
         for (long i = 0; i < STRIP; ++i)

@@ -10,12 +10,14 @@ struct RowEdges {
   const Table* tables;
   const scalar* offered[SUMS + 1];
   long cells, width, pitch;
+  const long* extent;
 
   // For the `count` targets from cell `first` on. `aligned` says that this is a multiple of LANES.
   template <Kind kind, int table, bool weighted, bool aligned, class F>
   INLINE real sum(long first, long count, F term) const {
     if constexpr (kind == SPARSE) return over_listed<weighted>(tables[table], first, count, term);
     else if constexpr (kind == DENSE) return over_matrix<aligned>(tables[table].weights, first, term);
+    else if constexpr (kind == CORRELATION) return over_kernel<table>(first, term);
     else return over_others(first, term);
   }
 
@@ -46,6 +48,37 @@ struct RowEdges {
       else for (int lane = 0; lane < LANES; ++lane) weights[lane] = matrix[columns[lane] + source * PANEL];
       return choose(weights != 0, weights * term(offers), real{});
     });
+  }
+
+  // A weight of 0 is no edge.
+  template <int table, class F> INLINE real over_kernel(long first, F term) const {
+    constexpr Reach reach = TABLE_REACHES[table];
+    const long length = extent[2], x = first % length, y = first / length % extent[1], z = first / length / extent[1];
+    const scalar* weights = tables[table].weights + reach.cells[2];
+    real sum{};
+    for (long a = z - reach.cells[0]; a <= z + reach.cells[0]; ++a)
+      for (long b = y - reach.cells[1]; b <= y + reach.cells[1]; ++b, weights += 2 * reach.cells[2] + 1) {
+        const long plane = wrapped(a, extent[0]), row = wrapped(b, extent[1]), start = (plane * extent[1] + row) * pitch;
+        if ((plane != a && !reach.periodic[0]) || (row != b && !reach.periodic[1])) continue;
+        for (long c = -reach.cells[2]; c <= reach.cells[2]; ++c) {
+          if (weights[c] == 0) continue;
+          const long from = reach.periodic[2] ? wrapped(x + c, length) : x + c;
+          real sources[SUMS + 1];
+          mask exists = ~mask{};
+          if (from >= 0 && from + LANES <= length) {
+            for (int i = 0; i < SUMS; ++i) sources[i] = offered[i] ? load<real>(offered[i] + start + from) : real{};
+          } else {
+            i32 places;
+            for (int lane = 0; lane < LANES; ++lane) {
+              places[lane] = wrapped(from + lane, length);
+              if (!reach.periodic[2] && places[lane] != from + lane) exists[lane] = 0;
+            }
+            for (int i = 0; i < SUMS; ++i) sources[i] = offered[i] ? pick<real>(offered[i] + start, places) : real{};
+          }
+          sum += choose(exists, weights[c] * term([&](int i) { return sources[i]; }), real{});
+        }
+      }
+    return sum;
   }
 
   template <class F> INLINE real over_others(long first, F term) const {

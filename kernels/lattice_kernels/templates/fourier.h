@@ -108,6 +108,11 @@ class Fourier {
   }
 };
 
+// Every other run of `size` lanes from `first` on, of two vectors in turn.
+template <int size, int first> struct Interleaved {
+  static constexpr int from(int i) { return first + (i & size ? LANES + i - size : i); }
+};
+
 // Swaps the rows and the lanes of LANES vectors.
 template <int size = 1> INLINE void transpose(real (&rows)[LANES]) {
   if constexpr (size < LANES) {
@@ -115,8 +120,7 @@ template <int size = 1> INLINE void transpose(real (&rows)[LANES]) {
     for (int row = 0; row < LANES; ++row)
       if (!(row & size)) {
         const real a = rows[row], b = rows[row + size];
-        rows[row] = shuffled(a, b, [](int i) { return i & size ? LANES + i - size : i; });
-        rows[row + size] = shuffled(a, b, [](int i) { return i & size ? LANES + i : i + size; });
+        rows[row] = shuffled<Interleaved<size, 0>>(a, b), rows[row + size] = shuffled<Interleaved<size, size>>(a, b);
       }
     transpose<2 * size>(rows);
   }

@@ -33,11 +33,14 @@ struct LaneIo {
         const real value = in[i][table.sources[e] * depth];
         return exchange.weighted ? weights[exchange.table][e * depth] * value : value;
       });
-    } else {
-      const real before = in[i][(cell ? cell - 1 : exchange.periodic ? cells - 1 : cells) * depth];
-      if constexpr (exchange.directed) return before;
-      return before + in[i][(exchange.periodic && cell + 1 == cells ? 0 : cell + 1) * depth];
     }
+  }
+
+  template <int phase, int k, int offset> INLINE real shifted() const {
+    constexpr int i = BESIDE[phase][k].sum;
+    const long source = cell + offset, around = offset < 0 ? source + cells : source - cells;
+    const bool beyond = offset < 0 ? source < 0 : source >= cells;
+    return in[i][(!beyond ? source : EXCHANGES[phase][i].reach.periodic[2] ? around : cells) * depth];
   }
 };
 

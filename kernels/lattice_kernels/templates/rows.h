@@ -4,36 +4,13 @@
 // level as soon as the rows beside it have run the level before. On a large grid each thread uses that to
 // take its band of rows through many levels while they are in cache: see `descend`.
 #pragma once
-#include <utility>
-
 #include "call.h"
 #include "dense.h"
 #include "edges.h"
+#include "layout.h"
+#include "wide_sums.h"
 
-// A grid of two or three axes keeps its rows, with room for a ghost cell at each end. All else is one
-// line of cells, cut into rows that follow each other without a gap.
-constexpr bool GRID = uses(STENCIL) && AXES > 1;
-constexpr long CUT = 256, CACHE_BYTES = 384 << 10;
-
-struct Layout {
-  long cells, width, rows, blocks, pitch, slab;
-
-  explicit Layout(const Call& call) : cells(call.cells) {
-    width = GRID ? call.extent[2] : smaller(CUT, cells);
-    rows = divide_up(cells, width);
-    blocks = divide_up(width, LANES);
-    pitch = (blocks + GRID) * LANES;
-    slab = GRID && AXES == 3 ? call.extent[1] : 1;  // the rows that share their first index
-  }
-  INLINE long count(long row) const { return GRID ? width : smaller(width, cells - row * width); }
-  INLINE long place(long cell) const { return GRID ? cell / width * pitch + cell % width : cell; }
-  // Of a buffer, with an extra row that stays zero. Buffers lie a third of a page out of step, since a load
-  // waits for an earlier store to the same place in another page.
-  INLINE long span() const {
-    constexpr long PAGE = 4096 / sizeof(scalar), SHIFT = 21 * 64 / sizeof(scalar);
-    return divide_up((rows + 1) * pitch + 2 * LANES, PAGE) * PAGE + SHIFT;
-  }
-};
+constexpr long CACHE_BYTES = 384 << 10;
 
 // One register of them. Beside float32, an f64 takes two, and GCC would keep it in memory.
 typedef double Doubles __attribute__((vector_size(sizeof(real))));
@@ -41,13 +18,13 @@ typedef double Doubles __attribute__((vector_size(sizeof(real))));
 // What generated code sees of the cells around one block.
 struct RowIo {
   const scalar* in[SUMS + 1];  // this row
-  const scalar* beside[SUMS + 1][4];
+  const scalar* beside[BESIDES + 1];
+  const scalar* formed[SUMS + 1];  // this row of the sums that are formed before it runs
   scalar* out[SUMS + 1];
   const scalar* everyone;
-  const scalar* gathered;
   const Products* products;
   RowEdges edges;
-  long first, at, count, room;  // `first` is the cell that the row starts with
+  long first, at, count;  // `first` is the cell that the row starts with
   bool ragged;
   Doubles totals[TOTALS + 1];
 
@@ -76,19 +53,14 @@ struct RowIo {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
       return splat<real>(everyone[i]);
-    } else if constexpr (exchange.kind == SPARSE) {
-      return load<real>(gathered + i * room + at);
     } else if constexpr (exchange.kind == DENSE) {
       return load<real>(products->of(i) + first + at);
-    } else if constexpr (exchange.directed) {
-      return load<real>(in[i] + at - 1);
     } else {
-      real sums = load<real>(in[i] + at - 1) + load<real>(in[i] + at + 1);
-      for (int pair = 0; pair < AXES - 1; ++pair)
-        sums += load<real>(beside[i][2 * pair] + at) + load<real>(beside[i][2 * pair + 1] + at);
-      return sums;
+      return load<real>(formed[i] + at);
     }
   }
+
+  template <int phase, int k, int offset> INLINE real shifted() const { return load<real>(beside[k] + at + offset); }
 };
 
 class Rows {
@@ -97,14 +69,15 @@ class Rows {
       : call(call), threads(threads), layout(call), blocks(layout.rows * layout.blocks, failed),
         emitted(2 * SUMS * layout.span(), failed), partial(2 * MOST_STEPS * layout.rows * TOTALS, failed),
         taps(call.taps, failed), places(GRID ? call.edges : 0, failed),
-        gathered(uses(SPARSE) ? threads * SUMS * (layout.pitch + 16) : 0, failed),
+        gathered(uses(SPARSE) || uses(WINDOW) ? threads * SUMS * room() : 0, failed),
+        windows(layout, threads, failed), kernels(call, layout, threads, failed),
         products(layout.cells, layout.width, layout.pitch, failed) {}
 
   // Threads that are worth their barriers.
   static int useful_threads(const Call& call) {
     const Layout layout(call);
     const long worth = smaller(call.work() / (PHASES * BARRIER_WORK), call.work() * call.steps / THREAD_WORK);
-    return larger(1, smaller(worth, uses(DENSE) ? layout.cells / PANEL : layout.rows / layout.slab));
+    return larger(1, smaller(worth, uses(DENSE) ? layout.cells / PANEL : layout.slabs));
   }
 
   void run(long member) {
@@ -122,9 +95,9 @@ class Rows {
     }
     for (int i = 0; i < 2 * SUMS; ++i) {
       scalar* start = buffer(i / larger(SUMS, 1), i % larger(SUMS, 1));
-      __builtin_memset(start - LANES, 0, LANES * sizeof(scalar));
+      __builtin_memset(start - MARGIN, 0, MARGIN * sizeof(scalar));
       const long used = GRID ? layout.rows * layout.pitch : layout.cells;
-      __builtin_memset(start + used, 0, (layout.span() - LANES - used) * sizeof(scalar));
+      __builtin_memset(start + used, 0, (layout.span() - MARGIN - used) * sizeof(scalar));
     }
     team.run(threads, [this](int rank) { work(rank); });
   }
@@ -140,6 +113,8 @@ class Rows {
   Memory<Tap> taps;
   Memory<int32_t> places;  // where the sources of sparse sums lie among the rows of a grid
   Memory<scalar> gathered;
+  WindowSums windows;
+  KernelSums kernels;
   Products products;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
@@ -149,26 +124,28 @@ class Rows {
   struct Worker {
     Shared shared;
     scalar everyone[SUMS + 1];
-    scalar* gathered;  // the sparse sums of the present row
+    scalar* gathered;  // the sparse sums and the windows of the present row
     int rank;
   };
 
   INLINE scalar* buffer(long level, int i) const {
-    return emitted.data + ((level & 1) * SUMS + i) * layout.span() + LANES;
+    return emitted.data + ((level & 1) * SUMS + i) * layout.span() + MARGIN;
   }
+  INLINE long room() const { return layout.pitch + (uses(WINDOW) ? LONGEST_TILE : 16); }  // for a gathered row
   INLINE double* row_sums(long step) const { return partial.data + step % (2 * MOST_STEPS) * layout.rows * TOTALS; }
 
   __attribute__((noinline)) void work(int rank) {
-    const long slabs = layout.rows / layout.slab;
+    const long slabs = layout.slabs;
     const long begin = slabs * rank / team.size, end = slabs * (rank + 1) / team.size;
     Worker worker;
     worker.rank = rank;
-    worker.gathered = gathered.data + rank * SUMS * (layout.pitch + 16);
+    worker.gathered = gathered.data + rank * SUMS * room();
     worker.shared.each_of_uniforms([&](int i, auto& v) {
       v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
     });
-    for (long row = begin * layout.slab; row < end * layout.slab; ++row) pack(worker, row);
+    for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) pack(worker, row);
     team.wait();
+    kernels.set_weights(tables, team, rank);
     const long stride = steps_in_cache(slabs / team.size);
     for (long step = 0; step < call.steps;) {
       const long count = smaller(larger(stride, 1), call.steps - step);
@@ -178,13 +155,13 @@ class Rows {
         for (long s = step + rank; s < step + count; s += team.size) add_rows(s);
       step += count;
     }
-    for (long row = begin * layout.slab; row < end * layout.slab; ++row)
+    for (long row = layout.first_row(begin); row < layout.first_row(end); ++row)
       for (int i = 0; i < CARRY; ++i) copy_row(i, call.steps, row, results[i], 0);
   }
 
   // How many steps a band takes at a time, or 0 to run level by level.
   long steps_in_cache(long band) const {
-    if (uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED)) return 0;
+    if (uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
     const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
     if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
     const long levels = smaller(larger(CACHE_BYTES / bytes - 2, 8), band / 2);
@@ -193,7 +170,11 @@ class Rows {
 
   template <int phase> INLINE void sweep(Worker& worker, long step, long begin, long end) {
     unrolled<SUMS>([&](auto i) {
-      if constexpr (EXCHANGES[phase][i].kind == EVERYONE) worker.everyone[i] = add_cells(buffer(step * PHASES + phase, i));
+      constexpr Kind kind = EXCHANGES[phase][i].kind;
+      const long level = step * PHASES + phase;
+      if constexpr (kind == EVERYONE) worker.everyone[i] = add_cells(buffer(level, i));
+      if constexpr (kind == WINDOW) windows.open_level<phase, i>(level, worker.rank);
+      if constexpr (kind == CORRELATION) kernels.form<phase, i>(buffer(level, i), team, worker.rank);
     });
     if constexpr (uses(DENSE)) {
       const scalar* all[SUMS + 1];
@@ -201,7 +182,7 @@ class Rows {
       products.multiply<phase>(tables, all, step * PHASES + phase, worker.rank, team.size);
       team.wait();
     }
-    for (long row = begin * layout.slab; row < end * layout.slab; ++row) run_row<phase>(worker, step, row);
+    for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) run_row<phase>(worker, step, row);
     team.wait();
   }
 
@@ -218,8 +199,8 @@ class Rows {
   }
 
   void run_slab(Worker& worker, long level, long slab) {
-    const long first = slab < 0 ? slab * layout.slab + layout.rows : slab * layout.slab;
-    for (long row = first; row < first + layout.slab; ++row)
+    if (slab < 0) slab += layout.slabs;
+    for (long row = layout.first_row(slab); row < layout.first_row(slab + 1); ++row)
       unrolled<PHASES>([&](auto phase) {
         if (level % PHASES == phase) run_row<phase>(worker, level / PHASES, row);
       });
@@ -230,19 +211,23 @@ class Rows {
     const long level = step * PHASES + phase, count = layout.count(row);
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
-    io.everyone = worker.everyone, io.gathered = worker.gathered, io.room = layout.pitch, io.count = count;
+    io.everyone = worker.everyone, io.count = count;
     io.products = &products, io.first = row * layout.width;
-    io.edges = {tables, {}, layout.cells, layout.width, layout.pitch};
+    io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent};
     for (Doubles& total : io.totals) total = Doubles{};
     unrolled<SUMS>([&](auto i) {
       scalar* all = buffer(level, i);
       io.in[i] = all + row * layout.pitch, io.out[i] = buffer(level + 1, i) + row * layout.pitch;
       constexpr Exchange exchange = EXCHANGES[phase][i];
       if constexpr (exchange.kind == OFFERED) io.edges.offered[i] = all;
-      if constexpr (exchange.kind == STENCIL) surround<exchange.periodic>(all, row, io.beside[i]);
-      if constexpr (exchange.kind == SPARSE)
-        gather<exchange.weighted>(tables[exchange.table], all, row, worker.gathered + i * layout.pitch);
+      if constexpr (exchange.kind == STENCIL && !GRID)
+        layout.set_ghosts<exchange.reach.cells[2], exchange.reach.periodic[2]>(all, row);
+      scalar* mine = worker.gathered + i * room();
+      if constexpr (exchange.kind == SPARSE) gather<exchange.weighted>(tables[exchange.table], all, row, mine);
+      if constexpr (exchange.kind == WINDOW) windows.sum_row<phase, i>(all, row, worker.rank, mine);
+      io.formed[i] = exchange.kind == CORRELATION ? kernels.of(i) + row * layout.pitch : mine;
     });
+    unrolled<BESIDES>([&](auto k) { io.beside[k] = layout.beside<phase, k>(buffer(level, BESIDE[phase][k].sum), row); });
     worker.shared.each_of_streams([&](int i, auto& v) {
       v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
     });
@@ -256,6 +241,7 @@ class Rows {
       io.ragged = __builtin_expect(io.at + LANES > count, 0);
       run_phase<phase>(*block, shared, io);
     }
+    close_row<(phase + 1) % PHASES>(level + 1, row);
     if constexpr (phase == PHASES - 1) {
       for (int i = 0; i < TOTALS; ++i) row_sums(step)[row * TOTALS + i] = add_lanes(io.totals[i]);
       for (int i = 0; i < call.taps; ++i)
@@ -273,24 +259,14 @@ class Rows {
     for (long at = count; at % LANES; ++at) sums[at] = 0;
   }
 
-  // Sets the ghost cells that this row reads, and finds the rows beside it.
-  template <bool periodic> INLINE void surround(scalar* all, long row, const scalar** beside) const {
-    if constexpr (!GRID) {
-      if (row == 0) all[-1] = periodic ? all[layout.cells - 1] : 0;
-      if (row == layout.rows - 1) all[layout.cells] = periodic ? all[0] : 0;
-    } else {
-      scalar* mine = all + row * layout.pitch;
-      mine[-1] = periodic ? mine[layout.width - 1] : 0;
-      mine[layout.width] = periodic ? mine[0] : 0;
-      const scalar* zero = all + layout.rows * layout.pitch;
-      auto along = [&](int axis, long index, long length, long rows_apart) {
-        const long jump = rows_apart * layout.pitch, around = length * layout.pitch;
-        beside[2 * axis] = index >= rows_apart ? mine - jump : periodic ? mine - jump + around : zero;
-        beside[2 * axis + 1] = index + rows_apart < length ? mine + jump : periodic ? mine + jump - around : zero;
-      };
-      along(0, row, layout.rows, layout.slab);
-      if constexpr (AXES == 3) along(1, row % layout.slab, layout.slab, 1);
-    }
+  // Makes what a row has emitted ready for the level that reads it.
+  template <int phase> INLINE void close_row(long level, long row) const {
+    unrolled<SUMS>([&](auto i) {
+      constexpr Exchange exchange = EXCHANGES[phase][i];
+      if constexpr (exchange.kind == STENCIL && GRID)
+        layout.set_ghosts<exchange.reach.cells[2], exchange.reach.periodic[2]>(buffer(level, i), row);
+      if constexpr (exchange.kind == WINDOW) windows.add_row<phase, i>(buffer(level, i), level, row);
+    });
   }
 
   // Lanes past the end of a row repeat its last cell, so they compute nothing slow. Nobody reads them.
@@ -312,6 +288,7 @@ class Rows {
       block->each_of_fields([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_FIELD + i]) + first, io.at, count); });
       open_step(*block, worker.shared, io);
     }
+    close_row<0>(0, row);
   }
 
   // A row of a member of the carry after so many steps, if it is kept among what is emitted. Else null.

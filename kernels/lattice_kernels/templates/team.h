@@ -11,6 +11,12 @@ INLINE long smaller(long a, long b) { return a < b ? a : b; }
 INLINE long larger(long a, long b) { return a > b ? a : b; }
 INLINE long divide_up(long a, long b) { return (a + b - 1) / b; }
 
+// A position on a circle, brought into [0, length).
+INLINE long wrapped(long position, long length) {
+  if (position >= 0 && position < length) return position;
+  return (position %= length) < 0 ? position + length : position;
+}
+
 constexpr int MOST_THREADS = 256;
 // The instructions that a thread must have to do, to be worth starting and to be worth a barrier.
 constexpr long THREAD_WORK = 400000, BARRIER_WORK = 8000;

@@ -4,6 +4,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include <utility>
+
 #define INLINE inline __attribute__((always_inline))
 #define VECTOR(name, scalar) typedef scalar name __attribute__((vector_size(LANES * sizeof(scalar))))
 VECTOR(f64, double);
@@ -43,6 +45,20 @@ template <class V> INLINE V load(const Lane<V>* from) {
   return value;
 }
 
+template <class V> INLINE void store(Lane<V>* to, V value) { __builtin_memcpy(to, &value, sizeof value); }
+
+// Lane i of the result is lane Order::from(i) of a and b side by side.
+template <class Order, int... i> INLINE real shuffled(real a, real b, std::integer_sequence<int, i...>) {
+#ifdef __clang__
+  return __builtin_shufflevector(a, b, Order::from(i)...);
+#else
+  return __builtin_shuffle(a, b, mask{Order::from(i)...});
+#endif
+}
+template <class Order> INLINE real shuffled(real a, real b) {
+  return shuffled<Order>(a, b, std::make_integer_sequence<int, LANES>{});
+}
+
 template <class V> INLINE Lane<V> add_lanes(V value) {
   Lane<V> sum = value[0];
   for (size_t i = 1; i < sizeof value / sizeof sum; ++i) sum += value[i];
@@ -75,11 +91,23 @@ INLINE f64 inline_exp(f64 x) {
   INLINE V name(V a, V b) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i], b[i]); return r; }
 
 // One sum over neighbours, as described in exchange.py.
-enum Kind { NONE, STENCIL, SPARSE, EVERYONE, DENSE, OFFERED };
+enum Kind { NONE, STENCIL, SPARSE, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION };
+
+// How far a pattern reads along the three axes of a grid. A window may leave out one side.
+struct Reach {
+  int cells[3];
+  bool periodic[3], before, after;
+};
 struct Exchange {
   Kind kind;
-  bool periodic, directed, weighted;
+  Reach reach;
+  bool weighted;
   int table;
+};
+
+// A row that a stencil reads: the buffer, and the offset along the first two axes.
+struct Beside {
+  int sum, planes, rows;
 };
 
 // Where a member of the carry is kept: in the buffer of a sum, as emitted `age` steps ago, or else in the block.

@@ -10,9 +10,10 @@
 #include "team.h"
 
 // Lane i of the result is lane i - by of the value, or zero.
-template <int by> INLINE real moved(real value) {
-  return shuffled(value, real{}, [](int i) { return i - by >= 0 && i - by < LANES ? i - by : LANES; });
-}
+template <int by> struct Moved {
+  static constexpr int from(int i) { return i - by >= 0 && i - by < LANES ? i - by : LANES + (i - by + LANES) % LANES; }
+};
+template <int by> INLINE real moved(real value) { return shuffled<Moved<by>>(value, real{}); }
 
 // Running sums over the lanes, each with its own: upwards if `way` is 1, and downwards if it is -1.
 template <int way, int by = 1> INLINE real running_sums(real value) {
@@ -102,14 +103,9 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     }
   }
 
-  INLINE long wrapped(long position) const {
-    if (position >= 0 && position < cells) return position;
-    return (position %= cells) < 0 ? position + cells : position;
-  }
-
   // Where `count` values from `begin` on lie side by side: in the line, or else copied to `spare`.
   INLINE const scalar* span(long begin, long count, scalar* spare) const {
-    if (periodic) begin = wrapped(begin);
+    if (periodic) begin = wrapped(begin, cells);
     if (begin >= 0 && begin + count <= cells) return all + begin;
     if (periodic) {
       for (long at = 0, piece; at < count; at += piece, begin = 0)
@@ -127,7 +123,7 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     double sum = 0;
     long count = end - begin;
     if (count >= cells) sum = count / cells * add_inside(0, cells), count %= cells;
-    begin = wrapped(begin);
+    begin = wrapped(begin, cells);
     sum += add_inside(begin, smaller(begin + count, cells));
     return begin + count > cells ? sum + add_inside(0, begin + count - cells) : sum;
   }
