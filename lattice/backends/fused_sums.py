@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import lattice_kernels as kernels
 
-from lattice.backends.edge_functions import EdgeFunction
+from lattice.backends.edge_functions import EdgeFunction, Ends
 from lattice.backends.fused_grids import grid_sum
 from lattice.backends.graph_tables import Panels, Rows, form_of
 from lattice.backends.xla_sums import NoInputs
@@ -31,6 +31,21 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
     raise kernels.CannotFuse(f"it has no sum over {type(operator).__name__}")
 
 
+def _over_edges(
+    function: EdgeFunction,
+    cells: Ends,
+    pattern: kernels.Sparse | kernels.Dense | kernels.Everyone,
+    weights: jax.Array | None,
+) -> State:
+    def sums(cells: Ends) -> State:
+        terms = function(jax.tree.map(kernels.at_source, cells.source), cells.target)
+        return {key: kernels.edge_sum(values, pattern, weights) for key, values in terms.items()}
+
+    # As one operation, like that of xla, so that core/resets.py never takes a value per edge for a cell's
+    # own.
+    return jax.checkpoint(sums, prevent_cse=False)(cells)
+
+
 class _Total(Sum):
     def __init__(self, operator: Everyone) -> None:
         self.operator = operator
@@ -39,8 +54,7 @@ class _Total(Sum):
         return kernels.neighbour_sum(emitted, kernels.Everyone()) - emitted
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
-        terms = function(jax.tree.map(kernels.at_source, source), target)
-        return {key: kernels.edge_sum(values, kernels.Everyone()) for key, values in terms.items()}
+        return _over_edges(function, Ends(source, target), kernels.Everyone(), None)
 
     @property
     def strength(self) -> Parameter:
@@ -58,8 +72,7 @@ class _Tabulated(Sum):
         return kernels.neighbour_sum(emitted, self.pattern, self.weights)
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
-        terms = function(jax.tree.map(kernels.at_source, source), target)
-        return {key: kernels.edge_sum(values, self.pattern, self.weights) for key, values in terms.items()}
+        return _over_edges(function, Ends(source, target), self.pattern, self.weights)
 
     @property
     def strength(self) -> Parameter:

@@ -30,14 +30,14 @@ _WIRED_STRUCTURES = 8  # fewer than of other structures, since each keeps its gr
 class StandIn(Topology):
     """A graph without its edges. Until it is given `tables`, it serves only code that takes no sum."""
 
-    size: int = field(metadata=STATIC)
+    sides: Shape = field(metadata=STATIC)
     cell_names: tuple[str, ...] | None = field(metadata=STATIC)
     slot: int | None = field(default=None, metadata=STATIC)  # of its tables in a `_Packed`
     tables: Tabulated | None = field(default=None, metadata=PART)
 
     @property
     def shape(self) -> Shape:
-        return (self.size,)
+        return self.sides
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -60,18 +60,33 @@ class _Unwired(Operator):
 
 
 def without_edges(tree: Tree) -> Tree:
-    """For code that takes no sum over neighbours, and so is the same for all graphs with as many cells."""
-    return _replace(tree, Graph, lambda graph: StandIn(graph.n, graph.names))
+    """For code that takes no sum over neighbours, and so is the same for all graphs with these cells."""
+    return _replace(tree, Graph, lambda graph: StandIn(graph.shape, graph.names))
 
 
 def with_weights_on_device(tree: Tree) -> Tree:
     """`jnp.asarray` would compile a copy for each new number of edges, and keep it."""
 
     def move(graph: Graph) -> Graph:
-        known = isinstance(graph.weights, np.ndarray) and not checks.is_transformed(graph)
-        return with_fields(graph, weights=jax.device_put(graph.weights)) if known else graph
+        if isinstance(graph.weights, np.ndarray) and not checks.is_transformed(graph):
+            return with_fields(graph, weights=_on_device(graph.weights))
+        return graph
 
     return _replace(tree, Graph, move)
+
+
+def _on_device(weights: np.ndarray) -> jax.Array:
+    """Weights that cannot change get the same copy each time, so that their tables are made only once."""
+    if weights.flags.writeable or not weights.flags.owndata:
+        return jax.device_put(weights)
+    key = id(weights), jax.dtypes.canonicalize_dtype(weights.dtype)
+    if key not in _copies:
+        _copies[key] = jax.device_put(weights.copy())  # which must not keep the original alive
+        weakref.finalize(weights, _copies.pop, key, None)
+    return _copies[key]
+
+
+_copies: dict[tuple[int, object], jax.Array] = {}  # by the identity of the weights, and their type in JAX
 
 
 class _Packed(NamedTuple, Generic[Tree]):
@@ -96,7 +111,7 @@ def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
         own = _tabulate(graph, form_of(graph._wiring, backend))
         if own not in tables:
             tables.append(own)
-        return StandIn(graph.n, graph.names, tables.index(own))
+        return StandIn(graph.shape, graph.names, tables.index(own))
 
     return _Packed(_replace(tree, Graph, stand_in), tables)
 

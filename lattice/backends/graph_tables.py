@@ -23,7 +23,7 @@ from lattice.core.operators import Edges, Operator, Wiring
 
 # A matrix is the faster form from this share of all pairs on: see benchmarks/dense.py. A small graph stays a
 # list, which lets the fused back end fill its vectors with the members of an ensemble.
-DENSE_FROM = {"xla": 0.15, "fused": 0.25}
+DENSE_FROM = 0.25
 _FEWEST_DENSE_CELLS = 64
 
 
@@ -239,8 +239,7 @@ class Panels(Tabulated):
 def form_of(wiring: Wiring, backend: object) -> type[Tabulated]:
     """The form in which a back end sums over this wiring fastest."""
     listed, full = (Buckets, Matrix) if backend == "xla" else (Rows, Panels)
-    share = DENSE_FROM["xla" if backend == "xla" else "fused"]
-    dense = wiring.n >= _FEWEST_DENSE_CELLS and len(wiring.edges) >= share * wiring.n**2
+    dense = wiring.n >= _FEWEST_DENSE_CELLS and len(wiring.edges) >= DENSE_FROM * wiring.n**2
     return full if dense and tables_of(wiring).places is not None else listed
 
 

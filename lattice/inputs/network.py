@@ -150,7 +150,7 @@ class _NetworkAnatomy(Anatomy):
         for name, shape in shapes.items():
             # A graph numbers the cells of a grid in C order, so the two can share a network.
             flexible = name in self.couplings and not isinstance(self.couplings[name].topology, Grid)
-            if widest and shape != widest and not (flexible and shape[0] == prod(widest)):
+            if widest and shape != widest and not (flexible and shape == (prod(widest),)):
                 listed = ", ".join(f'"{name}" has {shape}' for name, shape in shapes.items())
                 raise ValueError(f"the inputs of a network must agree on the shape of the cells: {listed}")
         return widest

@@ -6,6 +6,7 @@ or be renamed freely, and one whose fields change gets functions that translate 
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +54,7 @@ from lattice.recorders.rates import Rate
 from lattice.recorders.synchrony import Memory, MemoryResult, Synchrony, SynchronyResult
 from lattice.recorders.traces import Activity, Measure, Trace
 from lattice.topologies.complete import Complete, all_to_all
-from lattice.topologies.graph import Graph
+from lattice.topologies.graph import Graph, checked_shape
 from lattice.topologies.grid import Grid, grid_fields, grid_from_fields
 
 Fields = dict[str, Any]
@@ -87,10 +88,24 @@ def _network(model: Model, inputs: Mapping[str, Input], populations: Mapping[str
     return Network(model, populations={name: cells.choice for name, cells in populations.items()}, **inputs)
 
 
-def _graph(n: int, edges: np.ndarray, names: tuple[str, ...] | None, weights: np.ndarray | None) -> Graph:
+def _graph_fields(graph: Graph) -> Fields:
+    fields = {name: getattr(graph, name) for name in ("n", "edges", "names", "weights")}
+    return fields | {"shape": graph.shape} if len(graph.shape) > 1 else fields
+
+
+def _graph(
+    n: int,
+    edges: np.ndarray,
+    names: tuple[str, ...] | None,
+    weights: np.ndarray | None,
+    shape: tuple[int, ...] | None = None,
+) -> Graph:
     if edges.shape[1:] != (2,) or not np.all((edges >= 0) & (edges < n)):
         raise ValueError(f"the edges of a graph must be pairs of cells below {n}")
-    return Graph(Wiring(n, edges, names), weights)
+    sides = None if shape is None else checked_shape(shape)
+    if sides and prod(sides) != n:
+        raise ValueError(f"a graph of {n} cells cannot have the shape {sides}")
+    return Graph(Wiring(n, edges, names), weights, sides)
 
 
 def _events_fields(events: Events) -> Fields:
@@ -128,7 +143,7 @@ PARTS = (
     Stored("WilsonCowan", WilsonCowan, "P Q c1 c2 c3 c4 a_e a_i theta_e theta_i r_e r_i tau_e tau_i"),
     # Topologies
     Stored("all_to_all", Complete, "n", build=all_to_all),
-    Stored("graph", Graph, "n edges names weights", build=_graph),
+    Stored("graph", Graph, "n edges names weights", _graph_fields, _graph),
     Stored("grid", Grid, "shape periodic directed", grid_fields, grid_from_fields),
     # Couplings
     Stored("Additive", Additive, "topology g normalize", since=2),

@@ -1,10 +1,12 @@
 """The topology of any graph, stored edge by edge."""
 
+from collections.abc import Sequence
 from dataclasses import field
 
 import numpy as np
 
-from lattice.core.arrays import Array
+from lattice.core import checks
+from lattice.core.arrays import Array, Shape
 from lattice.core.component import STATIC, TABLE
 from lattice.core.memory import require_memory
 from lattice.core.operators import Edges, Operator, Wiring
@@ -19,6 +21,7 @@ class Graph(Topology):
 
     _wiring: Wiring = field(metadata=STATIC)
     weights: Array | None = field(default=None, metadata=TABLE)
+    _sides: Shape | None = field(default=None, metadata=STATIC)  # if the cells have more than one axis
 
     def _check(self) -> None:
         if self.weights is not None and np.shape(self.weights) != (self.n_edges,):
@@ -29,7 +32,7 @@ class Graph(Topology):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self._wiring.n,)
+        return self._sides or (self._wiring.n,)
 
     @property
     def names(self) -> tuple[str, ...] | None:
@@ -47,7 +50,16 @@ class Graph(Topology):
         return Edges(self._wiring, self.weights)
 
     def __repr__(self) -> str:
-        return f"graph(<{self.n} cells, {self.n_edges} {'weighted ' * (self.weights is not None)}edges>)"
+        cells, weighted = " x ".join(map(str, self.shape)), "weighted " * (self.weights is not None)
+        return f"graph(<{cells} cells, {self.n_edges} {weighted}edges>)"
+
+
+def checked_shape(shape: int | Sequence[int]) -> Shape:
+    """The `shape=` of a graph, as a tuple."""
+    sides = tuple(shape) if isinstance(shape, Sequence | np.ndarray) else (shape,)
+    if not sides:
+        raise ValueError(f"shape must have at least one axis, such as (rows, columns), got {shape!r}")
+    return tuple(checks.whole("each side of shape", side, 1) for side in sides)
 
 
 def check_size(cells: float, edges: float = 0) -> None:

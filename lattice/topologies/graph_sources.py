@@ -4,6 +4,7 @@ import collections
 import numbers
 import reprlib
 from collections.abc import Iterable, Iterator, Sequence, Set, ValuesView
+from math import prod
 from os import PathLike
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from lattice.core import checks
 from lattice.core.arrays import Array, Values
 from lattice.core.operators import Wiring
 from lattice.topologies.base import Topology
-from lattice.topologies.graph import MOST_CELLS, Graph, check_size
+from lattice.topologies.graph import MOST_CELLS, Graph, check_size, checked_shape
 
 
 class _Found(NamedTuple):
@@ -35,6 +36,7 @@ def graph(
     rows: str | None = None,
     names: Sequence[str] | None = None,
     directed: bool = True,
+    shape: Sequence[int] | None = None,
 ) -> Graph:
     """A topology with any wiring. An edge that is given twice counts twice.
 
@@ -48,6 +50,8 @@ def graph(
             a matrix needs it unless it is symmetric.
         names: A name for each cell, which any `cells=` argument may then use.
         directed: If False, each edge also runs backwards. The reversed edges follow the given ones.
+        shape: Lays the cells out like those of a grid, such as (rows, columns). The edges number them in
+            C order. States, frames and parameters per cell then have this shape.
 
     Returns:
         A topology with `n`, `n_edges`, `names`, `edges` and `weights`. An edge list keeps its order.
@@ -57,6 +61,10 @@ def graph(
     """
     n = None if n is None else checks.whole("n", n, 1)
     names = None if names is None else distinct_names(names)
+    if shape is None and isinstance(source, Graph):
+        shape = source._sides
+    sides = None if shape is None else checked_shape(shape)
+    cells = None if sides is None else prod(sides)
     if rows is not None:
         checks.one_of("rows", rows, ("source", "target"))
     if isinstance(source, str | bytes | PathLike):
@@ -72,10 +80,15 @@ def graph(
     elif hasattr(source, "tocoo"):
         found = _from_matrix(source, rows)
     else:
-        found = _from_array(source, n, rows, names, weights is not None)
+        found = _from_array(source, n or cells, rows, names, weights is not None)
 
     edges, names = found.edges, found.names if names is None else names
-    counts = {"n": n, "the source": found.n, "names": None if names is None else len(names)}
+    counts = {
+        "n": n,
+        f"shape={sides}": cells,
+        "the source": found.n,
+        "names": None if names is None else len(names),
+    }
     given = {who: count for who, count in counts.items() if count is not None}
     if len(set(given.values())) > 1:
         raise ValueError("the number of cells differs: " + ", ".join(f"{c} by {w}" for w, c in given.items()))
@@ -89,7 +102,7 @@ def graph(
     weights = found.weights if weights is None else checks.finite("weights", weights)
     if weights is not None and not np.ndim(weights):
         weights = weights * np.ones(len(edges))
-    topology = Graph(Wiring(n, edges, names), weights)
+    topology = Graph(Wiring(n, edges, names), weights, sides if sides and len(sides) > 1 else None)
     return topology if directed else _both_ways(topology)
 
 
@@ -230,4 +243,4 @@ def _both_ways(topology: Graph) -> Graph:
             "give each link once, or leave directed=False out"
         )
     edges, weights = _with_reversed(edges, topology.weights)
-    return Graph(Wiring(n, edges, topology.names), weights)
+    return Graph(Wiring(n, edges, topology.names), weights, topology._sides)

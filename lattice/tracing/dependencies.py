@@ -10,6 +10,7 @@ _LINEAR = {
     *("add", "add_any", "sub", "neg", "copy", "broadcast_in_dim", "reshape", "squeeze", "transpose"),
     *("rev", "slice", "split", "concatenate", "pad", "reduce_sum", "cumsum", "scatter-add", "fft", "real"),
     *("imag", "optimization_barrier", "sharding_constraint", "ppermute", "psum", "pvary", "neighbour_sum"),
+    *("at_source", "edge_sum"),
 }
 
 
