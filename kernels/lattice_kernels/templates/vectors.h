@@ -59,6 +59,11 @@ template <class Order> INLINE real shuffled(real a, real b) {
   return shuffled<Order>(a, b, std::make_integer_sequence<int, LANES>{});
 }
 
+// The order that takes LANES lanes in a row, from `first` on.
+template <int first> struct Slid {
+  static constexpr int from(int i) { return first + i; }
+};
+
 template <class V> INLINE Lane<V> add_lanes(V value) {
   Lane<V> sum = value[0];
   for (size_t i = 1; i < sizeof value / sizeof sum; ++i) sum += value[i];

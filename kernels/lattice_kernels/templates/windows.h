@@ -9,30 +9,40 @@
 #pragma once
 #include "team.h"
 
-// Lane i of the result is lane i - by of the value, or zero.
-template <int by> struct Moved {
-  static constexpr int from(int i) { return i - by >= 0 && i - by < LANES ? i - by : LANES + (i - by + LANES) % LANES; }
-};
-template <int by> INLINE real moved(real value) { return shuffled<Moved<by>>(value, real{}); }
+// The sums of the latest LANES numbers of a sequence that arrives a vector at a time.
+class SlidingSum {
+ public:
+  template <int stage = 0> INLINE real next(real value) {
+    if constexpr (1 << stage >= LANES) {
+      return value;
+    } else {
+      const real earlier = shuffled<Slid<LANES - (1 << stage)>>(last[stage], value);
+      last[stage] = value;
+      return next<stage + 1>(value + earlier);
+    }
+  }
 
-// Running sums over the lanes, each with its own: upwards if `way` is 1, and downwards if it is -1.
-template <int way, int by = 1> INLINE real running_sums(real value) {
-  if constexpr (by >= LANES) return value;
-  else return running_sums<way, 2 * by>(value + moved<way * by>(value));
+ private:
+  real last[4] = {};  // the sums of 1, 2, 4 and 8 numbers in the vector before
+};
+
+INLINE real lane_numbers() {
+  real lanes;
+  for (int i = 0; i < LANES; ++i) lanes[i] = i;
+  return lanes;
 }
 
 // Lane sums that add up to the sum of `count` numbers. It reads up to a vector past them.
 INLINE real add_span(const scalar* values, long count) {
-  real even{}, odd{}, lanes;
-  for (int i = 0; i < LANES; ++i) lanes[i] = i;
+  real even{}, odd{};
   long at = 0;
   for (; at + 2 * LANES <= count; at += 2 * LANES) even += load<real>(values + at), odd += load<real>(values + at + LANES);
   if (at + LANES <= count) even += load<real>(values + at), at += LANES;
-  if (at < count) odd += lanes < scalar(count - at) ? load<real>(values + at) : real{};
+  if (at < count) odd += lane_numbers() < scalar(count - at) ? load<real>(values + at) : real{};
   return even + odd;
 }
 
-INLINE scalar add_across(real value) { return running_sums<1>(value)[LANES - 1]; }
+INLINE scalar add_across(real value) { return SlidingSum().next(value)[LANES - 1]; }
 
 // The sums of the rows of a line, and of their pairs, fours and so on, as a binary heap of 2 * rows numbers.
 struct RowTree {
@@ -62,6 +72,7 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
   static constexpr long REACH = radius + 1;
   static constexpr bool FAR = REACH >= 2 * LONGEST_TILE;
   static constexpr long TILE = FAR ? LONGEST_TILE : 1L << (63 - __builtin_clzl(REACH));
+  static constexpr long AHEAD = 2 * TILE;
   static_assert(TILE >= LANES, "a narrow window is a stencil");
 
   // The sums of `count` cells from `first` on. It writes up to a tile more.
@@ -69,16 +80,18 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     for (long done = 0; done < count; done += LONGEST_TILE) {
       const long begin = first + done, end = begin + LONGEST_TILE;
       if constexpr (FAR) {
-        scalar spare[3][TILE];
-        const double core = (left ? add_range(end - REACH, begin) : 0) + (right ? add_range(end, begin + REACH) : 0);
-        add_tile(span(begin - REACH, TILE, spare[0]), span(begin, TILE, spare[1]), span(begin + REACH, TILE, spare[2]),
-                 core, sums + done);
+        scalar spare[3][TILE + 1];
+        real core{};
+        if (left) core += add_range(end - REACH, begin);
+        if (right) core += add_range(end, begin + REACH);
+        add_tile(span(begin - REACH, TILE, spare[0]), span(begin - 1, TILE + 1, spare[1]) + 1,
+                 span(begin + radius, TILE, spare[2]) + 1, core, sums + done);
       } else {
         scalar spare[LONGEST_TILE + 2 * REACH + LANES];
         const scalar* own = span(begin - REACH, LONGEST_TILE + 2 * REACH, spare) + REACH;
         for (long at = done; at < smaller(count, done + LONGEST_TILE); at += TILE, own += TILE) {
           const real core = add_span(own + TILE - REACH, left * (REACH - TILE)) + add_span(own + TILE, right * (REACH - TILE));
-          add_tile(own - REACH, own, own + REACH, add_across(core), sums + at);
+          add_tile(own - REACH, own, own + REACH, core, sums + at);
         }
       }
     }
@@ -89,17 +102,23 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     return with_a && with_b ? load<real>(a) + load<real>(b) : load<real>(with_a ? a : b);
   }
 
-  static INLINE void add_tile(const scalar* before, const scalar* own, const scalar* after, scalar core, scalar* sums) {
-    real later{}, earlier{};
-    for (long at = TILE - LANES; at >= 0; at -= LANES) {
-      const real running = running_sums<-1>(either<right, left>(own + at, before + at));
-      store(sums + at, later + moved<-1>(running));
-      later += running[0];
-    }
+  // Each lane keeps its own prefix and suffix sums, of every LANES-th term. Any LANES neighbours among those hold
+  // each term once, and the core too, so one sliding sum finishes all three parts.
+  static INLINE void add_tile(const scalar* before, const scalar* own, const scalar* after, real core, scalar* sums) {
+    real suffixes[TILE / LANES], suffix = core, prefix{};
+    for (long at = TILE - LANES; at >= 0; at -= LANES)
+      suffixes[at / LANES] = suffix, suffix += either<right, left>(own + at, before + at);
+    SlidingSum sliding;
+    sliding.next(suffix);
     for (long at = 0; at < TILE; at += LANES) {
-      const real running = running_sums<1>(either<left, right>(own + at, after + at));
-      store(sums + at, (load<real>(sums + at) + (earlier + moved<1>(running))) + core);
-      earlier += running[LANES - 1];
+      if constexpr (FAR) {  // the processor foresees these reads poorly, as they go back and forth
+        if (left) __builtin_prefetch(before + at + AHEAD);
+        if (right) __builtin_prefetch(after + at + AHEAD);
+        __builtin_prefetch(own + at + AHEAD);
+      }
+      const real terms = either<left, right>(own + at - 1, after + at - 1);
+      prefix += at > 0 ? terms : lane_numbers() > 0 ? terms : real{};
+      store(sums + at, sliding.next(prefix + suffixes[at / LANES]));
     }
   }
 
@@ -118,21 +137,22 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     return spare;
   }
 
-  INLINE double add_range(long begin, long end) const {
+  // Like `add_span`, these two give lane sums.
+  INLINE real add_range(long begin, long end) const {
     if (!periodic) return add_inside(larger(begin, 0), smaller(end, cells));
-    double sum = 0;
+    real sum{};
     long count = end - begin;
-    if (count >= cells) sum = count / cells * add_inside(0, cells), count %= cells;
+    if (count >= cells) sum = scalar(count / cells) * add_inside(0, cells), count %= cells;
     begin = wrapped(begin, cells);
     sum += add_inside(begin, smaller(begin + count, cells));
     return begin + count > cells ? sum + add_inside(0, begin + count - cells) : sum;
   }
 
-  double add_inside(long begin, long end) const {
-    if (begin >= end) return 0;
+  real add_inside(long begin, long end) const {
+    if (begin >= end) return real{};
     const long low = uint32_t(begin + width - 1) / uint32_t(width), high = uint32_t(end) / uint32_t(width);
-    if (low >= high) return add_across(add_span(all + begin, end - begin));
+    if (low >= high) return add_span(all + begin, end - begin);
     const real fringes = add_span(all + begin, low * width - begin) + add_span(all + high * width, end - high * width);
-    return add_across(fringes) + tree.add(low, high);
+    return fringes + real{scalar(tree.add(low, high))};
   }
 };
