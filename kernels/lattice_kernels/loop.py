@@ -105,9 +105,13 @@ class Loop:
         """The fields, feeds, uniforms and streams: those that change have one entry per step."""
         wanted = [value for name, group in self._source.groups.items() if name != "carry" for value in group]
 
+        mask = (
+            f"int{8 * self._program.carry[0].dtype.itemsize}"  # as wide as the numbers that it chooses among
+        )
+
         def at(step: jax.Array) -> list[jax.Array]:
             arrays = map(jnp.asarray, self._program.evaluate(wanted, step))
             spread = (jnp.broadcast_to(a, self._program.cells) if a.size > 1 else a for a in arrays)
-            return [a.astype(np.int32) if a.dtype == bool else a for a in spread]
+            return [a.astype(mask) if a.dtype == bool else a for a in spread]
 
         return jax.vmap(at, out_axes=[0 if value.timed else None for value in wanted])(steps)

@@ -130,7 +130,7 @@ class Source:
     def _members(self, *groups: str) -> Iterable[str]:
         for group in groups:
             values = {i: value for i, value in enumerate(self.groups[group]) if value not in self.lodged}
-            yield from (f"  {_stored_type(value)} {group}{i};" for i, value in values.items())
+            yield from (f"  {TYPES[str(value.dtype)]} {group}{i};" for i, value in values.items())
             visits = " ".join(f"visit({i}, {group}{i});" for i in values)
             yield f"  template <class F> INLINE void each_of_{group}(F visit) {{ {visits} }}"
 
@@ -216,7 +216,3 @@ def _kind(pattern: object) -> str:
 
 def _emit(names: Sequence[str]) -> list[str]:
     return [f"  io.template emit<{i}>({name});" for i, name in enumerate(names)]
-
-
-def _stored_type(value: Value) -> str:
-    return "i32" if value.dtype == bool else TYPES[str(value.dtype)]

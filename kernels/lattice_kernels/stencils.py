@@ -1,5 +1,6 @@
 """What the templates must know of the `shifted` values of a step, and of the other patterns on grids."""
 
+from collections import Counter
 from collections.abc import Sequence
 from math import prod
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from lattice_kernels.program import Program, Value
 
 # Rough counts of operations for each cell.
 _WINDOW_OPERATIONS, _FOURIER_OPERATIONS = 20, 150
+_MOST_HELD_ROWS = 7
 
 
 class Beside(NamedTuple):
@@ -36,6 +38,7 @@ class Stencils:
     def declarations(self) -> list[str]:
         phases = _braces([_braces([_braces(row) for row in rows]) for rows in self.rows])
         return [
+            f"constexpr bool SLIDES = {int(self._slides())};",
             f"constexpr int BESIDES = {max(map(len, self.rows))};",
             f"constexpr Beside BESIDE[PHASES][BESIDES + 1] = {phases};",
         ]
@@ -53,6 +56,14 @@ class Stencils:
             return None
         farthest = np.abs([params["offset"] for params in readers]).max(axis=0)
         return _reach(farthest.tolist(), readers[0]["periodic"])
+
+    def _slides(self) -> bool:
+        """Whether to hold each row's vectors in registers, and shuffle them in place of unaligned loads.
+
+        It pays for a stencil with more such loads than nearest neighbours have, while the registers last.
+        """
+        unaligned = Counter(shift.offers for shift in self.shifts if shift.params["offset"][-1])
+        return max(unaligned.values(), default=0) > 2 and max(map(len, self.rows)) <= _MOST_HELD_ROWS
 
     def _row(self, shift: Value) -> Beside:
         buffer = self.phases.exchanges[self.phases.of[shift]].index(shift.offers[0])

@@ -24,6 +24,20 @@ def tangle(n):
     )
 
 
+def reaching(shape, radius):
+    """A map with an even neighbourhood, a small lopsided stencil and a wide one, on different boundaries."""
+    small, wide = (
+        np.full((3,) * (len(shape) - 1) + (5,), 0.01),
+        np.full((9,) * (len(shape) - 1) + (71,), 1e-3),
+    )
+    return lt.Network(
+        lt.Rulkov(),
+        even=lt.Electrical(lt.grid(shape, radius=radius), g=0.03, normalize=True),
+        small=lt.Electrical(lt.grid(shape, "no-flux", kernel=small.cumsum(-1)), g=0.1),
+        wide=lt.Electrical(lt.grid(shape, "no-flux", kernel=wide), g=0.01),
+    )
+
+
 def run(system, steps, backend="fused", members=None):
     def one(seed):
         scheme = {"dt": 0.02, "integrator": "heun"} if system.model.continuous else {}
@@ -37,5 +51,7 @@ if __name__ == "__main__":
     for shape in [(1, 2), (3, 1), (5, 7), (131, 259)]:
         run(lattice(shape), 71)
     run(lattice((37, 5, 67), "no-flux"), 41)
+    for shape, radius in [((1025,), 600), ((37,), 9), ((13, 33), 2)]:
+        run(reaching(shape, radius), 5)
     for n, members in [(2, 37), (9, 5), (1031, None)]:
         run(tangle(n), 41, members=members)

@@ -10,13 +10,19 @@ import pytest
 from lattice_kernels import find_compiler
 
 import lattice as lt
-from tests.kernels.awkward import lattice, run, tangle
+from tests.kernels.awkward import lattice, reaching, run, tangle
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @pytest.mark.parametrize(
-    ("system", "members"), [(lattice((203, 259)), None), (tangle(3001), None), (tangle(9), 77)]
+    ("system", "members"),
+    [
+        (lattice((203, 259)), None),
+        (tangle(3001), None),
+        (tangle(9), 77),
+        pytest.param(reaching((70_001,), 26_000), None, marks=pytest.mark.slow),
+    ],
 )
 def test_threads_change_no_bit_and_xla_agrees(system, members, monkeypatch):
     results = []
@@ -99,7 +105,11 @@ def test_each_width_of_vector(flag, dtype, tolerance, monkeypatch):
             return {"x": jnp.sin(s["x"] + current) + 0.1 * jnp.exp(-s["x"])}
 
     monkeypatch.setenv("CXX", f"{find_compiler().command[0]} {flag}")
-    net = lt.Network(Wave(), gap=lt.Electrical(lt.grid((5, 37)), g=0.1))
+    net = lt.Network(
+        Wave(),
+        gap=lt.Electrical(lt.grid((5, 37), kernel="9-point"), g=0.1),
+        wide=lt.Electrical(lt.grid((5, 37), radius=5), g=0.01),
+    )
     state = {"x": np.random.default_rng(0).uniform(0, 2, net.shape)}
     fused, xla = (
         lt.simulate(net, steps=5, state=state, dtype=dtype, record={"s": lt.Synchrony()}, backend=backend)

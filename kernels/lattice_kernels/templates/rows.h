@@ -19,6 +19,7 @@ typedef double Doubles __attribute__((vector_size(sizeof(real))));
 struct RowIo {
   const scalar* in[SUMS + 1];  // this row
   const scalar* beside[BESIDES + 1];
+  real held[BESIDES + 1][3];  // of each of those rows, the vectors before, at and after `at`
   const scalar* formed[SUMS + 1];  // this row of the sums that are formed before it runs
   scalar* out[SUMS + 1];
   const scalar* everyone;
@@ -60,7 +61,19 @@ struct RowIo {
     }
   }
 
-  template <int phase, int k, int offset> INLINE real shifted() const { return load<real>(beside[k] + at + offset); }
+  template <int phase, int k, int offset> INLINE real shifted() const {
+    if constexpr (!SLIDES || offset <= -LANES || offset >= LANES) return load<real>(beside[k] + at + offset);
+    else if constexpr (offset < 0) return shuffled<Slid<LANES + offset>>(held[k][0], held[k][1]);
+    else return shuffled<Slid<offset>>(held[k][1], held[k][2]);
+  }
+
+  // Moves the vectors that are held on to those around `at`.
+  INLINE void slide(long at) {
+    if constexpr (SLIDES)
+      unrolled<BESIDES>([&](auto k) {
+        held[k][0] = held[k][1], held[k][1] = held[k][2], held[k][2] = load<real>(beside[k] + at + LANES);
+      });
+  }
 };
 
 class Rows {
@@ -182,7 +195,14 @@ class Rows {
       products.multiply<phase>(tables, all, step * PHASES + phase, worker.rank, team.size);
       team.wait();
     }
-    for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) run_row<phase>(worker, step, row);
+    if constexpr (uses(WINDOW)) {
+      const long stripes = windows.laps * team.size;
+      for (long stripe = worker.rank; stripe < stripes; stripe += team.size)
+        for (long row = layout.rows * stripe / stripes, last = layout.rows * (stripe + 1) / stripes; row < last; ++row)
+          run_row<phase>(worker, step, row);
+    } else {
+      for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) run_row<phase>(worker, step, row);
+    }
     team.wait();
   }
 
@@ -224,7 +244,7 @@ class Rows {
         layout.set_ghosts<exchange.reach.cells[2], exchange.reach.periodic[2]>(all, row);
       scalar* mine = worker.gathered + i * room();
       if constexpr (exchange.kind == SPARSE) gather<exchange.weighted>(tables[exchange.table], all, row, mine);
-      if constexpr (exchange.kind == WINDOW) windows.sum_row<phase, i>(all, row, worker.rank, mine);
+      if constexpr (exchange.kind == WINDOW) windows.sum_row<phase, i>(all, level, row, worker.rank, mine);
       io.formed[i] = exchange.kind == CORRELATION ? kernels.of(i) + row * layout.pitch : mine;
     });
     unrolled<BESIDES>([&](auto k) { io.beside[k] = layout.beside<phase, k>(buffer(level, BESIDE[phase][k].sum), row); });
@@ -237,7 +257,9 @@ class Rows {
           read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + row * layout.width, b * LANES, count);
         });
     const Shared& __restrict shared = worker.shared;
+    io.slide(-2 * LANES), io.slide(-LANES);
     for (io.at = 0; io.at < count; io.at += LANES, ++block) {
+      io.slide(io.at);
       io.ragged = __builtin_expect(io.at + LANES > count, 0);
       run_phase<phase>(*block, shared, io);
     }

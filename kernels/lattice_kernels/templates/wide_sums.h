@@ -4,22 +4,28 @@
 #include "layout.h"
 #include "windows.h"
 
-// Whoever writes a row adds it up, and each thread builds its own tree of those sums for a level.
+// Whoever writes a row adds it up, and each thread adds up groups of those sums for itself.
 class WindowSums {
  public:
+  // The line is cut into so many laps, and each thread takes the same stripe of each. If the radius is near a
+  // whole number of laps, the ends of a thread's windows lie in its own stripes, and so in its own cache.
+  const long laps;
+
   WindowSums(const Layout& layout, int threads, bool& failed)
-      : layout(layout), row_sums(uses(WINDOW) ? 2 * SUMS * layout.rows : 0, failed),
-        trees(uses(WINDOW) ? threads * SUMS * 2 * layout.rows : 0, failed) {}
+      : laps(best_laps(layout)), layout(layout), shift(larger(6, (64 - __builtin_clzl(layout.rows)) / 2)),
+        room((layout.rows >> shift) + 2 * LANES), row_sums(uses(WINDOW) ? 2 * SUMS * layout.rows + LANES : 0, failed),
+        group_sums(uses(WINDOW) ? threads * SUMS * room : 0, failed) {}
 
   template <int phase, int i> INLINE void add_row(const scalar* all, long level, long row) const {
     if constexpr (Of<phase, i>::FAR)
       sums_of_rows(level, i)[row] = add_across(add_span(all + row * layout.pitch, layout.count(row)));
   }
   template <int phase, int i> INLINE void open_level(long level, int rank) const {
-    if constexpr (Of<phase, i>::FAR) tree(rank, i).build(sums_of_rows(level, i));
+    if constexpr (Of<phase, i>::FAR) sums_for(level, i, rank).add_groups(layout.rows);
   }
-  template <int phase, int i> INLINE void sum_row(const scalar* all, long row, int rank, scalar* sums) const {
-    Of<phase, i>{all, layout.cells, layout.width, tree(rank, i)}.add(row * layout.width, layout.count(row), sums);
+  template <int phase, int i> INLINE void sum_row(const scalar* all, long level, long row, int rank, scalar* sums) const {
+    const Of<phase, i> window{all, layout.cells, layout.width, sums_for(level, i, rank)};
+    window.add(row * layout.width, layout.count(row), sums);
   }
 
  private:
@@ -27,10 +33,26 @@ class WindowSums {
   using Of = Window<EXCHANGES[phase][i].reach.cells[2], EXCHANGES[phase][i].reach.periodic[2],
                     EXCHANGES[phase][i].reach.before, EXCHANGES[phase][i].reach.after>;
   const Layout& layout;
-  Memory<double> row_sums, trees;
+  const int shift;  // groups have about the square root of the number of rows
+  const long room;  // for one thread's sums of groups
+  Memory<scalar> row_sums, group_sums;
 
-  INLINE double* sums_of_rows(long level, int i) const { return row_sums.data + ((level & 1) * SUMS + i) * layout.rows; }
-  INLINE RowTree tree(int rank, int i) const { return {trees.data + (rank * SUMS + i) * 2 * layout.rows, layout.rows}; }
+  static long best_laps(const Layout& layout) {
+    long radius = 0, best = 1, least = layout.cells;
+    for (const Exchange& exchange : EXCHANGES[0])
+      if (exchange.kind == WINDOW) radius = larger(radius, exchange.reach.cells[2]);
+    for (long laps = 1; radius && 2 * laps * layout.width < least; ++laps) {
+      const long off = radius * laps % layout.cells;
+      const long foreign = smaller(off, layout.cells - off) + 2 * laps * layout.width;  // cells read from others
+      if (foreign < least) best = laps, least = foreign;
+    }
+    return best;
+  }
+
+  INLINE scalar* sums_of_rows(long level, int i) const { return row_sums.data + ((level & 1) * SUMS + i) * layout.rows; }
+  INLINE RowSums sums_for(long level, int i, int rank) const {
+    return {sums_of_rows(level, i), group_sums.data + (rank * SUMS + i) * room, shift};
+  }
 };
 
 // Each kernel of weights has one convolution, which all phases share. The whole team calls its methods.

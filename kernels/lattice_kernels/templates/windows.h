@@ -44,20 +44,20 @@ INLINE real add_span(const scalar* values, long count) {
 
 INLINE scalar add_across(real value) { return SlidingSum().next(value)[LANES - 1]; }
 
-// The sums of the rows of a line, and of their pairs, fours and so on, as a binary heap of 2 * rows numbers.
-struct RowTree {
-  double* nodes;
-  long rows;
+// The sums of the rows of a line, and of groups of them. A long run of rows is mostly whole groups.
+struct RowSums {
+  const scalar* rows;
+  scalar* groups;
+  int shift;  // a group has 2^shift rows
 
-  void build(const double* row_sums) const {
-    __builtin_memcpy(nodes + rows, row_sums, rows * sizeof(double));
-    for (long i = rows - 1; i > 0; --i) nodes[i] = nodes[2 * i] + nodes[2 * i + 1];
+  void add_groups(long count) const {
+    for (long i = 0; i < count >> shift; ++i) groups[i] = add_across(add_span(rows + (i << shift), 1 << shift));
   }
-  INLINE double add(long begin, long end) const {
-    double sum = 0;
-    for (begin += rows, end += rows; begin < end; begin = (begin + 1) >> 1, end >>= 1)
-      sum += (begin & 1 ? nodes[begin] : 0) + (end & 1 ? nodes[end - 1] : 0);
-    return sum;
+  INLINE real add(long begin, long end) const {
+    if ((end - begin) >> shift < 3) return add_span(rows + begin, end - begin);
+    const long low = (begin >> shift) + 1, high = end >> shift;
+    return add_span(rows + begin, (low << shift) - begin) + add_span(rows + (high << shift), end - (high << shift)) +
+           add_span(groups + low, high - low);
   }
 };
 
@@ -67,7 +67,7 @@ constexpr long LONGEST_TILE = 256;
 template <long radius, bool periodic, bool left, bool right> struct Window {
   const scalar* all;
   long cells, width;  // of the line, and of a row
-  RowTree tree;       // read only if FAR
+  RowSums rows;       // read only if FAR
 
   static constexpr long REACH = radius + 1;
   static constexpr bool FAR = REACH >= 2 * LONGEST_TILE;
@@ -153,6 +153,6 @@ template <long radius, bool periodic, bool left, bool right> struct Window {
     const long low = uint32_t(begin + width - 1) / uint32_t(width), high = uint32_t(end) / uint32_t(width);
     if (low >= high) return add_span(all + begin, end - begin);
     const real fringes = add_span(all + begin, low * width - begin) + add_span(all + high * width, end - high * width);
-    return fringes + real{scalar(tree.add(low, high))};
+    return fringes + rows.add(low, high);
   }
 };
