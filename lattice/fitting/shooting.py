@@ -137,7 +137,9 @@ class Shooting(Problem):
             # A jump also moves with the start that follows it.
             following = [np.roll(starts[0], -1, axis=0) for _, _, starts in self._parts(change[None])]
             moved += np.concatenate(following) / self.misfit.units
-            return float(np.median(np.sqrt(np.mean(moved**2, axis=-1)))) / small
+            inside = self.misfit.inside(self.recordings[0])
+            squares = np.sum(moved**2, axis=-1, where=inside) / inside.sum(axis=-1)
+            return float(np.median(np.sqrt(squares[:, inside.any(axis=-1)]))) / small
 
     def regrets(self, before: Reached, after: Reached) -> bool:
         """Whether weaker nudging has added outliers to a fit that was already good.

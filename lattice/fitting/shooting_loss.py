@@ -83,6 +83,10 @@ class Misfit:
         parts = [(state[name] / self.sizes[name]).reshape(self.groups, -1) for name in sorted(self.sizes)]
         return library_of(parts).hstack(parts)
 
+    def inside(self, recording: Windows) -> np.ndarray:
+        """Which entries of a packed state are of cells that belong to the system."""
+        return np.tile(recording.inside.reshape(self.groups, -1), len(self.sizes))
+
     def unpack(self, packed: Array, shape: Shape) -> dict[str, Array]:
         parts = packed.reshape(self.groups, len(self.sizes), -1)
         return {k: parts[:, i].reshape(shape) * self.sizes[k] for i, k in enumerate(sorted(self.sizes))}
@@ -149,6 +153,8 @@ class Misfit:
             for name, (_, seen) in self._data(recording, index).items()
         ]
         jump = self.pack(rule.difference(end, self._state(recording, following)))
+        if not recording.inside.all():
+            jump = jnp.where(self.inside(recording), jump, 0)
         return jnp.stack(errors), jump / self._jump_units(stage)
 
     def _jump_units(self, stage: Array) -> Array:
@@ -279,7 +285,8 @@ class Misfit:
                 )
                 units = self.calibration(vector)
                 model = {name: units[name][0] * free[name] + units[name][1] for name in targets}
-                moments = {name: (x.mean(), x.var()) for name, x in nudged.items()}
+                inside = None if recording.inside.all() else recording.inside
+                moments = {name: (x.mean(where=inside), x.var(where=inside)) for name, x in nudged.items()}
                 return jnp.asarray(self.pack(end)), (start, model, moments)
 
             return jax.lax.scan(window, starts[0], jnp.arange(recording.count))[1]

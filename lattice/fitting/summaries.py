@@ -108,9 +108,12 @@ class Experiment:
             name: getattr(run["synchrony"], name) for name in ("m", "q") if name in self.targets
         }
         if "rate" in self.targets:
-            found["rate"] = (
-                run["spikes"].rate if jnp.ndim(self.targets["rate"]) else run["spikes"].rate.mean()
-            )
+            rate, target, inside = run["spikes"].rate, self.targets["rate"], anatomy(self.system).mask
+            if not jnp.ndim(target):
+                rate = rate.mean(where=inside)
+            elif inside is not None and jnp.shape(target) == inside.shape:
+                rate = jnp.where(inside, rate, target)  # so cells outside the mask add no misfit
+            found["rate"] = rate
         return found
 
     @jit

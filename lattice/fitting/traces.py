@@ -101,7 +101,10 @@ def pose_traces(
         return runs
 
     if calibrated:
-        free = [{name: x[0] for name, x in model.items()} for _, model, _ in follow(misfit, 0)]
+        free = [
+            {name: x[0][..., recording.inside] for name, x in model.items()}
+            for recording, (_, model, _) in zip(recordings, follow(misfit, 0))
+        ]
         guesses = _guess_calibration(calibrated, misfit, pooled, free)
         misfit = dataclasses.replace(misfit, parameters=Parameters.of(unknowns + guesses))
     runs = follow(misfit, automatic[0])
@@ -119,6 +122,7 @@ def pose_traces(
         firsts.append(run[0][:, : recording.fitted] / packed(sizes))
         held = np.zeros(firsts[-1].shape[1:], bool)
         held[:] = packed({name: kind is Kind.HELD for name, kind in anatomy(recording.system).kinds.items()})
+        held |= ~misfit.inside(recording)
         held[0] |= packed({name: name in given for name in variables}) > 0
         fixed.append(np.where(held, firsts[-1][0], np.nan).ravel())
     vectors = misfit.parameters.starts(starts, seed)

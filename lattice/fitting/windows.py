@@ -101,6 +101,12 @@ class Windows:
         """The samples in a window."""
         return next(iter(self.data.values())).shape[1]
 
+    @property
+    def inside(self) -> np.ndarray:
+        """The cells that belong to the system."""
+        mask = anatomy(self.system).mask
+        return np.ones(self.setting.shape, bool) if mask is None else mask
+
     def joined(self, windows: np.ndarray) -> np.ndarray:
         """From (window, sample, *cells) back to (time, *cells)."""
         return windows.reshape(-1, *self.setting.shape)[: self.samples]
@@ -168,7 +174,7 @@ def fitted_samples(samples: int, holdout: float) -> int:
 
 
 def check_traces(label: str, data: Mapping[str, Values], start: Start) -> dict[str, np.ndarray]:
-    """A user's recording as arrays (time, *cells), with NaN for what is masked."""
+    """A user's recording as arrays (time, *cells), with NaN for what is masked, there or in the system."""
     traces, cells, variables = {}, start.setting.shape, anatomy(start.system).variables
     for name, given in data.items():
         if name in ("rate", "m", "q") and name not in variables:
@@ -186,6 +192,8 @@ def check_traces(label: str, data: Mapping[str, Values], start: Start) -> dict[s
                 f"{where} must have the shape ({wanted}) with at least 2 samples, got shape {values.shape}"
                 + (advice or "; give NaN for cells that were not recorded" * bool(cells))
             )
+        if (inside := anatomy(start.system).mask) is not None:
+            values[:, ~inside] = np.nan
         if np.isinf(values).any():
             raise ValueError(f"{where} is infinite at sample {np.argwhere(np.isinf(values))[0, 0]}; use NaN")
     lengths = {name: len(values) for name, values in traces.items()}

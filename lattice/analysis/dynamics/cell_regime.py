@@ -19,14 +19,15 @@ from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system
 
-_NAMES = np.array(["quiescent", "bursting", "spiking", "diverged"])
+_NAMES = np.array(["quiescent", "bursting", "spiking", "outside", "diverged"])
 
 
 class CellRegime(Result):
     """What each cell does.
 
     Attributes:
-        regime_index: 0 for quiescent, 1 for bursting, 2 for spiking, and -1 if the run diverged.
+        regime_index: 0 for quiescent, 1 for bursting, 2 for spiking, -1 if the run diverged, and -2 for
+            a cell outside the mask.
         spikes: The number of spikes seen.
     """
 
@@ -114,6 +115,8 @@ def cell_regime(
         bursting = longest > ratio * shortest
     xp = library_of((run, ratio))
     index = xp.where(run.diverged, -1, xp.where(spikes == 0, 0, xp.where(bursting, 1, 2)))
+    if made_of.mask is not None:
+        index, spikes = xp.where(made_of.mask, index, -2), xp.where(made_of.mask, spikes, 0)
     return CellRegime(index[()], spikes)
 
 

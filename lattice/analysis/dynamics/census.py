@@ -112,11 +112,12 @@ def census(
             f'pass region={{"{made_of.variables[0]}": (low, high), ...}}'
         )
     first = {name: values[0] for name, values in points.items() if name != _SEED}
-    cells = prod(np.broadcast_shapes(shape, made_of.shape_with(first)))
+    inside = np.ones(np.broadcast_shapes(shape, made_of.shape_with(first)), bool)
+    inside = inside if made_of.mask is None else made_of.mask
     free = made_of.layout(shape).dynamic.names
     record: dict[str, Recorder] = {name: Synchrony(name) for name in free}
-    if 1 < cells <= _FEW_CELLS:
-        record |= {f".{cell}": Synchrony(cells=[cell]) for cell in range(cells)}
+    if 1 < inside.sum() <= _FEW_CELLS:
+        record |= {f".{cell}": Synchrony(cells=[cell]) for cell in np.flatnonzero(inside).tolist()}
 
     def run_from(system: System, point: dict[str, Any], transient: float) -> Run:
         own = {name: value for name, value in point.items() if name != _SEED}
@@ -147,7 +148,9 @@ def census(
                 )
             )
         names = [name if name in free else made_of.variables[0] for name in record]
-        sizes = np.array([np.median([np.abs(each.state[name]).max() for each in begun]) for name in names])
+        sizes = np.array(
+            [np.median([np.abs(inside * each.state[name]).max() for each in begun]) for name in names]
+        )
         if sizes.all():
             return sizes
         early = run_from(system, some[0], 0)

@@ -21,7 +21,7 @@ class FixedPoint(Result):
         state: The value of each variable, which `simulate` takes as `state=`.
         eigenvalues: Those of the Jacobian, least stable first. For a map they are the multipliers.
         jacobian: Of the derivative or the update. Its rows go through the variables that are not frozen, and
-            within each through the cells.
+            within each through the cells, but for those outside a mask.
         stable: Whether every eigenvalue has a negative real part, or for a map a modulus below 1.
         kind: "stable node", "stable focus", "unstable node", "unstable focus", "saddle", "saddle-focus" or
             "non-hyperbolic". It is a focus if the eigenvalue nearest to neutral is complex, and a

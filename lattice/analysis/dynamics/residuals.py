@@ -10,7 +10,7 @@ import numpy as np
 
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import Array, Count, Parameter, State, Values
+from lattice.core.arrays import Array, Count, Parameter, State, Values, library_of
 from lattice.core.layout import Kind, Layout
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
@@ -27,11 +27,13 @@ class Equations:
     """The unknowns are the `free` variables one after the other, each with its cells in C order.
 
     Every function also takes the value of `varied`, a parameter or a frozen variable, if there is one.
+    Cells outside the system's mask are no unknowns, and keep the values of `outside`.
     """
 
     system: System
     setting: Setting
     frozen: State
+    outside: State
     free: tuple[str, ...] = dataclasses.field(metadata={"static": True})
     varied: str | None = dataclasses.field(metadata={"static": True})
 
@@ -41,7 +43,28 @@ class Equations:
 
     @property
     def cells(self) -> int:
-        return prod(self.setting.shape)
+        return prod(self.shape)
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        return anatomy(self.system).mask
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the unknowns of one variable."""
+        return self.setting.shape if self.mask is None else (int(self.mask.sum()),)
+
+    def inside(self, values: Array) -> Array:
+        """From (..., *cells) to (..., *shape)."""
+        return values if self.mask is None else values[..., self.mask]
+
+    def _unflatten(self, x: Array) -> dict[str, Array]:
+        """The free variables with the shape of all the cells."""
+        parts, mask = self.unknowns.unflatten(x), self.mask
+        if mask is None:
+            return parts
+        places, xp = np.maximum(mask.cumsum() - 1, 0).reshape(mask.shape), library_of(x)
+        return {name: xp.where(mask, part[..., places], self.outside[name]) for name, part in parts.items()}
 
     @property
     def layout(self) -> Layout:
@@ -49,19 +72,19 @@ class Equations:
 
     @property
     def unknowns(self) -> Layout:
-        return self.layout.without(set(self.layout.names) - set(self.free))
+        return anatomy(self.system).layout(self.shape).without(set(self.layout.names) - set(self.free))
 
     def residual(self, x: Array, value: Parameter, step: Count = 0) -> jax.Array:
         """The derivative of a flow, or the change in one step of a map. NaN beyond a flow's reset."""
         system, given = vary(self.system, self.varied, value) if self.varied else (self.system, {})
-        given = {**self.frozen, **given, **self.unknowns.unflatten(x)}
+        given = {**self.frozen, **given, **self._unflatten(x)}
         state, step = {name: self.setting.fill(name, v) for name, v in given.items()}, jnp.asarray(step)
         stepper = stepper_of(system, self.setting)
-        result = jnp.asarray(self.unknowns.flatten(stepper.rule(state, step)))
+        result = jnp.asarray(self.unknowns.flatten(jax.tree.map(self.inside, stepper.rule(state, step))))
         if not self.continuous:
             return result - x
         fired = stepper.step(state, step).fired
-        return result if fired is None else jnp.where(fired.any(), jnp.nan, result)
+        return result if fired is None else jnp.where(self.inside(fired).any(), jnp.nan, result)
 
     @jit
     def residuals(self, points: Array, value: Parameter) -> jax.Array:
@@ -106,7 +129,7 @@ class Equations:
     def states(self, x: np.ndarray, value: Parameter) -> dict[str, np.ndarray]:
         """All variables, the frozen ones too, from unknowns that may have leading axes."""
         lead = x.shape[:-1]
-        known = {**self.unknowns.unflatten(x), **self.frozen}
+        known = {**self._unflatten(x), **self.frozen}
         state = {}
         for name, shape, _ in self.layout:
             values = known[name] if name in known else np.reshape(value, lead + (1,) * len(shape))
@@ -145,7 +168,8 @@ def equations_of(system: System, frozen: Mapping[str, Values] | None, varied: st
         made_of.locate(varied)  # refuses an unknown name
     moving = {varied} if varied and _is_variable(system, varied) else set()
     free = tuple(name for name in made_of.variables if name not in held.keys() | moving)
-    equations = Equations(start.system, start.setting, held, free, varied)
+    outside = {} if made_of.mask is None else start.state
+    equations = Equations(start.system, start.setting, held, outside, free, varied)
     if not free:
         raise ValueError("every variable is frozen or varied; leave at least one free")
     if (size := equations.unknowns.size) > MOST_UNKNOWNS:

@@ -85,7 +85,10 @@ class RootSearch:
 
         drawn = made_of.initial(uniform)
         points = np.hstack(
-            [np.broadcast_to(drawn[name], shape).reshape(count, -1) for name in equations.free]
+            [
+                equations.inside(np.broadcast_to(drawn[name], shape)).reshape(count, -1)
+                for name in equations.free
+            ]
         )
         points = np.nan_to_num(points.astype(float), posinf=0, neginf=0)
         if type(made_of.cell).initial is Model.initial:  # which knows nothing of the model's units

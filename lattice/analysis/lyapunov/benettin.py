@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.lyapunov.units import push
+from lattice.analysis.lyapunov.periods import whole_turns
+from lattice.analysis.lyapunov.units import largest, push
 from lattice.analysis.lyapunov.velocity_check import Place
 from lattice.backends import choice
 from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
@@ -97,6 +98,7 @@ class Benettin:
         mask: Which cells are displaced, or None for all.
         delta: The relative distance of clones, or None for tangents.
         units: The size of each dynamic variable, in which its displacements are measured.
+        periods: Of each dynamic variable, as `periods_of` gives them.
         interval: The steps between QR decompositions. With 0, a single cell's tangents are kept apart
             within each step, so that a back end runs any number of steps in one call.
     """
@@ -106,6 +108,7 @@ class Benettin:
     mask: Array | None
     delta: Parameter | None
     units: Mapping[str, Array]
+    periods: Mapping[str, Array]
     k: int = field(metadata=_STATIC)
     interval: int = field(metadata=_STATIC)
 
@@ -278,12 +281,17 @@ class _Intervals:
     def _move_clones(self, bundle: Bundle, first: jax.Array, steps: int, delta: Parameter) -> Bundle:
         """The orbit is member 0 of a batch, and the others start a small distance along each vector."""
         state, vectors = bundle.state, self.job._from_units(bundle.vectors)
-        size = jnp.array([1, *(jnp.abs(state[n]).max() / self.job.units[n] for n in vectors)]).max()
+        # Whole turns are set aside, or they would set the distance of the clones and round it away.
+        turns = {name: whole_turns(state[name], self.job.periods[name]) for name in vectors}
+        state = state | {name: state[name] - turns[name] for name in turns}
+        sizes = largest(state, tuple(vectors), anatomy(self.job.system).mask)
+        size = jnp.array([1, *(each / self.job.units[name] for name, each in zip(vectors, sizes))]).max()
         distance = (delta * size).astype(self.job.setting.dtype)
         clones = {n: jnp.concatenate([state[n][None], state[n] + distance * v]) for n, v in vectors.items()}
         states = jax.vmap(lambda clone: self._run(state | clone, None, first, steps)[0])(clones)
         vectors = {name: (states[name][1:] - states[name][0]) / distance for name in vectors}
-        return Bundle({name: members[0] for name, members in states.items()}, self.job._in_units(vectors))
+        state = {name: members[0] + turns.get(name, 0) for name, members in states.items()}
+        return Bundle(state, self.job._in_units(vectors))
 
     def _run(self, state: State, vector: State | None, first: jax.Array, steps: int) -> Carry:
         spec = self.job._loop_spec(first, steps)

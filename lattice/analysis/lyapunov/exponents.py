@@ -22,7 +22,6 @@ from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, Values, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import memory_budget, readable
-from lattice.core.operators import Edges
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
@@ -33,6 +32,7 @@ from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
 from lattice.topologies.base import Topology
+from lattice.topologies.graph import Graph
 
 if TYPE_CHECKING:
     import xarray
@@ -123,7 +123,7 @@ def lyapunov(
 
     Args:
         system: A model or a `Network`.
-        k: How many exponents. By default all.
+        k: How many exponents. By default all. Cells outside a mask have none.
         method: "tangent" follows displacements by `jax.jvp`. "cloned" runs k displaced copies (Santos,
             Fazanaro, Soriano and Attux), and so needs no derivative.
         interval: The time between orthonormalisations, in the unit of the length. By default 1 to 40 steps.
@@ -162,7 +162,8 @@ def measure(
     if not length:
         raise ValueError("the exponents need a run of at least one step")
     first, scouted = np.asarray([0, scouting_steps(skipped + length)], widest(int))
-    job = replace(job, units=units_of(job.system, job.setting, begun.state, first + begun.step, scouted))
+    units, periods = units_of(job.system, job.setting, begun.state, first + begun.step, scouted)
+    job = replace(job, units=units, periods=periods)
     traced = checks.is_transformed((job, begun.state, begun.captured))
     backend = choice.choose_backend(
         driver.backend_to_trace(backend),
@@ -197,7 +198,7 @@ def prepare(
     system, setting = begun.system, begun.setting
     couplings = [part for _, part in anatomy(system).parts if isinstance(part, Coupling)]
     resets = anatomy(system).resets
-    mask = None if response is None else _response(begun, couplings, response)
+    mask = anatomy(system).mask if response is None else _response(begun, couplings, response)
     cells = prod(setting.shape) if mask is None else int(mask.sum())
     size = cells * len(anatomy(system).layout(setting.shape).dynamic.names)
     k = size if k is None else checks.whole("k", k, 1)
@@ -216,7 +217,9 @@ def prepare(
     else:
         interval = checks.whole("interval", interval, 1)
     units = dict.fromkeys(anatomy(system).layout(setting.shape).dynamic.names, np.ones((), setting.dtype))
-    return Benettin(system, setting, mask, delta, units, k, interval), size
+    return Benettin(
+        system, setting, mask, delta, units, jax.tree.map(np.zeros_like, units), k, interval
+    ), size
 
 
 def _default_interval(setting: Setting, k: int, cells: int, *, cloned: bool, resets: bool) -> int:
@@ -239,6 +242,8 @@ def _default_interval(setting: Setting, k: int, cells: int, *, cloned: bool, res
 def _response(begun: Start, couplings: list[Coupling], response: object) -> np.ndarray:
     shape = begun.setting.shape
     mask = as_mask(Cells(response).indices(shape, anatomy(begun.system).labels), shape)
+    if (inside := anatomy(begun.system).mask) is not None and not (mask := mask & inside).any():
+        raise ValueError("response has no cell within the mask of the network")
     for coupling in couplings:
         if back := _feedback(coupling.topology, mask, begun.setting):
             raise ValueError(
@@ -250,19 +255,23 @@ def _response(begun: Start, couplings: list[Coupling], response: object) -> np.n
 
 def _feedback(topology: Topology, mask: np.ndarray, setting: Setting) -> tuple[int, int] | None:
     """An edge that leaves the masked cells, if there is one. Edges that are not stored are not listed."""
-    operator, inside = topology._operator(), mask.ravel()
-    if isinstance(operator, Edges):
-        edges = operator.wiring.edges
+    if isinstance(topology, Graph):
+        edges, inside = topology.edges, mask.ravel()
         back = edges[inside[edges[:, 0]] & ~inside[edges[:, 1]]]
         return (back[0, 0], back[0, 1]) if len(back) else None
     with jax.ensure_compile_time_eval():
-        heard, transposed = jax.vjp(xla_sum(operator, setting), mask.astype(setting.dtype))
-        fed = (np.asarray(heard) != 0) & ~mask
-        if not fed.any():
+        operator, setting = topology._operator(), replace(setting, dtype=widest())
+        present = np.ones_like(mask) if operator.mask is None else operator.mask.reshape(mask.shape)
+        # Cells send unequal values, so that weights of both signs do not cancel.
+        sent = np.random.default_rng(0).uniform(1, 2, mask.shape).astype(widest()) * (mask & present)
+        heard, transposed = jax.vjp(xla_sum(operator, setting), sent)
+        # A sum by Fourier transform leaves rounding errors in cells that hear nothing.
+        loudness = np.abs(heard) * (present & ~mask)
+        if loudness.max() <= 256 * np.finfo(widest()).eps * np.abs(heard).max():
             return None
-        target = int(fed.argmax())
-        (sources,) = transposed((np.arange(mask.size) == target).reshape(mask.shape).astype(setting.dtype))
-        return int(((np.asarray(sources) != 0) & mask).argmax()), target
+        target = int((loudness > 1e-3 * loudness.max()).argmax())
+        (sources,) = transposed((np.arange(mask.size) == target).reshape(mask.shape).astype(widest()))
+        return int((np.abs(sources) * (mask & present)).argmax()), target
 
 
 def _stride(job: Benettin, work: float, skipped: int, steps: int) -> int:

@@ -1,39 +1,39 @@
-"""The stability of complete synchrony between identical cells with electrical coupling."""
+"""The stability of complete synchrony between identical cells."""
 
 from collections.abc import Mapping
-from dataclasses import field, replace
-from math import prod
+from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from lattice.analysis.lyapunov.exponents import measure, prepare
+from lattice.analysis.lyapunov.modes import IdenticalCells
+from lattice.analysis.lyapunov.transverse import Echo, Transverse
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.analysis.sweeps.batches import Batches
-from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Values, library_of
-from lattice.core.component import PART, cast
-from lattice.core.model import Flow, Map, Model
-from lattice.core.protocol import Uniform, anatomy
+from lattice.core.arrays import Array, State, Values, library_of
+from lattice.core.model import Model
+from lattice.core.protocol import anatomy
 from lattice.core.result import Result
-from lattice.inputs.builtin_couplings import Electrical
+from lattice.inputs.builtin_couplings import Additive
 from lattice.inputs.network import Network
+from lattice.recorders.traces import Trace
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.run import Run
-from lattice.simulation.start import resolve_length, resolve_start
+from lattice.simulation.simulate import simulate
+from lattice.simulation.start import Start, resolve_length, resolve_start
 
-_MOST_CELLS = 4096  # for the eigenvalues of a dense Laplacian
+_POINTS = 128  # of the orbit, at which a network is tested for synchrony and for separate modes
 
 
 class StabilityResult(Result):
     """The master stability function at some points.
 
     Attributes:
-        couplings: The points alpha: coupling strength times an eigenvalue of the Laplacian.
+        couplings: The points alpha: coupling strength times an eigenvalue of the Laplacian. For a network
+            whose couplings act in several ways, a row has one alpha for each way.
         exponents: The largest exponent transverse to the synchronous orbit at each.
         standard_errors: Of the exponents.
     """
@@ -53,49 +53,13 @@ class StabilityResult(Result):
         return f"StabilityResult({self.verdict}, largest exponent {self.exponents.max():.3g})"
 
 
-class _Transverse(Model):
-    """A cell whose tangent is one Laplacian mode of a synchronous network, with real and imaginary parts.
-
-    The coupling multiplies `value - stop_gradient(value)`, which is zero but has a tangent. So the orbit is
-    that of the lone cell, and only the displacements that `lyapunov` follows receive a current.
-    """
-
-    cell: Model = field(metadata=PART)
-    real: Parameter
-    imaginary: Parameter
-
-    @property
-    def variables(self) -> tuple[str, ...]:  # type: ignore[override]
-        return (*self.cell.variables, *(f"imaginary {name}" for name in self.cell.variables))
-
-    def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
-        return dict.fromkeys(self.variables, 0.0)
-
-    def update(self, state: State, current: jax.Array) -> State:
-        cell = cast(self.cell, current.dtype)
-        names, twins = self.cell.variables, self.variables[len(self.cell.variables) :]
-        change = {name: value - jax.lax.stop_gradient(value) for name, value in state.items()}
-        twin = {name: jax.lax.stop_gradient(state[name]) + change[other] for name, other in zip(names, twins)}
-        a, b = change[names[0]], change[twins[0]]
-        real = cell._equations(state, self.imaginary * b - self.real * a)
-        imaginary = cell._equations(twin, -self.imaginary * a - self.real * b)
-        return real | {other: imaginary[name] for name, other in zip(names, twins)}
-
-    derivative = update
-
-
-class _TransverseMap(_Transverse, Map):
-    pass
-
-
-class _TransverseFlow(_Transverse, Flow):
-    pass
-
-
 def master_stability(
     model: Model,
     couplings: ArrayLike,
     *,
+    variable: str | None = None,
+    into: str | None = None,
+    matrix: Mapping[str, Mapping[str, float]] | None = None,
     steps: int | None = None,
     duration: float | None = None,
     transient: float = 0,
@@ -108,15 +72,18 @@ def master_stability(
     backend: str = "auto",
     progress: bool | None = None,
 ) -> StabilityResult:
-    """The master stability function of Pecora and Carroll (1998), for coupling through the first variable.
+    """The master stability function of Pecora and Carroll (1998).
 
-    It is the largest exponent of a displacement that receives the current -alpha times its own potential.
+    It is the largest exponent of a displacement that receives -alpha times its own value of `variable`.
     For real alpha that is the conditional exponent of a response driven by alpha (v_driver - v), on the
-    synchronous orbit. The arguments after `couplings` mean what they do in `simulate`.
+    synchronous orbit. The arguments that are not listed here mean what they do in `simulate`.
 
     Args:
         model: One cell.
         couplings: The values of alpha. Directed graphs lead to complex ones.
+        variable: The one that the coupling reads, as in `Electrical`. By default the first.
+        into: Where it enters: "current" (the default), a variable, or a parameter of the model.
+        matrix: In place of those two, several links at once, as `{into: {variable: weight}}`.
     """
     if not isinstance(model, Model) or model.shape:
         raise ValueError("the master stability function is that of one cell model with scalar parameters")
@@ -125,34 +92,82 @@ def master_stability(
     )
     if begun.setting.shape:
         raise ValueError("state and start must give one number per variable: all cells follow the same orbit")
+    _refuse_resets(model)
+    cell, points = Network(model, **_links(variable, into, matrix)), np.asarray(couplings)
+    for part in points.real, points.imag:
+        checks.finite("couplings", part)
+    eigenvalues = dict.fromkeys(cell.inputs, points.ravel())
+    lengths = resolve_length(begun, steps, duration, transient)
+    exponents, errors = _transverse(cell, eigenvalues, begun, lengths, backend, progress)
+    return StabilityResult(points, exponents.reshape(points.shape), errors.reshape(points.shape))
+
+
+def _links(
+    variable: str | None, into: str | None, matrix: Mapping[str, Mapping[str, float]] | None
+) -> dict[str, Additive]:
+    """Couplings that leave the orbit alone, named so that a message about one of them makes sense."""
+    if matrix is None:
+        return {"the coupling": Additive(Echo(0.0), 1.0, variable=variable, into=into)}
+    if variable is not None or into is not None:
+        raise ValueError("matrix names the variables and their targets; leave out variable and into")
+    rows = matrix.values() if isinstance(matrix, Mapping) else ()
+    if not rows or not all(isinstance(row, Mapping) and row for row in rows):
+        raise TypeError(f'matrix must be a dict by target, such as {{"x": {{"y": 1.0}}}}, got {matrix!r}')
+    entries = [(target, read, weight) for target, row in matrix.items() for read, weight in row.items()]
+    return {
+        f"matrix entry {number}": Additive(
+            Echo(0.0), checks.single("each weight in matrix", weight), variable=read, into=target
+        )
+        for number, (target, read, weight) in enumerate(entries, 1)
+    }
+
+
+def _refuse_resets(model: Model) -> None:
     if anatomy(model).resets:
         raise ValueError("the master stability function of cells with a reset is not supported")
-    points = np.asarray(couplings)
-    parts = {part: np.ravel(checks.finite("couplings", getattr(points, part))) for part in ("real", "imag")}
-    setting, (skipped, length) = begun.setting, resolve_length(begun, steps, duration, transient)
 
-    def at(cell: Model, point: State) -> tuple[Array, Array]:
-        mode = (_TransverseFlow if cell.continuous else _TransverseMap)(cell, point["real"], point["imag"])
-        twins = {f"imaginary {name}": values for name, values in begun.state.items()}
+
+def _transverse(
+    cell: Network,
+    eigenvalues: Mapping[str, np.ndarray],
+    begun: Start,
+    lengths: tuple[int, int],
+    backend: str,
+    progress: bool | None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest exponent of each mode and its error, on the orbit that starts at `begun`."""
+    setting, is_complex = begun.setting, any(values.imag.any() for values in eigenvalues.values())
+    points = {
+        f"{part} {name}": getattr(values, part).astype(float)
+        for name, values in eigenvalues.items()
+        for part in ("real", "imag")
+    }
+
+    def at(cell: Network, point: State) -> tuple[Array, Array]:
+        real, imaginary = (
+            {name: point[f"{part} {name}"] for name in eigenvalues} for part in ("real", "imag")
+        )
+        mode = Transverse.of(cell, real, imaginary if is_complex else {})
         shared = resolve_start(
             mode,
             dt=float(setting.dt),
             integrator=setting.integrator,
-            state=begun.state | twins,
+            state=mode.state_from(begun.state),
             dtype=setting.dtype,
         )
+        shared = shared._replace(setting=replace(shared.setting, code=setting.code))
         job, size = prepare(shared, 1, "tangent", None, None, None)
-        result = measure(mode, job, shared, skipped, length, size, None, backend)
+        result = measure(mode, job, shared, *lengths, size, None, backend)
         return result.exponents[0], result.standard_errors[0]
 
-    (exponents, errors), diverged = Batches(at, model, parts).run(parts, progress=progress)
+    (exponents, errors), diverged = Batches(at, cell, points).run(points, progress=progress)
     if diverged.any():
         raise DivergenceError("the cell's orbit diverged; check the parameters, the start and dt")
     # A transverse tangent is not meant to carry the velocity, so the lone cell is checked in its place.
     if check := VelocityCheck.of(begun.system, setting, begun.state):
         lone, size = prepare(begun, 1, "tangent", None, None, None)
-        measure(model, lone, begun, skipped, length, size, check, backend, progress=False)
-    return StabilityResult(points, exponents.reshape(points.shape), errors.reshape(points.shape))
+        measure(begun.system, lone, begun, *lengths, size, check, backend, progress=False)
+    return exponents, errors
 
 
 def synchrony_stability(
@@ -172,60 +187,68 @@ def synchrony_stability(
 ) -> StabilityResult:
     """Whether complete synchrony is stable: `master_stability` at the eigenvalues of a network's Laplacian.
 
-    The network must have identical cells, and only `Electrical` inputs: any number, weighted or directed.
+    The network must have identical cells, and only couplings as inputs: any number, of any kind, weighted or
+    directed. One without a synchronous orbit is refused, and so is one whose modes do not separate.
     The zero eigenvalue of the synchronous orbit itself is left out. See the result's `verdict`.
 
     The other arguments mean what they do in `simulate`, for the one orbit that all cells share. So `state`
     has one number per variable, and if `start` is a run of many cells, the orbit carries on the first.
     """
-    if not isinstance(network, Network) or not 1 < prod(network.shape) <= _MOST_CELLS:
-        raise ValueError(f"network must be a Network of 2 to {_MOST_CELLS} cells; see master_stability")
-    for name, value in network.inputs.items():
-        if not isinstance(value, Electrical):
-            raise ValueError(f'all inputs must be Electrical, but "{name}" is {type(value).__name__}')
+    if not isinstance(network, Network):
+        raise ValueError("network must be a Network of several cells; see master_stability")
+    _refuse_resets(network.model)
+    cells = IdenticalCells(network)
     if isinstance(start, Run):
-        start = replace(start, state={name: values.ravel()[0] for name, values in start.state.items()})
-        dt = start.dt if dt is None else dt
-    begun = resolve_start(network, dt=dt)
-    name, size = network.model.variables[0], prod(network.shape)
-
-    def current(v: jax.Array) -> jax.Array:
-        return stepper_of(begun.system, begun.setting).felt({name: v}, jnp.asarray(begun.step)).current
-
-    jacobian = jax.jit(jax.jacfwd(current))(begun.state[name])
-    laplacian = -np.asarray(jacobian).reshape(size, size)
-    symmetric = np.array_equal(laplacian, laplacian.T)
-    values = np.linalg.eigvalsh(laplacian) if symmetric else np.linalg.eigvals(laplacian)
-    values = np.delete(values, np.argmin(np.abs(values)))
-    values = values.real + 1j * np.abs(values.imag)  # conjugates behave alike
-    unit = 10 ** np.floor(np.log10(np.abs(values).max() or 1))
-    values = unit * np.unique(np.round(values / unit, 10))
-    return master_stability(
-        network.model,
-        values if values.imag.any() else values.real,
-        steps=steps,
-        duration=duration,
-        transient=transient,
-        dt=dt,
-        integrator=integrator,
-        state=state,
-        start=start,
-        seed=seed,
-        dtype=dtype,
-        backend=backend,
-        progress=progress,
+        first = int(cells.inside.argmax()) if start._setting.shape == network.shape else 0
+        start = replace(start, state={name: values.ravel()[first] for name, values in start.state.items()})
+    if isinstance(state, Mapping) and any(np.ndim(values) for values in state.values()):
+        raise ValueError("state must give one number per variable: all cells follow the same orbit")
+    begun = resolve_start(
+        cells.first(), dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
+    lengths = resolve_length(begun, steps, duration, transient)
+    modes = cells.modes(_orbit(begun, sum(lengths), backend))
+    alphas = np.transpose([modes.gains[name] * values for name, values in modes.eigenvalues.items()])
+    found = _transverse(modes.cell, modes.eigenvalues, begun, lengths, backend, progress)
+    return StabilityResult(alphas if alphas.shape[1] > 1 else alphas[:, 0], *found)
 
 
-def synchrony_error(state: Mapping[str, Array]) -> Array:
+def _orbit(begun: Start, steps: int, backend: str) -> dict[str, np.ndarray]:
+    """The start, and points spread over the run."""
+    setting, every = begun.setting, max(1, steps // _POINTS)
+    run = simulate(
+        begun.system,
+        steps=steps,
+        dt=setting.dt,
+        integrator=setting.integrator,
+        state=begun.state,
+        dtype=setting.dtype,
+        record={f"{index}": Trace(name, every=every) for index, name in enumerate(begun.state)},
+        backend=backend,
+        progress=False,
+    )
+    return {name: np.vstack([x, run[f"{index}"]]) for index, (name, x) in enumerate(begun.state.items())}
+
+
+def synchrony_error(state: Mapping[str, Array], *, mask: ArrayLike | None = None) -> Array:
     """The distance from complete synchrony: |cell - first cell|, summed over variables, mean over the others.
 
     The variables of inputs do not count. Record it over time with `lt.Measure(lt.analysis.synchrony_error)`.
+
+    Args:
+        state: Such as `run.state`.
+        mask: Which cells count. A state does not know the mask of its grid, so pass that here.
     """
     if not isinstance(state, Mapping):
         raise TypeError(f"state must be a dict of arrays, such as run.state, got {type(state).__name__}")
     xp = library_of(dict(state))
-    cells = xp.stack([xp.ravel(values) for name, values in state.items() if "." not in name])
+    cells = xp.stack([values for name, values in state.items() if "." not in name])
+    inside = np.ones(cells.shape[1:], bool) if mask is None else np.asarray(mask)
+    if inside.dtype != bool or inside.shape != cells.shape[1:]:
+        raise ValueError(
+            f"mask must be booleans of shape {cells.shape[1:]}, got {inside.dtype}{inside.shape}"
+        )
+    cells = cells.reshape(len(cells), -1) if mask is None else cells[:, inside]
     if cells.shape[1] < 2:
         raise ValueError("the synchrony error needs at least two cells")
     return xp.abs(cells[:, 1:] - cells[:, :1]).sum(axis=0).mean()

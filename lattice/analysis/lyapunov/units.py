@@ -6,12 +6,14 @@ plain norm sees the large one alone, and rounding hides the rest.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from lattice.analysis.lyapunov.periods import periods_of
 from lattice.backends.graph_arguments import LoopJit
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import Count, State
-from lattice.core.protocol import Setting, Stepper
+from lattice.core.protocol import Setting, Stepper, anatomy
 from lattice.core.system import System
 
 _ALIKE = 100  # variables whose sizes differ by less are measured as they stand,
@@ -23,29 +25,42 @@ def scouting_steps(total: int) -> int:
     return min(max(total // 500, 3), 2000)
 
 
-def largest(state: State, names: tuple[str, ...]) -> jax.Array:
-    """The largest absolute value of each variable, over the cells."""
-    return jnp.stack([jnp.abs(state[name]).max() for name in names])
+def largest(state: State, names: tuple[str, ...], inside: np.ndarray | None) -> jax.Array:
+    """The largest absolute value of each variable, over the cells within the system's mask."""
+    return jnp.stack([jnp.abs(within(inside, state[name])).max() for name in names])
+
+
+def within(inside: np.ndarray | None, values: jax.Array) -> jax.Array:
+    """Zero outside a system's mask."""
+    return values if inside is None else jnp.where(inside, values, jnp.zeros((), values.dtype))
 
 
 @LoopJit
-def units_of(system: System, setting: Setting, state: State, first: Count, count: Count) -> State:
-    """For each dynamic variable, the largest value within `count` steps, or 1 for all if they are alike."""
+def units_of(
+    system: System, setting: Setting, state: State, first: Count, count: Count
+) -> tuple[State, State]:
+    """The unit of each dynamic variable, and its period as `periods_of` gives it.
+
+    The unit is the largest value within `count` steps, or half the period of a phase. It is 1 for all
+    variables if they are alike.
+    """
     system, setting, state = jax.lax.stop_gradient((system, setting, state))
-    stepper = stepper_of(system, setting)
+    stepper, inside = stepper_of(system, setting), anatomy(system).mask
     names = stepper.layout.dynamic.names
 
     def scout(step: jax.Array, held: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
         after = stepper.step(held[0], step).state
-        return after, jnp.maximum(held[1], largest(after, names))
+        return after, jnp.maximum(held[1], largest(after, names, inside))
 
-    _, sizes = jax.lax.fori_loop(first, first + count, scout, (state, largest(state, names)))
-    sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first))
+    last, sizes = jax.lax.fori_loop(first, first + count, scout, (state, largest(state, names, inside)))
+    periods = periods_of(stepper, last, jnp.asarray(first + count))
+    sizes = jnp.where((periods > 0) & jnp.isfinite(periods), periods / 2, sizes)
+    sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first, inside))
     plain = (sizes.max() <= _ALIKE * sizes.min()) & (sizes.max() >= _SMALL) & (sizes.max() <= _LARGE)
-    return dict(zip(names, jnp.where(plain, 1, sizes)))
+    return dict(zip(names, jnp.where(plain, 1, sizes))), dict(zip(names, periods))
 
 
-def _gains(stepper: Stepper, state: State, step: Count) -> jax.Array:
+def _gains(stepper: Stepper, state: State, step: Count, inside: np.ndarray | None) -> jax.Array:
     """In row i and column j, how far a step moves variable i per unit of another variable j."""
     setting, names = stepper.setting, stepper.layout.dynamic.names
     none = jnp.zeros((len(names), len(names)), setting.dtype)
@@ -55,7 +70,7 @@ def _gains(stepper: Stepper, state: State, step: Count) -> jax.Array:
 
     def column(chosen: jax.Array) -> jax.Array:
         vector = {name: share * pattern for name, share in zip(names, chosen)}
-        return largest(push(stepper, state, vector, jnp.asarray(step))[1], names)
+        return largest(push(stepper, state, vector, jnp.asarray(step))[1], names, inside)
 
     identity = jnp.eye(len(names), dtype=setting.dtype)
     try:

@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
-from lattice.analysis.lyapunov.units import largest
+from lattice.analysis.lyapunov.units import largest, within
 from lattice.backends.graph_arguments import LoopJit, learn_of_loop
 from lattice.backends.xla_sums import stepper_of
 from lattice.core.arrays import Array, Count, State
@@ -189,7 +190,8 @@ class _Level(NamedTuple):
 def _examine(system: System, setting: Setting, start: State, place: Place, count: Count) -> jax.Array:
     """The `Fault` of `count` steps from a place."""
     system, setting, start, place = jax.lax.stop_gradient((system, setting, start, place))
-    steps, zero = _Steps(stepper_of(system, setting), start, place, count), jnp.zeros((), setting.dtype)
+    steps = _Steps(stepper_of(system, setting), anatomy(system).mask, start, place, count)
+    zero = jnp.zeros((), setting.dtype)
 
     def descend(level: _Level) -> _Level:
         whole = level.number == 0
@@ -213,10 +215,12 @@ def _examine(system: System, setting: Setting, start: State, place: Place, count
 class _Steps:
     """Steps with their defects, near a stretch of an orbit whose mean speeds are the units."""
 
-    def __init__(self, stepper: Stepper, start: State, place: Place, count: Count) -> None:
-        self.stepper, self.names = stepper, stepper.layout.dynamic.names
+    def __init__(
+        self, stepper: Stepper, inside: np.ndarray | None, start: State, place: Place, count: Count
+    ) -> None:
+        self.stepper, self.inside, self.names = stepper, inside, stepper.layout.dynamic.names
         self.dt = jnp.asarray(stepper.setting.dt, stepper.setting.dtype)
-        sizes = jnp.maximum(largest(start, self.names), largest(place.state, self.names))
+        sizes = jnp.maximum(largest(start, self.names, inside), largest(place.state, self.names, inside))
         self.rounding = dict(zip(self.names, _ROUNDINGS * jnp.finfo(sizes.dtype).eps * sizes))
         self.speeds = self._mean_speeds(place, count)
 
@@ -233,7 +237,7 @@ class _Steps:
 
         paths = {name: jnp.zeros_like(place.state[name]) for name in self.names}
         _, paths = jax.lax.fori_loop(0, count, add, (place.state, paths))
-        means = largest(paths, self.names) / jnp.asarray(count, self.dt.dtype)
+        means = largest(paths, self.names, self.inside) / jnp.asarray(count, self.dt.dtype)
         return {name: (mean + self.rounding[name]) / self.dt for name, mean in zip(self.names, means)}
 
     def worst(self, place: Place, count: jax.Array, level: jax.Array) -> _Worst:
@@ -267,24 +271,26 @@ class _Steps:
             lambda moving: stepper.step(state | moving, step), ({n: state[n] for n in before},), (before,)
         )
         later = stepper.rule(after.state, step)
-        fired = jnp.asarray(False) if after.fired is None else after.fired
+        fired = jnp.asarray(False) if after.fired is None else within(self.inside, after.fired)
         misses, speeds = {}, {}
         for name in self.names:
             a, b, carried = before[name], later[name], pushed.state[name]
             # Stages on both sides of a switch can hold a cell still, with the same velocity at both ends.
-            mean, blur = (after.state[name] - state[name]) / dt, self.rounding[name]
+            mean = (after.state[name] - state[name]) / dt
+            # A phase outgrows the size that it had at first, and its rounding grows with it.
+            blur = jnp.maximum(self.rounding[name], _ROUNDINGS * jnp.finfo(dt.dtype).eps * abs(state[name]))
             stray = jnp.maximum(mean - jnp.maximum(a, b), jnp.minimum(a, b) - mean) - blur / dt
             misses[name] = jnp.maximum(
                 jnp.abs(carried - b) - blur / self.dt, jnp.where(fired.any(), 0, stray)
             )
             speeds[name] = jnp.maximum(jnp.abs(b), jnp.abs(jnp.where(fired, carried, a)))
-        defects = self._norm(misses) / jnp.maximum(self._norm(speeds), _SLOW)
+        defects = within(self.inside, self._norm(misses) / jnp.maximum(self._norm(speeds), _SLOW))
         if after.rest is not None:
             # A cell may be slow after a reset, so its defect counts only as far as the spike is mistimed:
             # a start that is further along the orbit leaves just that much more of the step.
             defects = jnp.where(fired, jnp.fmin(defects, jnp.abs(pushed.rest * dt - 1)), defects)
             # A cell that starts above its threshold is reset with no crossing.
-            defects = jnp.where((after.rest == 1).any(), 0, defects)
+            defects = jnp.where(within(self.inside, after.rest == 1).any(), 0, defects)
         return after.state, jnp.where(fired, 0, defects).max(), jnp.where(fired, defects, 0).max()
 
     def _norm(self, velocity: State) -> jax.Array:
