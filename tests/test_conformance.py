@@ -1,10 +1,22 @@
-"""Every model on every kind of topology, with every coupling, through everything that takes a system."""
+"""Every model and every capability, through everything that takes a system.
+
+A capability is a row in tests/capabilities.py, and a use is a function in `USES`.
+"""
+
+import os
+import subprocess
+import sys
+from unittest import mock
 
 import jax
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 
 import lattice as lt
+from lattice.simulation import pace
+from lattice.simulation.recording import Recording
+from tests.capabilities import ROWS, Case
 from tests.models.catalogue import MODELS, network
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -69,3 +81,140 @@ def test_lyapunov_in_a_sweep(name):
 
     expected = np.linalg.slogdet(jax.jit(jax.vmap(jacobian))(np.array(values)))[1]
     np.testing.assert_allclose(lt.sweep(volume, model, {parameter: values}), expected, rtol=1e-6)
+
+
+SCHEME = {"dt": 0.1, "integrator": "euler"}
+RUN = SCHEME | {"steps": 10, "backend": "xla"}
+
+
+def flat_end(system, **options):
+    return ravel_pytree(lt.simulate(system, **RUN | options).state)[0]
+
+
+def assert_same_end(run, system, **options):
+    np.testing.assert_allclose(
+        ravel_pytree(run.state)[0], flat_end(system, **options), rtol=1e-10, atol=1e-12
+    )
+
+
+def jacobian_inside(case, state, steps):
+    """Of some steps, between the cells within the mask."""
+    flat, unravel = ravel_pytree(state)
+    whole = jax.jit(jax.jacfwd(lambda x: flat_end(case.network, state=unravel(x), steps=steps)))(flat)
+    inside = np.tile(case.inside.ravel(), len(state))
+    return np.asarray(whole)[inside][:, inside]
+
+
+def back_ends(case, folder):
+    run = lt.simulate(case.network, **RUN | {"backend": "fused"})
+    assert run.backend == "fused"
+    assert_same_end(run, case.network)
+
+
+def jit_vmap_grad(case, folder):
+    def loss(values):
+        return jax.numpy.sin(flat_end(case.at(values))).sum()
+
+    steps = 1e-6 * np.eye(len(case.names))
+    losses, slopes = jax.jit(jax.vmap(jax.value_and_grad(loss)))(case.values + np.vstack([steps, -steps]))
+    above, below = np.split(losses, 2)
+    np.testing.assert_allclose(slopes.mean(axis=0), (above - below) / 2e-6, rtol=1e-6)
+    assert np.abs(slopes).min() > 1e-3
+
+
+def lyapunov(case, folder):
+    state = lt.simulate(case.network, **RUN).state
+    found, jacobian = lt.lyapunov(case.network, state=state, **RUN), jacobian_inside(case, state, 10)
+    assert len(found.exponents) == len(jacobian)
+    assert found.exponents.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1])
+
+
+def fixed_points(case, folder):
+    point = lt.analysis.fixed_points(case.network, {"v": (-2, 0)}, starts=8)[0]
+    for name, values in lt.simulate(case.network, state=point.state, **RUN).state.items():
+        np.testing.assert_allclose(values[case.inside], point.state[name][case.inside], atol=1e-9)
+    multipliers = np.abs(np.linalg.eigvals(jacobian_inside(case, point.state, 1)))
+    np.testing.assert_allclose(np.sort(np.abs(1 + 0.1 * point.eigenvalues)), np.sort(multipliers), atol=1e-7)
+
+
+def sweep(case, folder):
+    ends = lt.sweep(flat_end, case.network, {name: [2 * x] for name, x in zip(case.names, case.values)})
+    np.testing.assert_allclose(np.ravel(ends), flat_end(case.at(2 * case.values)), rtol=1e-10, atol=1e-12)
+
+
+def fit(case, folder):
+    state = lt.simulate(case.network, **RUN).state
+    run = lt.simulate(case.network, state=state, record={name: lt.Trace(name) for name in "vw"}, **RUN)
+    data = {name: np.where(case.inside, run[name], 99.0) for name in "vw"}
+    options = {"state": state, "nudging": 0, "holdout": 0, "window": 5}
+    found = lt.fit(case.at(1.3 * case.values), data, params=case.names, **options, **SCHEME)
+    np.testing.assert_allclose([found.system.parameters[name] for name in case.names], case.values, rtol=1e-4)
+
+
+def save_and_load(case, folder):
+    lt.simulate(case.network, **RUN).save(folder / "run.nc")
+    loaded = lt.load(folder / "run.nc", case.network)
+    assert_same_end(lt.simulate(loaded.system, start=loaded, **RUN), case.network, steps=20)
+
+
+def checkpoint(case, folder):
+    advance, begun = Recording.advance, []
+
+    def interrupted(recording, state, notes, done, *rest):
+        begun.append(int(done))
+        if len(begun) == 2:
+            raise KeyboardInterrupt
+        return advance(recording, state, notes, done, *rest)
+
+    with mock.patch.object(pace, "steps_per_chunk", return_value=5):
+        with mock.patch.object(Recording, "advance", interrupted):
+            with pytest.raises(KeyboardInterrupt):
+                lt.simulate(case.network, checkpoint=folder / "job.nc", **RUN)
+            resumed = lt.simulate(case.network, checkpoint=folder / "job.nc", **RUN)
+        assert begun == [0, 5, 5]
+        assert_same_end(resumed, case.network)
+
+
+def devices(case, folder):
+    """JAX counts its devices as it starts, so this takes a process of its own."""
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": paths}
+    command = [sys.executable, "-m", "tests.test_conformance", *case.rows]
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600, check=False)
+    if done.returncode:
+        raise ValueError(done.stderr)
+
+
+def on_two_devices(case):
+    run = lt.simulate(case.network, devices=2, **RUN)
+    assert len(run.state["v"].sharding.device_set) == 2
+    assert_same_end(run, case.network)
+
+
+QUICK = [back_ends]
+SLOW = [jit_vmap_grad, lyapunov, fixed_points, sweep, fit, save_and_load, checkpoint, devices]
+USES = {use.__name__: use for use in QUICK + SLOW}
+
+
+def marks(use):
+    return [pytest.mark.slow] if USES[use] in SLOW else []
+
+
+@pytest.mark.parametrize("masked", [False, True], ids=["whole", "masked"])
+@pytest.mark.parametrize("use", [pytest.param(use, marks=marks(use)) for use in USES])
+def test_every_capability_works(use, masked, tmp_path):
+    USES[use](Case.of(use, masked), tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "use"),
+    [pytest.param(name, use, marks=marks(use)) for name, row in ROWS.items() for use in row.refused],
+)
+def test_or_is_refused_by_name(name, use, tmp_path):
+    with pytest.raises(ValueError, match=ROWS[name].refused[use]):
+        USES[use](Case({name: ROWS[name]}), tmp_path)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
+    on_two_devices(Case({name: ROWS[name] for name in sys.argv[1:]}))

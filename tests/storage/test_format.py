@@ -136,18 +136,23 @@ def test_every_model_and_input_comes_back(tmp_path):
             np.testing.assert_array_equal(new, old, strict=True)
 
 
-def write_samples(folder):
-    folder.mkdir()
+def write_run_and_unfinished(folder, net, call):
+    """A saved run, and the checkpoint and the stream of the same run after its first 32 steps."""
     pace.steps_per_chunk = lambda *arguments: 32
-    lt.simulate(NET, **CALL).save(folder / "run.nc")
-    lt.simulate(henon()(a=1.2), steps=10, backend="xla").save(folder / "own_model.nc")
+    lt.simulate(net, **call).save(folder / "run.nc")
     advance = Recording.advance
 
     def first_chunk_only(recording, state, notes, done, *rest):
         return sys.exit() if done else advance(recording, state, notes, done, *rest)
 
     with mock.patch.object(Recording, "advance", first_chunk_only), contextlib.suppress(SystemExit):
-        lt.simulate(NET, **CALL, checkpoint=folder / "checkpoint.nc", stream=folder / "stream.nc")
+        lt.simulate(net, **call, checkpoint=folder / "checkpoint.nc", stream=folder / "stream.nc")
+
+
+def write_samples(folder):
+    folder.mkdir()
+    write_run_and_unfinished(folder, NET, CALL)
+    lt.simulate(henon()(a=1.2), steps=10, backend="xla").save(folder / "own_model.nc")
     rows = [
         f" {json.dumps(name)}: {json.dumps(row.fields.split())}" for name, row in sorted(storable().items())
     ]

@@ -1,0 +1,107 @@
+"""The capabilities of the conformance test: one row each, which every use must serve or refuse by name."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+import lattice as lt
+
+SHAPE = (4, 3)
+MASK = np.arange(12).reshape(SHAPE) % 5 != 1
+KERNEL = np.array([[0.1, 0.5, 0.0], [1.0, 0.0, 0.7], [-0.2, 0.3, 0.4]])
+MATRIX = np.random.default_rng(0).uniform(0, 0.3, (12, 12))
+CELL = lt.FitzHughNagumo(I=0.1)
+
+
+class Several(lt.Coupling):
+    lag: float = 0.3
+
+    def emit(self, state):
+        return {"sin": jnp.sin(state["v"] - self.lag), "w": state["w"], "weight": 1}
+
+    def receive(self, state, total):
+        return {"current": total["sin"], "w": total["w"] - total["weight"] * state["w"]}
+
+
+class Filtered(lt.Coupling):
+    variables = ("s",)
+
+    def emit(self, state):
+        return state["s"]
+
+    def derivative(self, state, total):
+        return {"s": state["v"] - state["s"] + 0.1 * total}
+
+
+class Saturating(lt.Coupling):
+    def edge(self, source, target):
+        return jnp.tanh(source["v"] - target["w"])
+
+
+def recovery(state):
+    return 1 + state["w"] ** 2
+
+
+class Row(NamedTuple):
+    input: object
+    refused: dict = {}  # noqa: RUF012  # by use, words of the error
+    parameter: str = "g"  # the one that is differentiated, swept and fitted
+    masked: bool = False  # a system has a mask only if all its grids do, so these rows run apart
+
+
+def masked(coupling):
+    return Row(coupling, masked=True)
+
+
+def grid(boundary="no-flux", **options):
+    return lt.grid(SHAPE, boundary, **options)
+
+
+IN_TIME, ONE_DEVICE = {"fixed_points": "changes with time"}, {"devices": "has a graph"}
+
+ROWS = {
+    "into_variable": Row(lt.Electrical(grid(), 0.05, variable="w", into="w")),
+    "into_parameter": Row(lt.Additive(grid("periodic"), 0.05, into="a")),
+    "constant_parameter": Row(lt.Constant(0.05, into="b"), parameter="amplitude"),
+    "drifting_parameter": Row(lt.Stimulus(jnp.sin, amplitude=0.05, into="phi"), IN_TIME, "amplitude"),
+    "state_noise": Row(lt.WhiteNoise(0.05, into="w", strength=recovery), IN_TIME, "sigma"),
+    "fixed_border": Row(lt.Electrical(grid(("periodic", -1.0)), 0.05)),
+    "window": Row(lt.Electrical(grid(kernel="moore", radius=2), 0.05, normalize=True)),
+    "dense_graph": Row(lt.Additive(lt.graph(MATRIX, rows="target"), 0.05), ONE_DEVICE),
+    "shaped_graph": Row(Saturating(lt.graph([(0, 7), (7, 2), (4, 2)], shape=SHAPE), 0.05), ONE_DEVICE),
+    "kernel_and_mask": masked(lt.Electrical(grid(kernel=KERNEL, mask=MASK), 0.05)),
+    "several_values": masked(Several(grid("periodic", mask=MASK), 0.05)),
+    "own_variables": masked(Filtered(grid(mask=MASK), 0.05)),
+    "edge": masked(Saturating(grid(0.5, kernel=KERNEL, mask=MASK), 0.05)),
+}
+
+
+class Case(NamedTuple):
+    """Rows that share a network, and so a compilation."""
+
+    rows: dict
+
+    @classmethod
+    def of(cls, use, masked):
+        return cls({k: row for k, row in ROWS.items() if row.masked == masked and use not in row.refused})
+
+    @property
+    def network(self):
+        cell = CELL.replace(I=np.full(SHAPE, CELL.I))
+        return lt.Network(cell, **{name: row.input for name, row in self.rows.items()})
+
+    @property
+    def names(self):
+        return [f"{name}.{row.parameter}" for name, row in self.rows.items()]
+
+    @property
+    def values(self):
+        return np.array([self.network.parameters[name] for name in self.names])
+
+    @property
+    def inside(self):
+        return MASK if any(row.masked for row in self.rows.values()) else np.ones(SHAPE, bool)
+
+    def at(self, values):
+        return self.network.replace(dict(zip(self.names, values)))

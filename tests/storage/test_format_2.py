@@ -1,0 +1,107 @@
+"""Files of format 2. Once a release has written this format, never rewrite those in `format_2/`.
+
+Until then, add to `network` or `own_code`, and run `python -m tests.storage.test_format_2` to write them
+again.
+"""
+
+import contextlib
+import shutil
+from pathlib import Path
+
+import h5py
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lattice as lt
+from lattice.storage.identity import facts_of
+from tests.storage.test_format import NET, assert_close, write_run_and_unfinished
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+SAMPLES = Path(__file__).with_name("format_2")
+RECORD = {"x": lt.Trace(every=4), "spikes": lt.Spikes(precise=True)}
+CALL = {"steps": 64, "dt": 0.1, "integrator": "euler", "seed": 5, "record": RECORD, "backend": "xla"}
+
+
+def network():
+    mask, kernel = np.arange(12).reshape(4, 3) != 4, np.arange(9.0).reshape(3, 3) / 9
+    bordered = lt.grid((4, 3), ("periodic", ("no-flux", {"x": 0.5, "y": 0.0})), kernel=kernel, mask=mask)
+    return lt.Network(
+        lt.StuartLandau(),
+        gap=lt.Electrical(bordered, g=0.1, variable="y", into="y"),
+        near=lt.Additive(lt.grid((4, 3), "no-flux", kernel="moore", radius=2, mask=mask), g=0.01, into="mu"),
+        far=lt.Sinusoidal(lt.graph([(0, 7), (7, 2)], shape=(4, 3)), g=0.1, lag=0.2),
+        noise=lt.WhiteNoise(0.01, into="y"),
+    )
+
+
+def own_code(edge=1.0, decay=1.0, strength=1.0):
+    """Each argument changes some of the code, and nothing that Python can see."""
+
+    class Tiring(lt.Coupling):
+        variables = ("used",)
+        tau: float = 5.0
+
+        def edge(self, source, target):
+            return jnp.tanh(edge * source["v"] - target["v"]) * (1 - source["used"])
+
+        def derivative(self, state, total):
+            return {"used": 0.1 * total - decay * state["used"] / self.tau}
+
+    noise = lt.WhiteNoise(0.1, strength=lambda state: strength * state["w"], calculus="stratonovich")
+    return lt.Network(lt.FitzHughNagumo(), syn=Tiring(lt.ring(3), g=0.1, tau=4.0, into="w"), noise=noise)
+
+
+OWN_CALL = {"steps": 10, "dt": 0.1, "integrator": "heun", "backend": "xla"}
+CHANGES = [pytest.param(name, marks=pytest.mark.slow) for name in ("edge", "decay", "strength")]
+
+
+def format_of(path):
+    with h5py.File(path) as file:
+        return int(np.ravel(file.attrs["lattice_format"])[0])
+
+
+def test_the_files_open_and_resume(tmp_path, chunks, chunks_of):
+    chunks_of(32)
+    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
+    net = network()
+    resumed = lt.simulate(net, **CALL, checkpoint=tmp_path / "checkpoint.nc", stream=tmp_path / "stream.nc")
+    assert chunks.count == 1
+    loaded, fresh = lt.load(SAMPLES / "run.nc"), lt.simulate(net, **CALL)
+    assert fresh["spikes"].times.size
+    assert facts_of({"system": loaded.system}) == facts_of({"system": net})
+    for run in resumed, loaded, lt.load(tmp_path / "stream.nc"):
+        assert_close(run, fresh)
+    assert {format_of(tmp_path / f"{name}.nc") for name in ("run", "stream", "own_code")} == {2}
+    assert format_of(SAMPLES / "checkpoint.nc") == 2
+
+
+def test_a_system_that_format_1_can_hold_stays_in_it(tmp_path):
+    lt.simulate(NET, steps=0, dt=0.1, backend="xla").save(tmp_path / "run.nc")
+    assert format_of(tmp_path / "run.nc") == 1
+
+
+@pytest.mark.slow
+def test_a_file_asks_for_code_and_takes_it():
+    with pytest.raises(ValueError, match="pass the network again"):
+        lt.load(SAMPLES / "own_code.nc")
+    assert_close(lt.load(SAMPLES / "own_code.nc", own_code()), lt.simulate(own_code(), **OWN_CALL))
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_changed_code_is_refused(change, tmp_path, chunks, chunks_of):
+    with pytest.raises(ValueError, match="equations changed"):
+        lt.load(SAMPLES / "own_code.nc", own_code(**{change: 1.001}))
+    chunks_of(5)
+    chunks.interrupt(1, lambda: lt.simulate(own_code(), **OWN_CALL, checkpoint=tmp_path / "job.nc"))
+    with pytest.raises(ValueError, match="the code of the equations changed"):
+        lt.simulate(own_code(**{change: 1.001}), **OWN_CALL, checkpoint=tmp_path / "job.nc")
+
+
+if __name__ == "__main__":
+    shutil.rmtree(SAMPLES, ignore_errors=True)
+    SAMPLES.mkdir()
+    lt.simulate(own_code(), **OWN_CALL).save(SAMPLES / "own_code.nc")
+    with contextlib.chdir(SAMPLES):  # so that no file holds a path of this machine
+        write_run_and_unfinished(Path(), network(), CALL)
