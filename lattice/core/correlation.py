@@ -17,6 +17,7 @@ from lattice.core.arrays import Array, Parameter, Shape
 
 Offset = tuple[int, ...]
 MOST_TERMS = 49  # of a sum that is written out term by term
+_MOST_EVEN_TERMS = 32  # the same for an even window
 
 
 class Window(NamedTuple):
@@ -85,9 +86,6 @@ def correlation(
     if terms > MOST_TERMS:
         return _ByFourier(kernel, shape, periodic, dtype)
     return _ByTerms(kernel, periodic, dtype)
-
-
-_MOST_EVEN_TERMS = 32
 
 
 def padded(values: jax.Array, reach: Sequence[int], periodic: Sequence[bool]) -> jax.Array:

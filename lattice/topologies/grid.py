@@ -1,5 +1,6 @@
 """Regular lattices, on which each cell hears the cells at the same offsets."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 from math import prod
@@ -61,6 +62,12 @@ class Grid(Topology):
 
     @property
     def edges(self) -> np.ndarray:
+        if any(values is not None for ends in self._operator().fixed for values in ends):
+            warnings.warn(
+                "The fixed values of a boundary are no cells, so `edges` and lt.graph leave them out, as if "
+                'it were "no-flux". To keep them, give the coupling the grid itself.',
+                stacklevel=2,
+            )
         count = self.n_edges
         check_memory(count + self.n)  # the numbers of the cells take as much as one edge each
         cells = np.arange(self.n).reshape(self.shape)
