@@ -34,6 +34,11 @@ def test_edges_and_weights_are_the_same_map(seed):
     np.testing.assert_allclose(total, case.heard(x).ravel(), rtol=0, atol=1e-12)
 
 
+def test_a_graph_warns_that_it_loses_fixed_values():
+    with pytest.warns(UserWarning, match="fixed values of a boundary are no cells"):
+        assert lt.graph(lt.grid(3, 0.0)).n_edges == 4
+
+
 def test_named_kernels():
     def heard_by_centre(topology):
         edges = topology.edges
@@ -98,6 +103,25 @@ def test_gradients_reach_every_weight(side, unoptimised):
 
 
 @slow
+def test_a_kernel_can_be_swept_and_fitted(unoptimised):
+    case = Case((8,), (WRAP,), np.array([0.5, 0.0, 1.5]))
+    net, start = case.network(edge=False), case.start()
+
+    def first_cell(net):
+        return lt.simulate(net, steps=1, state=start, backend="xla").state["added"][0]
+
+    swept = lt.sweep(first_cell, net, {"added.kernel": np.eye(3)})
+    np.testing.assert_allclose(swept, start["x"][[-1, 0, 1]])
+
+    net = lt.Network(lt.FitzHughNagumo(I=0.5), gap=lt.Additive(case.topology(), g=0.1))
+    start = {"v": start["x"], "w": 0.0}
+    run = lt.simulate(net, steps=40, dt=0.1, state=start, record={"v": lt.Trace("v")}, backend="xla")
+    guess = net.replace({"gap.kernel": np.ones(3)})
+    fit = lt.fit(guess, {"v": run["v"]}, params=["gap.kernel"], dt=0.1, state=start)
+    np.testing.assert_allclose(fit.params["gap.kernel"], case.weights, atol=1e-4)
+
+
+@slow
 @pytest.mark.parametrize("seed", [1, 4, 6])
 def test_float32(seed, backend, unoptimised):
     run = random_case(seed).check(atol=3e-5, edge=backend == "xla", backend=backend, dtype="float32")
@@ -127,7 +151,7 @@ def test_files_keep_everything(tmp_path, unoptimised):
     loaded = lt.load(tmp_path / "run.nc").system
     assert jax.tree.structure(loaded) == jax.tree.structure(net)
     assert loaded.inputs["a"].topology.kernel.tolist() == [[0, 1, 2]]
-    with pytest.raises(ValueError, match="b.topology.boundary was 0, now 1"):
+    with pytest.raises(ValueError, match=r"b\.topology\.boundary was 0, now 1"):
         other = lt.Electrical(lt.grid((3, 4), 1.0, kernel="moore", radius=2), g=0.01)
         lt.simulate(net.with_inputs(b=other), **options)
 
