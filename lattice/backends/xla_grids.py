@@ -35,10 +35,19 @@ class _GridSum(Sum):
         return self.operator.strength
 
     def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
-        return self._on_each_device(functools.partial(self._over_edges, function))(source, target)
+        kernel = self.operator.kernel
+        starts = kernel.offsets + self.reach
+        places = jnp.asarray(starts), jnp.asarray(kernel.weights, self.dtype)[tuple(starts.T)]
+        return self._on_each_device(functools.partial(self._over_edges, function), (source, target), places)
 
-    def _over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
-        kernel, example = self.operator.kernel, next(iter(source.values()))
+    def _over_edges(
+        self,
+        function: Callable[[State, State], State],
+        cells: tuple[State, State],
+        starts_and_weights: tuple[jax.Array, jax.Array],
+    ) -> State:
+        (source, target), (starts, weights) = cells, starts_and_weights
+        example = next(iter(source.values()))
         # The function meets only values that cells have, also where there is no edge: at 0 it may be
         # singular.
         wide = {name: self._padded(values, (True,) * values.ndim) for name, values in source.items()}
@@ -58,17 +67,17 @@ class _GridSum(Sum):
         def add(total: State, place: tuple[jax.Array, jax.Array]) -> tuple[State, None]:
             return jax.tree.map(jnp.add, total, term(*place)), None
 
-        starts = kernel.offsets + self.reach
-        places = jnp.asarray(starts), jnp.asarray(kernel.weights, self.dtype)[tuple(starts.T)]
-        first, rest = term(*(x[0] for x in places)), (places[0][1:], places[1][1:])
+        first, rest = term(starts[0], weights[0]), (starts[1:], weights[1:])
         # With the checkpoint, a gradient keeps values for each cell, not for each edge.
         return jax.lax.scan(jax.checkpoint(add), first, rest, unroll=len(starts) <= _MOST_UNROLLED)[0]
 
-    def _on_each_device(self, function: Callable[..., Tree]) -> Callable[..., Tree]:
+    def _on_each_device(self, function: Callable[..., Tree], split: object, *whole: object) -> Tree:
+        """Call a function with each device's rows of the arrays in `split`, and all of the others."""
         if self.mesh is None:
-            return function
+            return function(split, *whole)
         rows = PartitionSpec(*self.mesh.axis_names)
-        return jax.shard_map(function, mesh=self.mesh, in_specs=rows, out_specs=rows)
+        specs = (rows, *[PartitionSpec()] * len(whole))
+        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=rows)(split, *whole)
 
     def _padded(self, values: jax.Array, periodic: tuple[bool, ...]) -> jax.Array:
         return padded(self._with_halo(values, periodic[0]), (0, *self.reach[1:]), periodic)
@@ -104,7 +113,7 @@ class _Correlation(_GridSum):
         self.correlate = correlation(operator.kernel, shape, periodic, setting.dtype)
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return self.correlate(emitted) if self.mesh is None else self._on_each_device(self._share)(emitted)
+        return self.correlate(emitted) if self.mesh is None else self._on_each_device(self._share, emitted)
 
     def _share(self, values: jax.Array) -> jax.Array:
         total = self.correlate(self._with_halo(values, self.periodic[0]))
@@ -115,7 +124,7 @@ class _Nearest(_GridSum):
     """The nearest neighbours, with weights of 1."""
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return self._on_each_device(self._total)(emitted)
+        return self._on_each_device(self._total, emitted)
 
     def _total(self, values: jax.Array) -> jax.Array:
         neighbours = self._flat_neighbours if platform.on_cpu() else self._padded_neighbours
