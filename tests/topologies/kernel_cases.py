@@ -22,8 +22,10 @@ class Probe(lt.Map):
 
 
 class Sine(lt.Coupling):
+    lag: float = 0.0
+
     def edge(self, source, target):
-        return jnp.sin(source["x"] - target["x"])
+        return jnp.sin(source["x"] - target["x"] - self.lag)
 
 
 class Case(NamedTuple):

@@ -118,7 +118,7 @@ def test_a_kernel_can_be_swept_and_fitted(unoptimised):
     run = lt.simulate(net, steps=40, dt=0.1, state=start, record={"v": lt.Trace("v")}, backend="xla")
     guess = net.replace({"gap.kernel": np.ones(3)})
     fit = lt.fit(guess, {"v": run["v"]}, params=["gap.kernel"], dt=0.1, state=start)
-    np.testing.assert_allclose(fit.params["gap.kernel"], case.weights, atol=1e-4)
+    np.testing.assert_allclose(fit.system.inputs["gap"].topology.kernel, case.weights, atol=1e-4)
 
 
 @slow
