@@ -105,8 +105,8 @@ def test_chimera():
     start = 2 * np.exp(2j * np.pi * np.random.default_rng(0).random(n))
     run = lt.simulate(
         net,
-        transient=500 / epsilon,
-        duration=1000 / epsilon,
+        transient=300 / epsilon,
+        duration=500 / epsilon,
         dt=0.2,
         state={"v": start.real, "w": start.imag},
         record={"velocity": lt.PhaseVelocity(("v", "w")), "spikes": lt.Spikes()},

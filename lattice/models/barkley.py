@@ -7,6 +7,8 @@ from lattice.core.arrays import Parameter, State
 from lattice.core.model import Flow
 from lattice.core.protocol import Uniform
 
+_TOP = 1 + 1e-6  # so that rounding cannot change the stability of the fixed point (1, 1)
+
 
 class Barkley(Flow):
     """The local kinetics of an excitable medium (Barkley, 1991).
@@ -16,6 +18,9 @@ class Barkley(Flow):
 
     It rests at (0, 0), and fires once u exceeds b / a. With diffusion of u, the defaults give a spiral that
     rotates rigidly. Random starts have u in [0, 1] and v in [0, a].
+
+    Only an input can carry u out of [0, 1]. There it would follow the threshold (v + b) / a to infinity, so
+    the threshold takes v as at most a / 2 while u > 1, and as at least 0 while u < 0.
     """
 
     variables = ("u", "v")
@@ -25,7 +30,8 @@ class Barkley(Flow):
 
     def derivative(self, state: State, current: jax.Array) -> State:
         u, v = state["u"], state["v"]
-        threshold = (v + self.b) * (1 / self.a)  # the reciprocals are taken once for all cells
+        held = jnp.where(u > _TOP, jnp.minimum(v, self.a / 2), jnp.where(u < 0, jnp.maximum(v, 0), v))
+        threshold = (held + self.b) * (1 / self.a)  # the reciprocals are taken once for all cells
         return {"u": u * (1 - u) * (u - threshold) * (1 / self.epsilon) + current, "v": u - v}
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:

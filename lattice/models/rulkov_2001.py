@@ -22,7 +22,7 @@ class Rulkov2001(Map):
     sigma: Parameter = 0.001
     beta: Parameter = 0.001
 
-    def update(self, state: State, current: jax.Array) -> State:
+    def update(self, state: State, current: jax.Array) -> dict[str, Parameter]:
         x, y = state["x"], state["y"]
         return {"x": self.alpha / (1 + x**2) + y + current, "y": y - self.sigma * x - self.beta}
 

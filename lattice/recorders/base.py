@@ -28,7 +28,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import prod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -41,6 +41,8 @@ from lattice.core.model import Model
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
 from lattice.tracing.dependencies import arguments_read
+
+Numbers = TypeVar("Numbers", bound=Array)
 
 
 class Notes(NamedTuple):
@@ -85,11 +87,10 @@ class View:
         """The number of chosen cells that belong to the system. Statistics are over these."""
         return self.count if (inside := self.inside) is None else int(inside.sum())
 
-    def mean(self, chosen: Array) -> Array:
+    def mean(self, chosen: Numbers) -> Numbers:
         """The mean over the members, of one value for each chosen cell."""
-        if (inside := self.inside) is None:
-            return chosen.mean()
-        return library_of(chosen).where(inside, chosen, 0).sum() / self.members
+        xp, inside = library_of(chosen), self.inside
+        return xp.mean(chosen) if inside is None else xp.where(inside, chosen, 0).sum() / self.members
 
     @property
     def sense_of_turning(self) -> Parameter:

@@ -81,7 +81,7 @@ def test_velocity_of_a_users_phase_under_vmap_and_grad():
         (lt.PhaseOscillator(), 0.5),
         (lt.StuartLandau(), 0.1),
         (lt.StuartLandau(mu=-0.1), 0.05),
-        (lt.Barkley(), 0.3),
+        (lt.Barkley(), 0.15),
     ],
     ids=repr,
 )
