@@ -23,7 +23,7 @@ MODELS = {
     "Izhikevich": Case(lt.Izhikevich(I=30), 0.1, -50),
     "IntegrateAndFire": Case(lt.IntegrateAndFire(I=2), 0.05, 0.5),
     "VanDerPol": Case(lt.VanDerPol(), 0.05, 0),
-    "Rulkov2001": Case(lt.Rulkov2001(), None, -0.5),
+    "Rulkov2001": Case(lt.Rulkov2001(alpha=2.5), None, -0.5),  # chaotic spikes would magnify rounding
     "PhaseOscillator": Case(lt.PhaseOscillator(omega=2), 0.05, 3),
     "StuartLandau": Case(lt.StuartLandau(omega=2, shear=0.5), 0.05, 0),
     "Barkley": Case(lt.Barkley(b=-0.01, epsilon=0.1), 0.02, 0.5),

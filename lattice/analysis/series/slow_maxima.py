@@ -9,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from lattice.analysis.series.samples import as_samples, sampling_interval
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, library_of
+from lattice.core.arrays import Parameter, library_of
 from lattice.recorders.events import Events, events_at
 from lattice.tracing.compile_cache import jit
 
 _OF_OWN_SWING, _OF_WIDEST_SWING, _OF_SIZE = 0.3, 0.05, 1e-6
 _NOISE_SPAN = 9  # standard deviations; 100,000 samples of white noise span about as many
+
+_Pair = tuple[jax.Array, jax.Array]
 
 
 def slow_maxima(
@@ -60,18 +62,18 @@ def slow_maxima(
 
 
 @jit
-def _is_maximum(values: Array, prominence: Parameter) -> jax.Array:
+def _is_maximum(values: jax.Array, prominence: Parameter) -> jax.Array:
     """Follow each cell down to a trough and up to a peak, and turn when it has come back by `prominence`."""
     cells = values.shape[1:]
 
-    def follow(held: tuple[jax.Array, jax.Array], value: jax.Array) -> tuple[tuple[jax.Array, ...], ...]:
+    def follow(held: _Pair, value: jax.Array) -> tuple[_Pair, _Pair]:
         rising, extreme = held
         beyond = jnp.where(rising, value - extreme, extreme - value)
         turns = beyond < -prominence
         moves = turns | (beyond > 0)
         return (rising ^ turns, jnp.where(moves, value, extreme)), (moves & (rising ^ turns), turns & rising)
 
-    def look_back(wanted: jax.Array, marks: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    def look_back(wanted: jax.Array, marks: _Pair) -> _Pair:
         """The peak is the last new high before the fall that confirms it."""
         new_high, confirms = marks
         return confirms | (wanted & ~new_high), wanted & new_high
