@@ -74,11 +74,11 @@ class _ByTerms(_GridSum):
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
         if not self.kernel.static:
-            return _add_in_pairs([weight * self._at(emitted, offset) for offset, weight in self.terms])
+            return _add_in_pairs([self._at(emitted, offset) * weight for offset, weight in self.terms])
         alike = defaultdict(list)
         for offset, weight in self.terms:
             alike[weight].append(self._at(emitted, offset))
-        sums = [weight * _add_in_pairs(values) for weight, values in alike.items()]
+        sums = [_add_in_pairs(values) * weight for weight, values in alike.items()]
         return _add_in_pairs(sums) if sums else jnp.zeros_like(emitted)
 
 
