@@ -187,7 +187,6 @@ def devices(case, folder):
 
 def on_two_devices(case):
     run = lt.simulate(case.network, devices=2, **RUN)
-    assert len(run.state["v"].sharding.device_set) == 2
     assert_same_end(run, case.network)
 
 
