@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from lattice.core.arrays import Parameter, State
-from lattice.core.component import PART
+from lattice.core.component import PART, parameters_of
 from lattice.core.protocol import Uniform
 from lattice.core.variables import check_names, complete
 from lattice.inputs.base import Input
@@ -100,6 +100,10 @@ class Coupling(Input):
             )
         if self._writes("emit") == self._writes("edge"):
             raise TypeError(f"{name} must have either emit(self, state) or edge(self, source, target)")
+        for shared in parameters_of(self).keys() & parameters_of(self.topology).keys():
+            raise ValueError(
+                f'{name} and its topology both have a parameter "{shared}"; rename that of {name}'
+            )
         check_names(self, self.variables, least=0)
         if self.variable is not None and not isinstance(self.variable, str):
             raise TypeError(f"variable must be the name of a variable, got {self.variable!r}")

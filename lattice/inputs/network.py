@@ -10,7 +10,7 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.arrays import Parameter, Shape
 from lattice.core.cells import CellChoice, Cells
-from lattice.core.component import PART, STATIC, Component, Part, with_fields
+from lattice.core.component import PART, STATIC, Component, Part, parameters_of, with_fields
 from lattice.core.layout import Kind
 from lattice.core.model import Model
 from lattice.core.protocol import Anatomy, Changes, Felt, Labels, Setting, Summation, Surroundings, Uniform
@@ -158,7 +158,9 @@ class _NetworkAnatomy(Anatomy):
     def assemble(self, changes: Changes) -> Network:
         def changed(name: str, part: Part) -> Part:
             values = changes.get(f"{name}.", {})
-            return with_fields(part, **{key: value for key, value in values.items() if key in vars(part)})
+            return with_fields(
+                part, **{key: value for key, value in values.items() if key in parameters_of(part)}
+            )
 
         inputs = {name: changed(name, part) for name, part in self.inputs.items()}
         for name, coupling in self.couplings.items():

@@ -3,11 +3,13 @@
 import re
 import shutil
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import lattice as lt
+from lattice.simulation import orbit_check
 from tests.release import cases
 from tests.release.cases import FILES, JOBS, RUNS, numbers_of
 
@@ -46,7 +48,8 @@ def load(name):
 def resume(name, folder):
     for path in FILES.glob(f"{name}.*"):
         shutil.copy(path, folder)
-    with warnings.catch_warnings(record=True) as heard:
+    # The states in these files are marked, so running their orbits again would show a change of code.
+    with warnings.catch_warnings(record=True) as heard, mock.patch.object(orbit_check, "_SECONDS", 0):
         warnings.simplefilter("always", UserWarning)
         result = JOBS[name].run(folder, name)
     said = [str(warning.message) for warning in heard if issubclass(warning.category, UserWarning)]
