@@ -31,6 +31,7 @@ class Model(System):
 
     variables: ClassVar[tuple[str, ...]]
     continuous: ClassVar[bool]
+    _is_phase: ClassVar[bool] = False  # whether its first variable is an angle that grows with each turn
     _resets: ClassVar[bool] = False  # whether it is a flow that jumps
 
     def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
@@ -49,6 +50,10 @@ class Model(System):
     def _rearm_depth(self, noise: jax.Array) -> jax.Array:
         """How far below its spike level a flow must fall to spike again, under noise of this sigma."""
         return jnp.zeros_like(noise)
+
+    def _sense_of_turning(self) -> Parameter:
+        """For a phase, a number with the sign of a lone cell's turns."""
+        return 1.0
 
     def _silent_level(self) -> Parameter | None:
         """Where the literature defines bursting as firing and also falling below a level, that level."""

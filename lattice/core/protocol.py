@@ -149,6 +149,11 @@ class Anatomy(ABC):
         return self.cell._resets
 
     @property
+    def is_phase(self) -> bool:
+        """Whether the first variable is an angle that grows with each turn."""
+        return self.cell._is_phase
+
+    @property
     def silent_level(self) -> Parameter | None:
         """Where the literature defines bursting as firing and also falling below a level, that level."""
         return self.cell._silent_level()

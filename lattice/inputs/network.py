@@ -118,9 +118,8 @@ class _NetworkAnatomy(Anatomy):
     def mask(self) -> np.ndarray | None:
         masks = [coupling.topology._operator().mask for coupling in self.couplings.values()]
         given = [mask for mask in masks if mask is not None]
-        # A graph beside a masked grid says nothing of which cells exist, but a whole grid does.
-        grids = [isinstance(coupling.topology, Grid) for coupling in self.couplings.values()]
-        return np.logical_or.reduce(given) if given and len(given) == sum(grids) else None
+        # A coupling without a mask, such as a graph, reaches every cell, and so makes it part of the system.
+        return np.logical_or.reduce(given) if given and len(given) == len(masks) else None
 
     def check_inputs(self) -> None:
         """Refuse an input that names what this cell does not have."""

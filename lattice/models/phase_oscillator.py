@@ -18,6 +18,7 @@ class PhaseOscillator(Flow):
     """
 
     variables = ("theta",)
+    _is_phase = True
     omega: Parameter = 1.0
 
     def derivative(self, state: State, current: jax.Array) -> dict[str, Parameter]:
@@ -27,5 +28,4 @@ class PhaseOscillator(Flow):
         return {"theta": uniform(0.0, 2 * np.pi)}
 
     def _sense_of_turning(self) -> Parameter:
-        """Only a model whose first variable is a phase has this. Its sign is that of a lone cell's turns."""
         return self.omega

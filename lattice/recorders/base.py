@@ -95,13 +95,13 @@ class View:
     @property
     def sense_of_turning(self) -> Parameter:
         """For a phase: its sign says which way a lone cell turns."""
-        return self.model._sense_of_turning()  # type: ignore[attr-defined]
+        return self.model._sense_of_turning()
 
     @property
     def watches_phase(self) -> bool:
         """Whether the model says that the variable is a phase, which grows by 2 pi with each turn."""
         cell = anatomy(self.system).cell
-        return hasattr(cell, "_sense_of_turning") and self.variable == cell.variables[0]
+        return cell._is_phase and self.variable == cell.variables[0]
 
     def pick(self, tree: Tree) -> Tree:
         return pick(tree, self.cells)

@@ -91,7 +91,9 @@ class Contents:
     def header(self, run: Run) -> dict[str, object]:
         """The attributes of the file."""
         description = self.description | {"equations": code_check.witness(*_ending(run))}
-        return self.attrs | netcdf.header("run", description, stored_classes.format_of(run.system))
+        return self.attrs | netcdf.header(
+            "run", description, stored_classes.format_of([run.system, run.records])
+        )
 
 
 def _ending(run: Run) -> tuple[System, Setting, State, int]:

@@ -26,6 +26,8 @@ from lattice.simulation.state_size import check_given_size, check_state_size
 from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
+_STEPS_OF_A_PHASE = 50_000
+
 
 class Start(NamedTuple):
     """A checked starting point. The system's leaves are arrays, so other values never compile anew."""
@@ -123,6 +125,12 @@ def resolve_length(
         raise ValueError(
             f"in {widest()}, time cannot tell steps apart up to step {end}, so stimuli would miss theirs; "
             'unset JAX_ENABLE_X64, and use dtype="float32" for the state'
+        )
+    if anatomy(start.system).is_phase and start.setting.dtype == np.float32 and end > _STEPS_OF_A_PHASE:
+        warnings.warn(
+            f"a phase grows with each turn, so after {end} steps float32 rounds its change in a step by "
+            f"about {end * np.finfo(np.float32).eps / 2:.1%}; use float64",
+            stacklevel=3,
         )
     return lengths
 

@@ -240,11 +240,11 @@ def _is_default(value: object, default: object) -> bool:
 
 
 def format_of(value: object) -> int:
-    """The oldest format that can hold all the components in a value."""
+    """The oldest format that can hold all the components and results in a value."""
     if isinstance(value, Mapping | list | tuple):
         return max(map(format_of, value.values() if isinstance(value, Mapping) else value), default=1)
     if not isinstance(value, Component):
-        return 1
+        return row.since if (row := _BY_CLASS.get(type(value))) else 1
     fields, row = fields_of(value), _BY_CLASS.get(type(value))
     newer = fields.keys() - row.fields.split() if row else fields.keys() & added_fields(type(value))
     kin = next((_BY_CLASS[cls] for cls in type(value).__mro__ if cls in _BY_CLASS), None)
