@@ -24,6 +24,7 @@ from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import excitatory_inhibitory
 from lattice.inputs.sampled import Sampled
+from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
@@ -84,6 +85,7 @@ __all__ = [
     "Memory",
     "Network",
     "OUNoise",
+    "OnSpike",
     "Pacemakers",
     "Peaks",
     "PhaseOrder",

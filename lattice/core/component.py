@@ -1,11 +1,12 @@
 """The base of models, inputs, topologies and recorders: a frozen dataclass that is also a pytree."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
 import numbers
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import ClassVar, TypeVar, dataclass_transform
 
 import jax
@@ -18,6 +19,7 @@ from lattice.tracing import revisions
 # Metadata for `dataclasses.field`.
 STATIC = {"role": "static"}  # structure: changing it recompiles
 TABLE = {"role": "table"}  # a parameter whose shape is not that of the cells
+GIVES_WAY = {"gives way": True}  # a subclass may use its name for something else, as if it were not there
 PART = {"role": "part"}  # a component, or a dict of them
 
 _SETTLED = "code is settled"  # an attribute that no field can be named like
@@ -51,6 +53,12 @@ class Component:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     def __init_subclass__(cls) -> None:
+        with _without_fields_that_give_way(cls):
+            cls._make_dataclass()
+        _register(cls)
+
+    @classmethod
+    def _make_dataclass(cls) -> None:
         inherited = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
         for name in {field.name for field in inherited} - inspect.get_annotations(cls).keys():
             # A dataclass would keep the inherited default without a word.
@@ -63,7 +71,6 @@ class Component:
             cls.__init__ = _checked(cls.__init__)  # type: ignore[method-assign]
         if is_users(cls) and not all(field.init for field in dataclasses.fields(cls)):
             raise TypeError(f"{cls.__name__}: a derived value would go stale in replace; make it a @property")
-        _register(cls)
 
     def _check(self) -> None:
         """Refuse values outside the domain. Runs after construction and after `replace`."""
@@ -115,6 +122,35 @@ def has_own_code(part: Component) -> bool:
     inner = (getattr(part, name) for name, role in roles(type(part)).items() if role == "part")
     wrapped = (value for value in inner if isinstance(value, Component))
     return is_users(type(part)) or bool(functions_of(part)) or any(map(has_own_code, wrapped))
+
+
+def inherits(cls: type, name: str) -> bool:
+    """Whether a class has the package's field of this name, which has not given way."""
+    field = getattr(cls, "__dataclass_fields__", {}).get(name)
+    return field is not None and "gives way" in field.metadata
+
+
+@contextlib.contextmanager
+def _without_fields_that_give_way(cls: type) -> Iterator[None]:
+    """Hide the inherited fields that a user's class has taken the names of, while it becomes a dataclass."""
+    taken = {
+        name
+        for base in cls.__mro__
+        if is_users(base)
+        for name in (*vars(base), *inspect.get_annotations(base))
+    }
+    bases = [base for base in cls.__mro__[1:] if "__dataclass_fields__" in vars(base)]
+    before = {base: base.__dataclass_fields__ for base in bases}  # type: ignore[attr-defined]
+    try:
+        for base, fields in before.items():
+            kept = {
+                name: field for name, field in fields.items() if not (name in taken and inherits(base, name))
+            }
+            base.__dataclass_fields__ = kept  # type: ignore[attr-defined]
+        yield
+    finally:
+        for base, fields in before.items():
+            base.__dataclass_fields__ = fields  # type: ignore[attr-defined]
 
 
 def is_users(cls: type) -> bool:

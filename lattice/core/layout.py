@@ -16,8 +16,10 @@ from lattice.core.arrays import Array, Shape, State
 class Kind(enum.Enum):
     """What moves a variable."""
 
-    DYNAMIC = "the equations of the system; tangents and fixed points cover these"
-    HELD = "noise alone, so it is the same on all nearby orbits"
+    DYNAMIC = "the equations of the system; fixed points and tangents cover these"
+    HELD = "noise alone, or a flag; so it is the same on all nearby orbits"
+    TIMER = "the step, and no equation; it is a time, and tangents carry its shift"
+    PAST = "the step, which writes one of its rows; tangents cover these too. See history.py"
 
 
 class Variable(NamedTuple):
@@ -54,6 +56,15 @@ class Layout:
     def dynamic(self) -> "Layout":
         """The part that the equations move."""
         return Layout(tuple(variable for variable in self if variable.kind is Kind.DYNAMIC))
+
+    @property
+    def tangent(self) -> "Layout":
+        """The part that differs between nearby orbits."""
+        return Layout(tuple(variable for variable in self if variable.kind is not Kind.HELD))
+
+    @property
+    def pasts(self) -> "Layout":
+        return Layout(tuple(variable for variable in self if variable.kind is Kind.PAST))
 
     def without(self, names: Collection[str]) -> "Layout":
         return Layout(tuple(variable for variable in self if variable.name not in names))

@@ -2,19 +2,23 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from dataclasses import field
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 
+from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.component import Component, with_fields
+from lattice.core.component import GIVES_WAY, Component, inherits, with_fields
 from lattice.core.integrators import integrate
+from lattice.core.jumps import Arrivals
 from lattice.core.protocol import (
     Anatomy,
     Changes,
     Drive,
     Felt,
+    Jump,
     Setting,
     Step,
     Summation,
@@ -33,6 +37,7 @@ class Model(System):
     continuous: ClassVar[bool]
     _is_phase: ClassVar[bool] = False  # whether its first variable is an angle that grows with each turn
     _resets: ClassVar[bool] = False  # whether it is a flow that jumps
+    _has_events: ClassVar[bool] = False  # whether its step says which cells fired
 
     def initial(self, uniform: Uniform) -> Mapping[str, Parameter]:
         """A random start. `uniform(low, high)` draws a fresh number for each cell."""
@@ -54,6 +59,14 @@ class Model(System):
     def _sense_of_turning(self) -> Parameter:
         """For a phase, a number with the sign of a lone cell's turns."""
         return 1.0
+
+    def _refractory_time(self) -> Parameter | None:
+        """For how long a reset holds the first variable, if it does."""
+        return None
+
+    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
+        """The step with the spikes that arrived in it, and the share of it that follows them."""
+        raise NotImplementedError("a map takes spikes as it takes any input")
 
     def _silent_level(self) -> Parameter | None:
         """Where the literature defines bursting as firing and also falling below a level, that level."""
@@ -173,6 +186,10 @@ class Flow(Model):
         )
         return Step(moved, None)
 
+    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
+        arrivals = Arrivals(self, step, jumps, drive, setting)
+        return arrivals.into_smooth_cells(), arrivals.rest
+
 
 class ResetFlow(Flow):
     """A flow that jumps when its first variable reaches `spike_level()`. Write `reset` too.
@@ -180,9 +197,14 @@ class ResetFlow(Flow):
     The crossing is located within the step, and the cell runs on from its reset for the rest of it. The cells
     that it feeds feel the reset from then on too. So states are of second order in dt, and derivatives
     include the shift of each spike. A cell fires at most once per step.
+
+    Every such model takes the keyword `refractory`: a time after each reset during which the first variable
+    is held, and what enters it is lost. In a class that has a `refractory` of its own, that is the class's
+    affair.
     """
 
-    _resets = True
+    _resets = _has_events = True
+    refractory: Parameter | None = field(default=None, kw_only=True, metadata=GIVES_WAY)
 
     @abstractmethod
     def reset(self, state: State) -> Mapping[str, Parameter]:
@@ -195,7 +217,23 @@ class ResetFlow(Flow):
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         return step_with_resets(self, state, drive, setting)
 
+    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
+        arrivals = Arrivals(self, step, jumps, drive, setting)
+        return arrivals.into_reset_cells(self), arrivals.rest
+
+    def _refractory_time(self) -> Parameter | None:
+        return self.refractory if inherits(type(self), "refractory") else None
+
+    def _check(self) -> None:
+        super()._check()
+        if (duration := self._refractory_time()) is not None:
+            checks.positive("refractory", duration, or_zero=True)
+
     def _restart(self, state: State) -> State:
         """The whole state just after a reset, from the state at the threshold."""
         own = self._own(state)
         return state | complete(self, "reset", own | dict(self.reset(own)), self.variables)
+
+
+# It would be taken for the default of a subclass's own parameter of this name.
+del ResetFlow.refractory

@@ -52,6 +52,10 @@ class Sum(ABC):
     def __call__(self, emitted: jax.Array) -> jax.Array:
         """The weighted sum over each cell's inputs. Both arrays have the shape of the cells."""
 
+    def of_rare(self, emitted: jax.Array) -> jax.Array:
+        """The same sum, of values that are 0 in nearly all cells, such as spikes."""
+        return self(emitted)
+
     def over_edges(self, function: Callable[[State, State], State], source: State, target: State) -> State:
         """The weighted sums over each cell's inputs of `function(values of the input, values of the cell)`.
 

@@ -13,6 +13,8 @@ operators by which topologies describe themselves (operators.py). One step then 
       drive = Surroundings.during(state, count)   Noise is drawn, once.
       Model._advance(state, drive, setting)       The map, or the integrator, which for each stage calls
         drive.at(stage, fraction)                 Couplings are summed, and stimuli read the clock.
+      drive.jumps(step), Model._take(jumps, ...)  Spikes arrive, and variables jump.
+      drive.held(), drive.records(...)            Noise and the pasts are brought up to date.
 
 A new kind of system implements `Anatomy`, `Surroundings` and `Drive`. A lone cell does so in model.py, and a
 network in inputs/network.py and inputs/surroundings.py.
@@ -34,6 +36,7 @@ from lattice.core.component import Component, cast, parameters_of, roles
 from lattice.core.layout import Kind, Layout, Variable
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
+from lattice.core.refractory import TIMER
 from lattice.core.variables import complete
 from lattice.tracing.digests import Code
 
@@ -104,12 +107,36 @@ class Felt(NamedTuple):
     equations: State  # of the inputs' own dynamic variables: derivatives, or next values
 
 
+class Step(NamedTuple):
+    """What one step gives."""
+
+    state: State
+    fired: jax.Array | None  # which cells had an event, if the model itself says so: a reset, for example
+    rest: jax.Array | None = None  # where a cell was reset, the share of the step that was left then
+
+
+class Jump(NamedTuple):
+    """What the spikes that arrive within a step of a flow add to a variable."""
+
+    variable: str
+    size: jax.Array
+    moment: jax.Array  # the sum of each spike's size times the share of the step that follows it
+
+
 class Drive(ABC):
     """The inputs of a system during one step."""
 
     @abstractmethod
     def at(self, state: State, fraction: float) -> Felt:
         """What they do at a stage of the integrator, when this fraction of the step has gone."""
+
+    def jumps(self, flowed: Step) -> list[Jump]:
+        """In a flow, the spikes that arrive during the step, which without them has `flowed` so."""
+        return []
+
+    def records(self, flowed: Step, final: Step, rest: jax.Array) -> State:
+        """What the inputs keep of the step's spikes. `rest` is the share of it that follows the jumps."""
+        return {}
 
     def white_noises(self) -> list[Felt]:
         """For each white noise, one standard deviation of it alone, at the start of the step."""
@@ -122,7 +149,7 @@ class Drive(ABC):
 
     @abstractmethod
     def held(self) -> State:
-        """The held variables after the step."""
+        """The held variables, and the pasts of variables, after the step."""
 
 
 class Surroundings(ABC):
@@ -161,7 +188,8 @@ class Anatomy(ABC):
     @property
     def kinds(self) -> dict[str, Kind]:
         """The kind of each variable: first the cell's variables, then those of the inputs."""
-        return dict.fromkeys(self.cell.variables, Kind.DYNAMIC)
+        timer = {} if self.cell._refractory_time() is None else {TIMER: Kind.TIMER}
+        return dict.fromkeys(self.cell.variables, Kind.DYNAMIC) | timer
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -208,8 +236,17 @@ class Anatomy(ABC):
         return []
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
-        """A random start for all variables."""
-        return dict(complete(self.cell, "initial", self.cell.initial(uniform), self.cell.variables))
+        """A random start for all variables but the pasts."""
+        timer = dict.fromkeys(self.kinds.keys() & {TIMER}, 0.0)
+        return {**complete(self.cell, "initial", self.cell.initial(uniform), self.cell.variables), **timer}
+
+    def sized_for(self, dt: Parameter) -> "System":
+        """The system with pasts as long as steps of `dt` need. Until then, they have no rows."""
+        return self.assemble({})
+
+    def rows_in_use(self, dt: Parameter) -> dict[str, int]:
+        """How many rows of each past the present delays read."""
+        return {}
 
     def layout(self, cells: Shape) -> Layout:
         """The arrays of a state, for cells of this shape."""
@@ -256,29 +293,27 @@ def anatomy(system: "System") -> Anatomy:
     return system._anatomy()
 
 
-class Step(NamedTuple):
-    """What one step gives."""
-
-    state: State
-    fired: jax.Array | None  # which cells had an event, if the model itself says so: a reset, for example
-    rest: jax.Array | None = None  # where a cell was reset, the share of the step that was left then
-
-
 class Stepper:
     """A system made ready for a run. Build it inside `jit`, and outside the time loop."""
 
     def __init__(self, system: "System", setting: Setting, summation: Summation) -> None:
         made_of = anatomy(system)
         self.setting, self.layout = setting, made_of.layout(setting.shape)
+        self.stepped = {x.name for x in self.layout if x.kind in (Kind.DYNAMIC, Kind.TIMER)}
         self.cell = cast(made_of.cell, setting.dtype)
         self.surroundings = made_of.surroundings(setting, summation)
 
     def step(self, state: State, count: jax.Array) -> Step:
         """Take the step that follows `count` earlier ones."""
-        drive, dynamic = self.surroundings.during(state, count), self.layout.dynamic.names
-        moving = {name: values for name, values in state.items() if name in dynamic}
-        step = self.cell._advance(moving, drive, self.setting)
-        return step._replace(state=self._filled(step.state | drive.held()))
+        drive = self.surroundings.during(state, count)
+        moving = {name: values for name, values in state.items() if name in self.stepped}
+        flowed = self.cell._advance(moving, drive, self.setting)
+        final, rest = flowed, jnp.zeros((), self.setting.dtype)
+        if jumps := drive.jumps(flowed):
+            final, rest = self.cell._take(jumps, flowed, drive, self.setting)
+        return final._replace(
+            state=self._filled(final.state | drive.held() | drive.records(flowed, final, rest))
+        )
 
     def rule(self, state: State, count: jax.Array) -> State:
         """For the dynamic variables at the start of a step: a flow's derivative, or a map's next state."""
@@ -289,4 +324,5 @@ class Stepper:
         return self.surroundings.during(state, count).at(state, 0.0)
 
     def _filled(self, state: State) -> State:
-        return {name: self.setting.fill(name, value) for name, value in state.items()}
+        pasts = self.layout.pasts.names
+        return {name: x if name in pasts else self.setting.fill(name, x) for name, x in state.items()}

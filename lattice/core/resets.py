@@ -22,6 +22,7 @@ import jax.numpy as jnp
 from lattice.core.arrays import Parameter, State
 from lattice.core.integrators import integrate
 from lattice.core.protocol import Drive, Felt, Setting, Step
+from lattice.core.refractory import TIMER, Refractory
 from lattice.tracing.cellwise import Cellwise, Slots
 
 if TYPE_CHECKING:
@@ -33,22 +34,26 @@ _OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi), in standard deviations of a step
 
 def step_with_resets(cell: "ResetFlow", state: State, drive: Drive, setting: Setting) -> Step:
     """Advance the cells' variables, and those of their couplings."""
-    path = _Overshoot(cell, state, drive, setting)
-    fired, share = path.crossing()
+    timer = Refractory.of(cell, state, jnp.asarray(setting.dt, setting.dtype))
+    state = {name: values for name, values in state.items() if name != TIMER}
+    path = _Overshoot(cell, state, timer, drive, setting)
+    crossed, along = path.crossing()
+    fired, share = timer.crossing(crossed, along)
     rest = 1 - share
-    restart = {name: setting.fill(name, x) for name, x in path.restart(share).items()}
+    restart = {name: setting.fill(name, x) for name, x in path.restart(along).items()}
     landed = path.run_on(restart, share)
     end = {name: jnp.where(fired, landed[name], path.end[name]) for name in state}
+    left = timer.counted_down(fired, rest)
     if path.first.rule.is_coupled:
         # By the midpoint rule, over the rest of the step.
-        heard = path.first.sent(path.at(share + rest / 2))
+        heard = path.first.sent(path.at((along + 1) / 2))
         true = path.first.sent({name: (restart[name] + landed[name]) / 2 for name in state})
         jumps = {slot: jnp.where(fired, true[slot] - heard[slot], 0) for slot in heard}
-        end = _Kicks(path.first, end, jumps, rest).apply(path.dt)
-    return Step(end, fired, jnp.where(fired, rest, 0))
+        end = timer.unless_held(Kicks(path.first, end, jumps, rest).apply(path.dt), end, left)
+    return Step(end | left, fired, jnp.where(fired, rest, 0))
 
 
-class _Instant:
+class Instant:
     """The equations at one stage of the integrator, for a cell that moves while the others stay put."""
 
     def __init__(self, rule: Callable[[State], State], state: State) -> None:
@@ -65,10 +70,12 @@ class _Instant:
 class _Overshoot:
     """The step as the integrator takes it, with no cell reset."""
 
-    def __init__(self, cell: "ResetFlow", start: State, drive: Drive, setting: Setting) -> None:
-        self.cell, self.start, self.drive = cell, start, drive
+    def __init__(
+        self, cell: "ResetFlow", start: State, timer: Refractory, drive: Drive, setting: Setting
+    ) -> None:
+        self.cell, self.start, self.timer, self.drive = cell, start, timer, drive
         self.dt = jnp.asarray(setting.dt, setting.dtype)
-        self.instants: dict[float, _Instant] = {}
+        self.instants: dict[float, Instant] = {}
         self.end = integrate(self._stage, start, self.dt, str(setting.integrator))
         self.first = self.instants[0.0]
         self.is_curved = self.first.rule.is_coupled or setting.for_tangents
@@ -80,14 +87,14 @@ class _Overshoot:
 
     def _stage(self, state: State, fraction: float) -> State:
         if fraction not in (0.0, 1.0):
-            return self.cell._rule(state, self.drive, fraction)
-        instant = _Instant(lambda state: self.cell._rule(state, self.drive, fraction), state)
+            return self.timer.slowed(self.cell._rule(state, self.drive, fraction))
+        instant = Instant(lambda state: self.cell._rule(state, self.drive, fraction), state)
         self.instants[fraction] = instant
-        return instant.stage.results
+        return self.timer.slowed(instant.stage.results)
 
     def _parabola(self, name: str) -> tuple[jax.Array, jax.Array]:
         """The a and b of start + a s + b s^2, which has the first slope and ends where the step does."""
-        a = self.dt * self.first.stage.results[name]
+        a = self.dt * self.timer.slowed(self.first.stage.results)[name]
         return a, self.end[name] - self.start[name] - a
 
     def at(self, share: jax.Array) -> State:
@@ -133,13 +140,19 @@ class _Overshoot:
         """The end of the step for a cell that starts anew at this share of it."""
         rest = 1 - share
         if not self.is_curved or 1.0 not in self.instants:
-            return integrate(lambda state, _: self.first.slope(state), restart, rest * self.dt, "heun")
+            return integrate(
+                lambda x, _: self.timer.after_reset(self.first.slope(x), rest),
+                restart,
+                rest * self.dt,
+                "heun",
+            )
         slope, later = self.first.slope(restart), self.instants[1.0].slope(restart)
         drift = {name: later[name] - slope[name] for name in restart}  # as the inputs change over the step
 
         def derivative(state: State, fraction: float) -> State:
             now = self.first.slope(state) if fraction else slope
-            return {name: now[name] + (share + fraction * rest) * drift[name] for name in state}
+            slopes = {name: now[name] + (share + fraction * rest) * drift[name] for name in state}
+            return self.timer.after_reset(slopes, rest)
 
         return integrate(derivative, restart, rest * self.dt, "heun")
 
@@ -163,10 +176,10 @@ def _lowering(cell: "ResetFlow", state: State, drive: Drive, dt: jax.Array) -> P
     return jnp.where(noisy, _OVERSHOOT * jnp.sqrt(variance) * variance / (variance + drift**2), 0)
 
 
-class _Kicks(NamedTuple):
+class Kicks(NamedTuple):
     """What cells are owed, since their sources sent `jumps` more than was heard for a `rest` of the step."""
 
-    instant: _Instant
+    instant: Instant
     end: State
     jumps: Slots
     rest: jax.Array
@@ -178,10 +191,10 @@ class _Kicks(NamedTuple):
         the state would still be of second order, but its derivatives ten times less accurate.
         """
         if self.instant.rule.is_affine_in_sent(self.end, self.instant.sent(self.end)):
-            pushed = _moved(self.end, self._change(self.rest**2 / 2, self.end), dt)
-            return _moved(self.end, self._change(self.rest, pushed), dt)
+            pushed = moved(self.end, self._change(self.rest**2 / 2, self.end), dt)
+            return moved(self.end, self._change(self.rest, pushed), dt)
         mean, moment = self._bent_moments()
-        return _moved(_moved(self.end, mean, dt), self._change(0.0, _moved(self.end, moment, dt)), dt)
+        return moved(moved(self.end, mean, dt), self._change(0.0, moved(self.end, moment, dt)), dt)
 
     def _change(self, weight: jax.Array | float, state: State) -> State:
         """The slopes if cells are at `state` and send `weight` jumps more, less the slopes at the end."""
@@ -216,5 +229,5 @@ class _Kicks(NamedTuple):
         return jax.jvp(slopes, (self.instant.stage.sent,), (jumps,))[1]
 
 
-def _moved(state: State, slopes: State, dt: jax.Array) -> State:
+def moved(state: State, slopes: State, dt: jax.Array) -> State:
     return {name: state[name] + dt * slopes[name] for name in state}

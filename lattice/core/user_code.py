@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
 from lattice.core.component import Component, cast, functions_of, has_own_code, is_users
+from lattice.core.layout import Kind
 from lattice.core.model import Model
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
@@ -90,6 +91,10 @@ def identify_equations(system: System, setting: Setting) -> Identified:
     if not any(has_own_code(part) for _, part in made_of.parts):
         return Identified()
     state, count = made_of.layout(setting.shape).blank(setting.dtype), np.zeros((), widest(int))
+    if Kind.PAST in made_of.kinds.values():  # spikes and pasts are made in the step, outside its equations
+        owners = [part for _, part in made_of.parts]
+        euler = replace(setting, integrator=setting.integrator and "euler")
+        return identify(owners, _whole_step, system, euler, state, count)
     if own_inputs := _own_inputs(made_of):
         return identify([made_of.cell, *own_inputs], _whole_rule, system, setting, state, count)
     # Tracing takes most of the time of a short run, so a blank stands in for the package's own inputs.
@@ -136,6 +141,10 @@ def _cell_rule(cell: Model, state: State, felt: Felt) -> tuple[State, State]:
 def _whole_rule(system: System, setting: Setting, state: State, count: jax.Array) -> tuple[State, State]:
     stepper = Stepper(system, setting, _Unsummed)
     return stepper.rule(state, count), stepper.cell._jumps(state)
+
+
+def _whole_step(system: System, setting: Setting, state: State, count: jax.Array) -> State:
+    return Stepper(system, setting, _Unsummed).step(state, count).state
 
 
 def _start(system: System, draw: jax.Array) -> dict[str, Parameter]:

@@ -1,17 +1,21 @@
 """The base of all couplings, the package's and the user's."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, field
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.component import PART, parameters_of
+from lattice.core.component import PART, STATIC, TABLE, parameters_of, with_fields
 from lattice.core.protocol import Uniform
-from lattice.core.variables import check_names, complete
+from lattice.core.variables import check_names, complete, written_in_jax
 from lattice.inputs.base import Input
 from lattice.topologies.base import Topology
+from lattice.tracing.dependencies import arguments_read
 
 Message = Parameter | Mapping[str, Parameter]  # one value per cell, or several by name
 Total = Any  # their sums: an array or a dict of arrays, whichever the subclass sends
@@ -33,6 +37,10 @@ class Coupling(Input):
         variable: The one that the coupling reads, by default the cell's first. A method finds it as
             `state[self.variable]`. Any other than the first needs an explicit `into`.
         into: Where the result enters: "current" (the default), a variable, or a parameter of the model.
+        delay: How long ago the sources were as this cell hears them: one time, or one per edge. The cell's
+            own state is not delayed.
+        max_delay: The longest that `replace`, a sweep or a fit may make a delay. By default, the longest
+            given.
 
     Example:
         class Kuramoto(lt.Coupling):
@@ -48,6 +56,10 @@ class Coupling(Input):
     _: KW_ONLY
     normalize: bool = False
     variable: str | None = None
+    delay: Parameter | None = field(default=None, metadata=TABLE)
+    max_delay: float | None = field(default=None, metadata=STATIC)
+
+    _sends_spikes: ClassVar[bool] = False  # and so has neither `emit` nor `edge`
 
     def emit(self, state: State) -> Message:
         """What a cell sends: one array, or a dict of them. A constant yields the sum of the weights."""
@@ -90,6 +102,44 @@ class Coupling(Input):
         """The variable that the coupling reads. A network has filled in its name."""
         return state[str(self.variable)]
 
+    def _delayed_variables(self, names: Iterable[str]) -> list[str]:
+        """Which of these variables of its sources it reads."""
+        zero, order = jnp.zeros(()), sorted(names)
+        blank = with_fields(self, **dict.fromkeys(parameters_of(self, "cellwise"), zero))
+        own = dict.fromkeys(order, zero)
+
+        def send(source: State) -> Message:
+            return blank.edge(source, own) if self._writes("edge") else blank.emit(source)
+
+        with written_in_jax(self):
+            return [order[position] for position in arguments_read(jax.make_jaxpr(send)(own).jaxpr)]
+
+    def _check_delay(self) -> None:
+        if self.delay is None:
+            if self.max_delay is not None:
+                raise ValueError("max_delay bounds a delay; give delay= too")
+            return
+        if np.shape(self.delay) not in ((), (edges := self.topology.n_edges,)):
+            raise ValueError(
+                f"delay must be one number, or have one for each of the {edges} edges, got shape "
+                f"{np.shape(self.delay)}"
+            )
+        if checks.is_traced(self.max_delay) or (self.max_delay is None and checks.is_traced(self.delay)):
+            raise TypeError(
+                "a delay that JAX traces needs max_delay=, a plain number that sets the length of the past"
+            )
+        checks.positive("delay", self.delay, or_zero=True)
+        longest = None if checks.is_traced(self.delay) else float(np.max(self.delay, initial=0))
+        most = checks.single("max_delay", longest if self.max_delay is None else self.max_delay)
+        if longest is not None and longest > most:
+            raise ValueError(
+                f"a delay of {longest:g} is beyond the maximum of {most:g}; build the coupling with a larger "
+                "max_delay="
+            )
+        self._set(
+            delay=self.delay if most else None, max_delay=most or None
+        )  # a delay that can only be 0 is none
+
     def _check(self) -> None:
         super()._check()
         name = type(self).__name__
@@ -98,7 +148,8 @@ class Coupling(Input):
                 f"{name} takes a topology first, such as lt.grid(...), got "
                 f"{type(self.topology).__name__}; wrap edges, a matrix or a NetworkX graph in lt.graph(...)"
             )
-        if self._writes("emit") == self._writes("edge"):
+        self._check_delay()
+        if not self._sends_spikes and self._writes("emit") == self._writes("edge"):
             raise TypeError(f"{name} must have either emit(self, state) or edge(self, source, target)")
         for shared in parameters_of(self).keys() & parameters_of(self.topology).keys():
             raise ValueError(

@@ -12,10 +12,12 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.component import cast, parameters_of, with_fields
+from lattice.core.history import Window
 from lattice.core.operators import Border
 from lattice.core.protocol import Anatomy, Setting, Summation
 from lattice.core.variables import check_real, complete, written_in_jax
 from lattice.inputs.coupling import Coupling, Message, Total
+from lattice.inputs.delays import PAST, Now, lag_of, points_for
 from lattice.inputs.targets import Target, find_target
 from lattice.tracing.dependencies import arguments_read
 
@@ -30,6 +32,17 @@ class Delivery(NamedTuple):
     equations: State  # of its own variables, by their full names
 
 
+def names_in_hooks(name: str, coupling: Coupling, network: Anatomy) -> tuple[dict[str, str], str]:
+    """The variables by the keys that a coupling's methods use, and the key of the one that it reads.
+
+    Its own variables go by their bare names, and hide a cell's variable of the same name.
+    """
+    keys = {(f"model.{x}" if x in coupling.variables else x): x for x in network.cell.variables}
+    read = coupling.variable or network.cell.variables[0]
+    alias = next(key for key, variable in keys.items() if variable == read)
+    return keys | {variable: f"{name}.{variable}" for variable in coupling.variables}, alias
+
+
 class Link:
     """A coupling of a network, under the `name` that it has there."""
 
@@ -37,12 +50,11 @@ class Link:
         self, name: str, coupling: Coupling, network: Anatomy, setting: Setting, summation: Summation
     ) -> None:
         self.name, self.network, self.setting = name, network, setting
-        # The coupling's own variables go by their bare names, and hide a cell's variable of the same name.
-        self.keys = {(f"model.{x}" if x in coupling.variables else x): x for x in network.cell.variables}
-        read = coupling.variable or network.cell.variables[0]
-        alias = next(key for key, variable in self.keys.items() if variable == read)
-        self.keys |= {variable: f"{name}.{variable}" for variable in coupling.variables}
+        self.keys, alias = names_in_hooks(name, coupling, network)
         self.coupling = with_fields(cast(coupling, setting.dtype), variable=alias)
+        self.cell, self.lag = cast(network.cell, setting.dtype), lag_of(coupling, setting)
+        if self.lag is not None and self.lag.ndim:
+            raise NotImplementedError("a delay per edge")
 
         wiring = coupling.topology._operator()
         self.sum, self.borders = summation(wiring, setting), wiring.borders
@@ -53,11 +65,16 @@ class Link:
             inputs = wiring.in_degree
             self.gain = self.gain / self._spread(library_of(inputs).maximum(inputs, 1))
 
-    def at(self, state: State) -> Delivery:
-        """What the coupling does when the cells are in this state."""
+    def at(self, state: State, now: Now, fraction: float) -> Delivery:
+        """What the coupling does when the cells are in this state, at a fraction of the step `now`."""
         seen = {key: state[name] for key, name in self.keys.items()}
         with written_in_jax(self.coupling), self._known_names():
-            sums = self._over_edges(seen) if self.coupling._writes("edge") else self._over_cells(seen)
+            sources = seen | self._delayed(now, fraction)
+            sums = (
+                self._over_edges(sources, seen)
+                if self.coupling._writes("edge")
+                else self._over_cells(sources)
+            )
             total: Total = sums.get(_LONE, sums)
             if _LONE not in sums and not self.coupling._writes("receive"):
                 raise TypeError(
@@ -71,6 +88,14 @@ class Link:
         ]
         return Delivery([(target, self._inside(self.gain * value)) for target, value in inputs], equations)
 
+    def _delayed(self, now: Now, fraction: float) -> State:
+        """The variables of the sources as they were a delay ago."""
+        if self.lag is None:
+            return {}
+        window = Window.at(self.lag - fraction, points_for(self.setting), self.setting.dtype)
+        rings = {key: now.state.get(PAST + name) for key, name in self.keys.items()}
+        return {key: window.read(ring, now.count) for key, ring in rings.items() if ring is not None}
+
     def _over_cells(self, seen: State) -> State:
         """The weighted sum of what each cell's inputs emit."""
         sums = {}
@@ -81,7 +106,7 @@ class Link:
                 sums[key] = self.strength if _is_one(values) else self.strength * values
         return self._with_borders(sums, seen, self.coupling.emit)
 
-    def _over_edges(self, seen: State) -> State:
+    def _over_edges(self, sources: State, seen: State) -> State:
         """The weighted sum of what travels along each cell's edges."""
         fields = {
             k: v for k, v in parameters_of(self.coupling, "cellwise").items() if np.ndim(v) and k != "g"
@@ -98,7 +123,7 @@ class Link:
                 for key, value in values.items()
             }
 
-        source, target = dict(seen), dict(seen) | {f".{name}": values for name, values in own.items()}
+        source, target = dict(sources), dict(seen) | {f".{name}": values for name, values in own.items()}
         if self.mask is not None:
             source[_INSIDE] = jnp.asarray(self.mask, self.setting.dtype)
         sums = self.sum.over_edges(*_pruned(along, source, target))

@@ -11,15 +11,18 @@ from lattice.core import checks
 from lattice.core.arrays import Parameter, Shape
 from lattice.core.cells import CellChoice, Cells
 from lattice.core.component import PART, STATIC, Component, Part, parameters_of, with_fields
-from lattice.core.layout import Kind
+from lattice.core.layout import Kind, Layout, Variable
 from lattice.core.model import Model
 from lattice.core.protocol import Anatomy, Changes, Felt, Labels, Setting, Summation, Surroundings, Uniform
 from lattice.core.system import System
 from lattice.inputs.base import Input, Source
 from lattice.inputs.coupling import Coupling
+from lattice.inputs.delays import PAST, check_resolved, rows_for, rows_in_use
+from lattice.inputs.links import names_in_hooks
 from lattice.inputs.noise import WhiteNoise
+from lattice.inputs.spikes import OnSpike
 from lattice.inputs.surroundings import NetworkSurroundings
-from lattice.inputs.targets import add_up, find_target
+from lattice.inputs.targets import Entry, add_up, find_target
 from lattice.topologies.grid import Grid
 
 
@@ -39,6 +42,7 @@ class Network(System):
     model: Model = field(metadata=PART)
     inputs: Mapping[str, Input] = field(metadata=PART)
     _populations: tuple[tuple[str, Cells], ...] = field(metadata=STATIC)
+    _pasts: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # with their rows, once dt is known
 
     def __init__(
         self, model: Model, *, populations: Mapping[str, CellChoice] | None = None, **inputs: Input
@@ -54,9 +58,10 @@ class Network(System):
             if "." in name or not name:
                 raise ValueError(f'the name of an input must not be empty or hold a dot, got "{name}"')
         groups = tuple((str(name), Cells(cells)) for name, cells in (populations or {}).items())
-        self._set(model=model, inputs=dict(sorted(inputs.items())), _populations=groups)
+        self._set(model=model, inputs=dict(sorted(inputs.items())), _populations=groups, _pasts=())
         made_of = self._anatomy()
         made_of.check_inputs()
+        self._set(_pasts=tuple((name, 0) for name in made_of.readers_of_pasts()))
         if shape := self.shape:
             labels = made_of.labels
             for source in made_of.sources.values():
@@ -89,10 +94,60 @@ class _NetworkAnatomy(Anatomy):
 
     @property
     def kinds(self) -> dict[str, Kind]:
-        return super().kinds | {
-            f"{name}.{variable}": Kind.HELD if name in self.sources else Kind.DYNAMIC
-            for name, part in self.inputs.items()
-            for variable in part.variables
+        return (
+            super().kinds
+            | {
+                f"{name}.{variable}": Kind.HELD if name in self.sources else Kind.DYNAMIC
+                for name, part in self.inputs.items()
+                for variable in part.variables
+            }
+            | dict.fromkeys(self._flags(), Kind.HELD)
+            | dict.fromkeys(dict(self.network._pasts), Kind.PAST)
+        )
+
+    def layout(self, cells: Shape) -> Layout:
+        rows = dict(self.network._pasts)
+        shapes = {name: (rows[name], *cells) if name in rows else cells for name in self.kinds}
+        return Layout(tuple(Variable(name, shapes[name], kind) for name, kind in self.kinds.items()))
+
+    def _flags(self) -> list[str]:
+        """Where spikes are rises through a level, whether each cell's next rise counts."""
+        spiking = {name: part for name, part in self.couplings.items() if isinstance(part, OnSpike)}
+        return [
+            f"{name}.armed"
+            for name, part in spiking.items()
+            if part.level is not None or not self.cell._has_events
+        ]
+
+    def readers_of_pasts(self) -> dict[str, list[Coupling]]:
+        """The name of each past that the network needs, with the couplings that read it."""
+        readers: dict[str, list[Coupling]] = {}
+        for name, coupling in self.couplings.items():
+            if coupling._sends_spikes:
+                readers[f"{name}.spikes"] = [coupling]
+            elif coupling.delay is not None:
+                keys, alias = names_in_hooks(name, coupling, self)
+                for key in with_fields(coupling, variable=alias)._delayed_variables(keys):
+                    readers.setdefault(PAST + keys[key], []).append(coupling)
+        if readers and PAST[:-1] in self.inputs:
+            raise ValueError(
+                'the pasts of a network are called "past.x" and so on; give the input "past" another name'
+            )
+        return readers
+
+    def sized_for(self, dt: Parameter) -> Network:
+        if not any(part._sends_spikes or part.delay is not None for part in self.couplings.values()):
+            return self.network
+        pasts = tuple(
+            (name, max(1 if part.max_delay is None else rows_for(part.max_delay, dt) for part in readers))
+            for name, readers in self.readers_of_pasts().items()
+        )
+        return with_fields(self.network, _pasts=pasts)
+
+    def rows_in_use(self, dt: Parameter) -> dict[str, int]:
+        return {
+            name: max(rows_in_use(part, dt) for part in readers)
+            for name, readers in self.readers_of_pasts().items()
         }
 
     @property
@@ -130,7 +185,9 @@ class _NetworkAnatomy(Anatomy):
             read = first if coupling.variable is None else coupling.variable
             if read not in self.cell.variables:
                 raise ValueError(f'"{name}" reads an {checks.unknown("variable", read, self.cell.variables)}')
-            if read != first and coupling.into is None:
+            if isinstance(coupling, OnSpike):
+                self._check_spikes(name, coupling)
+            elif read != first and coupling.into is None:
                 raise ValueError(
                     f'"{name}" reads "{read}", so say where it enters: into="{read}" or into="current"'
                 )
@@ -140,6 +197,20 @@ class _NetworkAnatomy(Anatomy):
                     f'"{name}" has variables, and beside a {"flow" if self.continuous else "map"} they need '
                     f"{type(coupling).__name__}.{method}(self, state, total)"
                 )
+
+    def _check_spikes(self, name: str, coupling: OnSpike) -> None:
+        first, target = self.cell.variables[0], find_target(coupling.into, self, name)
+        if self.continuous and coupling.tau is None and target.entry is not Entry.VARIABLE:
+            raise ValueError(
+                f'in a flow a spike makes a variable jump, so give "{name}" one, as in into="{first}"; or '
+                "give it tau=, for a current that decays"
+            )
+        if coupling.level is None and self.is_phase:
+            raise ValueError(
+                f'"{name}" cannot take its spikes from the turns of a phase; use a model with a reset'
+            )
+        if coupling.level is None and coupling.variable not in (None, first):
+            raise ValueError(f'"{name}" needs level= to take its spikes from "{coupling.variable}"')
 
     @property
     def wired_shape(self) -> Shape | None:
@@ -172,6 +243,8 @@ class _NetworkAnatomy(Anatomy):
     def check_step(self, dt: Parameter) -> None:
         for name, part in self.inputs.items():
             part._check_step(name, dt)
+        if self.continuous:
+            check_resolved(self.couplings, dt)
 
     def white_inputs(self, value: jax.Array) -> list[Felt]:
         white = {name: source for name, source in self.sources.items() if isinstance(source, WhiteNoise)}
@@ -189,4 +262,4 @@ class _NetworkAnatomy(Anatomy):
         start = super().initial(uniform)
         for name, part in self.inputs.items():
             start |= {f"{name}.{variable}": value for variable, value in part._initial(uniform).items()}
-        return start
+        return start | dict.fromkeys(self._flags(), 1.0)

@@ -1,18 +1,23 @@
 """The inputs of a network, made ready for a run: what its cells feel at each stage of each step."""
 
+import functools
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 
-from lattice.core.arrays import State
+from lattice.core import history
+from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.cells import as_mask
 from lattice.core.component import is_users
-from lattice.core.protocol import Anatomy, Drive, Felt, Setting, Summation, Surroundings
+from lattice.core.protocol import Anatomy, Drive, Felt, Jump, Setting, Step, Summation, Surroundings
 from lattice.core.variables import check_real, written_in_jax
 from lattice.inputs.base import Course, Source, Steady
 from lattice.inputs.coupling import Coupling
+from lattice.inputs.delays import PAST, Now
 from lattice.inputs.links import Link
+from lattice.inputs.spike_links import SpikeLink
+from lattice.inputs.spikes import OnSpike
 from lattice.inputs.targets import Entry, add_up, find_target
 
 
@@ -28,7 +33,20 @@ class NetworkSurroundings(Surroundings):
         summation: Summation,
     ) -> None:
         self.dtype = setting.dtype
-        self.links = [Link(name, part, network, setting, summation) for name, part in couplings.items()]
+        spiking = any(isinstance(part, OnSpike) for part in couplings.values())
+        noise = _largest_noise(sources) if spiking and network.continuous else None
+        self.links = [
+            SpikeLink(name, part, network, setting, summation, noise)
+            if isinstance(part, OnSpike)
+            else Link(name, part, network, setting, summation)
+            for name, part in couplings.items()
+        ]
+        self.continuous = network.continuous
+        self.remembered = [
+            name.removeprefix(PAST)
+            for name in network.layout(setting.shape).pasts.names
+            if name.startswith(PAST)
+        ]
         self.feeds = [Feed(name, part, network, setting) for name, part in sources.items()]
         named = [find_target(part.into, network, name) for name, part in {**couplings, **sources}.items()]
         # A user's `receive` may name targets of its own.
@@ -37,20 +55,41 @@ class NetworkSurroundings(Surroundings):
         )
 
     def during(self, state: State, count: jax.Array) -> Drive:
-        return _NetworkDrive(self, state, [feed.during(state, count) for feed in self.feeds])
+        pasts = {
+            PAST + name: history.write(state[PAST + name], count, state[name]) for name in self.remembered
+        }
+        return _NetworkDrive(
+            self, Now(state | pasts, count), [feed.during(state, count) for feed in self.feeds]
+        )
+
+
+def _largest_noise(sources: Mapping[str, Source]) -> Parameter | None:
+    sigmas = [source.sigma for source in sources.values() if hasattr(source, "sigma")]
+    library = library_of(sigmas)
+    return functools.reduce(library.maximum, map(library.max, sigmas)) if sigmas else None
 
 
 class _NetworkDrive(Drive):
-    def __init__(self, surroundings: NetworkSurroundings, start: State, courses: list[Course]) -> None:
-        self.surroundings, self.start = surroundings, start
+    def __init__(self, surroundings: NetworkSurroundings, now: Now, courses: list[Course]) -> None:
+        self.surroundings, self.now, self.start = surroundings, now, now.state
+        self.spike_links = [link for link in surroundings.links if isinstance(link, SpikeLink)]
         self.feeds = list(zip(surroundings.feeds, courses))
 
     def at(self, state: State, fraction: float) -> Felt:
-        deliveries = [link.at(state) for link in self.surroundings.links]
+        deliveries = [link.at(state, self.now, fraction) for link in self.surroundings.links]
         inputs = [each for delivery in deliveries for each in delivery.inputs]
         inputs += [(feed.target, feed.at(course, fraction, self.start, state)) for feed, course in self.feeds]
         equations = {name: value for delivery in deliveries for name, value in delivery.equations.items()}
         return add_up(inputs, equations, self.surroundings.dtype)
+
+    def jumps(self, flowed: Step) -> list[Jump]:
+        if not self.surroundings.continuous:
+            return []
+        return [link.jump(self.now, flowed) for link in self.spike_links]
+
+    def records(self, flowed: Step, final: Step, rest: jax.Array) -> State:
+        records = [link.records(self.now, flowed, final, rest) for link in self.spike_links]
+        return {name: values for record in records for name, values in record.items()}
 
     def white_noises(self) -> list[Felt]:
         sizes = [(feed, feed.white_size) for feed, _ in self.feeds if feed.white_size is not None]
@@ -62,7 +101,7 @@ class _NetworkDrive(Drive):
         return self.surroundings.moves_parameters
 
     def held(self) -> State:
-        return {
+        return {PAST + name: self.start[PAST + name] for name in self.surroundings.remembered} | {
             f"{feed.name}.{variable}": value
             for feed, course in self.feeds
             for variable, value in course.after().items()

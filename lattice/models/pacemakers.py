@@ -28,6 +28,7 @@ class Pacemakers(Map):
     """
 
     variables = ("phi",)
+    _has_events = True
     tau: Parameter = 0.4
     s1: Parameter = 0.5
     s2: Parameter = 0.4

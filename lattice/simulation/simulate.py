@@ -11,8 +11,9 @@ from jax.typing import DTypeLike
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
 from lattice.backends.graph_arguments import without_edges
-from lattice.core import checks, user_code
-from lattice.core.arrays import Array, Count, Parameter, State, Values
+from lattice.core import checks, history, user_code
+from lattice.core.arrays import Array, Count, Parameter, State
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.recorders.base import Recorder, View
 from lattice.recorders.crossings import NO_SLOPE
@@ -20,6 +21,7 @@ from lattice.recorders.derivatives import warn_if_differentiated
 from lattice.simulation import divergence, driver
 from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
+from lattice.simulation.given_past import Given
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
 from lattice.simulation.sample_buffers import check_size
@@ -37,7 +39,7 @@ def simulate(
     transient: float = 0,
     dt: Parameter | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: Count | None = None,
     record: Mapping[str, Recorder] | None = None,
@@ -60,7 +62,8 @@ def simulate(
         dt: The time step of a flow.
         integrator: For a flow, "rk4" (the default), "heun" or "euler".
         state: Starting values by variable: one number, or one per cell. Variables left out are taken from
-            `start`, or else from the model's random start.
+            `start`, or else from the model's random start. With delays, a value may also give the past: as a
+            function of time up to 0, or as an array with a leading axis of steps that ends at the present.
         start: An earlier run to carry on: its state, clock, seed, dt, integrator and dtype.
         seed: For the random start and the noise: 0 unless given.
         record: Recorders by name.
@@ -176,9 +179,9 @@ def _result(system: System, recording: Recording, names: list[str], end: Chunk, 
         if checks.is_traced(end.state):
             records[name] = _guarded(records[name], name, recorder, view, end.state)
     legends = tuple(sorted(recording.legends().items()))
-    return Run(
-        system, end.state, records, recording.origin + steps, False, setting, end.fused, steps, legends
-    )
+    step = recording.origin + steps
+    state = history.in_order_of_time(end.state, anatomy(recording.system).layout(setting.shape), step)
+    return Run(system, state, records, step, False, setting, end.fused, steps, legends)
 
 
 def _guarded(record: object, name: str, recorder: Recorder, view: View, state: State) -> object:

@@ -13,14 +13,17 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from lattice.backends.graph_arguments import with_weights_on_device, without_edges
-from lattice.core import checks, random, user_code
-from lattice.core.arrays import Array, Count, Parameter, State, Values
+from lattice.core import checks, history, random, user_code
+from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.integrators import SCHEMES
+from lattice.core.layout import Kind
+from lattice.core.memory import require_memory
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.inputs.base import Source
 from lattice.simulation.device_split import check_split, distribute
+from lattice.simulation.given_past import Given, split_pasts, whole_pasts
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
 from lattice.tracing.compile_cache import jit
@@ -44,7 +47,7 @@ def resolve_start(
     *,
     dt: Parameter | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: Count | None = None,
     dtype: DTypeLike | None = None,
@@ -56,10 +59,9 @@ def resolve_start(
     """
     as_system(system)
     step: Count = np.zeros((), widest(int))
-    if start is None:
-        given = _given_state(system, state)
-    else:
-        given, step, before = _carried_state(system, start, state), start.step, start._setting
+    carried = {} if start is None else _carried_state(system, start)
+    if start is not None:
+        step, before = start.step, start._setting
         if anatomy(system).continuous and before.integrator:
             if dt is not None and not checks.is_traced((dt, before.dt)) and dt != before.dt:
                 raise ValueError(
@@ -70,6 +72,8 @@ def resolve_start(
         seed, dtype = before.seed if seed is None else seed, before.dtype if dtype is None else dtype
     dt, integrator = _scheme(system, dt, integrator)
     anatomy(system).check_step(dt)
+    system = anatomy(system).sized_for(dt)
+    given, pasts = _given_state(system, carried, state, dt)
     shape = anatomy(system).shape_with(given)
     if 0 in shape:
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
@@ -83,6 +87,8 @@ def resolve_start(
     whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
     if not _is_whole(whole, system, setting):
         whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
+    if (layout := anatomy(system).layout(shape)).pasts.names:
+        whole = history.to_rings(whole | whole_pasts(anatomy(system), setting, whole, pasts), layout, step)
     setting = dataclasses.replace(setting, code=code)
     for caution in anatomy(system).cautions(setting):
         warnings.warn(caution, stacklevel=3)
@@ -90,10 +96,12 @@ def resolve_start(
 
 
 def _is_whole(state: State, system: System, setting: Setting) -> bool:
-    """Whether a state can be run as it is."""
+    """Whether a state, apart from its pasts, can be run as it is."""
     layout = anatomy(system).layout(setting.shape)
     arrays = {name: (x.shape, x.dtype) for name, x in state.items()}
-    return arrays == {variable.name: (variable.shape, setting.dtype) for variable in layout}
+    return arrays == {
+        variable.name: (variable.shape, setting.dtype) for variable in layout.without(layout.pasts.names)
+    }
 
 
 def as_system(system: object) -> System:
@@ -171,18 +179,29 @@ def _seed(seed: Count | None) -> Count:
     return np.uint32(number)
 
 
-def _given_state(system: System, state: Mapping[str, Values] | None) -> dict[str, Parameter]:
+def _given_state(
+    system: System, carried: State, state: Mapping[str, Given] | None, dt: Parameter
+) -> tuple[dict[str, Parameter], dict[str, Array]]:
+    """The present values and the pasts that are known: from `state`, or else `carried`."""
     if state is not None and not isinstance(state, Mapping):
         hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
         raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
-    check_given_size(state or {})
-    return {
-        checks.one_of("variable", name, anatomy(system).variables): checks.finite(f'state "{name}"', value)
-        for name, value in (state or {}).items()
-    }
+    check_given_size({name: values for name, values in (state or {}).items() if not callable(values)})
+    made_of = anatomy(system)
+    if rows := made_of.layout(made_of.wired_shape or ()).pasts.size:
+        require_memory(
+            "the past for the delays", 8 * rows, "take a shorter max_delay, a longer dt or fewer cells"
+        )
+    present, pasts = split_pasts(made_of, state or {}, dt)
+    kinds = made_of.kinds
+    kept = {name: values for name, values in carried.items() if name in kinds}
+    return (
+        {**{name: x for name, x in kept.items() if kinds[name] is not Kind.PAST}, **present},
+        {**{name: x for name, x in kept.items() if kinds[name] is Kind.PAST}, **pasts},
+    )
 
 
-def _carried_state(system: System, start: Run, changes: Mapping[str, Values] | None) -> dict[str, Parameter]:
+def _carried_state(system: System, start: Run) -> State:
     if not isinstance(start, Run):
         raise TypeError(
             f"start must be the result of simulate, got {type(start).__name__}; pass values as state=, "
@@ -193,9 +212,7 @@ def _carried_state(system: System, start: Run, changes: Mapping[str, Values] | N
         raise ValueError(
             f"start has the variables {theirs}, but {type(anatomy(system).cell).__name__} has {own}"
         )
-    return {k: v for k, v in start.state.items() if k in anatomy(system).variables} | _given_state(
-        system, changes
-    )
+    return start.state
 
 
 @jit

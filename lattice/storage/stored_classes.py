@@ -13,8 +13,8 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.cells import Cells
-from lattice.core.component import Component, roles
-from lattice.core.model import Model
+from lattice.core.component import Component, inherits, roles
+from lattice.core.model import Model, ResetFlow
 from lattice.core.operators import Wiring
 from lattice.core.result import Result
 from lattice.inputs.base import Input
@@ -32,6 +32,7 @@ from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import SteadyDrive
 from lattice.inputs.sampled import Sampled
+from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.models.barkley import Barkley
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
@@ -151,6 +152,7 @@ PARTS = (
     Stored("Electrical", Electrical, "topology g normalize"),
     Stored("GABA_A", GABA_A, _KINETIC),
     Stored("Kinetic", Kinetic, _KINETIC),
+    Stored("OnSpike", OnSpike, "topology g normalize tau reversal level rearm", since=2),
     Stored("Sigmoidal", Sigmoidal, "topology g normalize reversal threshold steepness"),
     Stored("Sinusoidal", Sinusoidal, "topology g normalize lag", since=2),
     # Stimuli and noise
@@ -191,7 +193,8 @@ RESULTS = (
 # their default, so that a system which uses none of them stays in format 1.
 ADDED_FIELDS: dict[type, str] = {
     Input: "into",
-    Coupling: "variable",
+    Coupling: "variable delay max_delay",
+    ResetFlow: "refractory",
     HeldNoise: "strength",
     OUNoise: "strength",
     WhiteNoise: "strength calculus",
@@ -232,7 +235,10 @@ def fields_of(value: Component | Result) -> Fields:
 
 def added_fields(cls: type) -> list[str]:
     """The fields of a class that format 1 does not have."""
-    return [name for base, names in ADDED_FIELDS.items() if issubclass(cls, base) for name in names.split()]
+    added = [name for base, names in ADDED_FIELDS.items() if issubclass(cls, base) for name in names.split()]
+    return [
+        name for name in added if name != "refractory" or inherits(cls, name)
+    ]  # a user's class may have its own
 
 
 def _is_default(value: object, default: object) -> bool:

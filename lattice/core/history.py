@@ -1,0 +1,69 @@
+"""The past of a variable: its values at the latest steps, with shape (slots, *cells).
+
+Users and saved runs have it in order of time, and its last row is one step before the present. Within a run
+it is a ring, in which the values after `count` steps lie in the slot `count % slots`. So a step writes one
+row, and moves none.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lattice.core.arrays import Count, State
+from lattice.core.layout import Layout
+
+
+def to_rings(state: State, layout: Layout, count: Count) -> State:
+    """A state after `count` steps as a run keeps it."""
+    return state | {name: _roll(state[name], count) for name in layout.pasts.names}
+
+
+def in_order_of_time(state: State, layout: Layout, count: Count) -> State:
+    """Undo `to_rings`."""
+    return state | {name: _roll(state[name], -count) for name in layout.pasts.names}
+
+
+@jax.jit
+def _roll(rows: jax.Array, by: Count) -> jax.Array:
+    return jnp.roll(rows, by % len(rows), axis=0)
+
+
+def write(ring: jax.Array, count: jax.Array, values: jax.Array) -> jax.Array:
+    """The ring with these values for the step `count`, in place of its oldest."""
+    return jax.lax.dynamic_update_index_in_dim(ring, values, count % len(ring), 0)
+
+
+def read(ring: jax.Array, count: jax.Array) -> jax.Array:
+    """The values for the step `count`, which must be among the latest."""
+    return jax.lax.dynamic_index_in_dim(ring, count % len(ring), 0, keepdims=False)
+
+
+class Window(NamedTuple):
+    """The steps from which a value between steps is interpolated. All of it is elementwise in the lag."""
+
+    nearest: jax.Array  # how many steps ago the latest of them was
+    weights: list[jax.Array]  # of that one, and of each one before it
+
+    @staticmethod
+    def at(lag: jax.Array, points: int, dtype: jnp.dtype) -> "Window":
+        """Lagrange's polynomial through so many steps, around `lag` steps ago, and none in the future."""
+        nearest = jnp.floor(jax.lax.stop_gradient(lag)) - (points // 2 - 1)
+        nearest = jnp.where(nearest > 0, nearest, 0)
+        offset, weights = (lag - nearest).astype(dtype), []
+        for own in range(points):
+            weight = jnp.ones_like(offset)
+            for other in set(range(points)) - {own}:
+                weight = weight * (offset - other) / (own - other)
+            weights.append(weight)
+        return Window(nearest.astype(jnp.int32), weights)
+
+    def combine(self, values: Sequence[jax.Array]) -> jax.Array:
+        """The interpolated value, from those at the steps, the latest first."""
+        terms = [weight * value for weight, value in zip(self.weights, values)]
+        return sum(terms[1:], terms[0])
+
+    def read(self, ring: jax.Array, count: jax.Array) -> jax.Array:
+        """For one lag, the interpolated values in a ring whose latest step is `count`."""
+        return self.combine([read(ring, count - self.nearest - back) for back in range(len(self.weights))])
