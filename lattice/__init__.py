@@ -7,7 +7,7 @@ from lattice import analysis, plot
 from lattice.analysis.lyapunov.exponents import lyapunov
 from lattice.analysis.sweeps.hysteresis import hysteresis
 from lattice.analysis.sweeps.sweep import sweep
-from lattice.core.model import Flow, Map, ResetFlow
+from lattice.equations.model import Flow, Map, ResetFlow
 from lattice.fitting.fit import fit
 from lattice.fitting.surrogate_gradient import surrogate_gradient
 from lattice.inputs.builtin_couplings import (

@@ -41,8 +41,8 @@ def _over_edges(
         terms = function(jax.tree.map(kernels.at_source, cells.source), cells.target)
         return {key: kernels.edge_sum(values, pattern, weights) for key, values in terms.items()}
 
-    # As one operation, like that of xla, so that core/resets.py never takes a value per edge for a cell's
-    # own.
+    # As one operation, like that of xla, so that equations/resets.py never takes a value per edge for a
+    # cell's own.
     return jax.checkpoint(sums, prevent_cse=False)(cells)
 
 

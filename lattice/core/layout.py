@@ -12,6 +12,9 @@ import numpy as np
 
 from lattice.core.arrays import Array, Shape, State
 
+# The time until a refractory cell's release. It runs on to minus one step, and so tells when that was.
+TIMER = "refractory.left"
+
 
 class Kind(enum.Enum):
     """What moves a variable."""

@@ -16,8 +16,8 @@ operators by which topologies describe themselves (operators.py). One step then 
       drive.jumps(step), Model._take(jumps, ...)  Spikes arrive, and variables jump.
       drive.held(), drive.records(...)            Noise and the pasts are brought up to date.
 
-A new kind of system implements `Anatomy`, `Surroundings` and `Drive`. A lone cell does so in model.py, and a
-network in inputs/network.py and inputs/surroundings.py.
+A new kind of system implements `Anatomy`, `Surroundings` and `Drive`. A lone cell does so in
+equations/model.py, and a network in inputs/network.py and inputs/surroundings.py.
 """
 
 from abc import ABC, abstractmethod
@@ -33,16 +33,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lattice.core import checks
 from lattice.core.arrays import Count, Parameter, Shape, State, Tree
 from lattice.core.component import Component, cast, parameters_of, roles
-from lattice.core.layout import Kind, Layout, Variable
+from lattice.core.layout import TIMER, Kind, Layout, Variable
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
-from lattice.core.refractory import TIMER
 from lattice.core.variables import complete
 from lattice.tracing.digests import Code
 
 if TYPE_CHECKING:
-    from lattice.core.model import Model
     from lattice.core.system import System
+    from lattice.equations.model import Model
 
 Uniform = Callable[[Parameter, Parameter], jax.Array]  # (low, high) -> a fresh number for each cell
 Labels = Mapping[str, int | np.ndarray]  # names of cells and of populations, with their flat indices

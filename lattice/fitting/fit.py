@@ -10,10 +10,10 @@ from jax.typing import DTypeLike
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Values
-from lattice.core.model import Model
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.fitting.methods import LevenbergMarquardt, Optax
 from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
 from lattice.fitting.problem import MOST_TANGENTS, Problem

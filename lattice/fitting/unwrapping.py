@@ -11,9 +11,9 @@ from typing import cast
 import jax.numpy as jnp
 
 from lattice.core.arrays import Array, State
-from lattice.core.model import ResetFlow
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
+from lattice.equations.model import ResetFlow
 
 
 def difference(system: System, state: Mapping[str, Array], other: Mapping[str, Array]) -> State:

@@ -9,8 +9,8 @@ import jax
 from lattice.core.arrays import Parameter, State
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component
-from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
+from lattice.equations.model import Model
 from lattice.inputs.targets import Target
 
 

@@ -12,9 +12,9 @@ from lattice.core.arrays import Parameter, Shape
 from lattice.core.cells import CellChoice, Cells
 from lattice.core.component import PART, STATIC, Component, Part, parameters_of, with_fields
 from lattice.core.layout import Kind, Layout, Variable
-from lattice.core.model import Model
 from lattice.core.protocol import Anatomy, Changes, Felt, Labels, Setting, Summation, Surroundings, Uniform
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.inputs.base import Input, Source
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST, check_resolved, rows_for, rows_in_use

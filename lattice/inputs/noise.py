@@ -14,8 +14,8 @@ import numpy as np
 from lattice.core import checks, random
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import STATIC
-from lattice.core.model import Model
 from lattice.core.protocol import Setting, Uniform
+from lattice.equations.model import Model
 from lattice.inputs.base import Course, Signal, Source, Steady
 from lattice.inputs.targets import Entry, Target, add_up
 from lattice.tracing.compile_cache import Static, learn

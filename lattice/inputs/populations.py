@@ -7,9 +7,9 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter
-from lattice.core.model import Model
 from lattice.core.operators import Wiring
 from lattice.core.protocol import Setting, anatomy
+from lattice.equations.model import Model
 from lattice.inputs.base import Signal, Source, Steady
 from lattice.inputs.builtin_couplings import AMPA, GABA_A
 from lattice.inputs.network import Network

@@ -25,7 +25,7 @@ from lattice.core.cells import CellChoice
 from lattice.core.component import PART, STATIC, brief
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting
-from lattice.core.user_code import trace_repeatably
+from lattice.equations.user_code import trace_repeatably
 from lattice.inputs.base import Course, Signal, Source
 from lattice.tracing.digests import code_of
 

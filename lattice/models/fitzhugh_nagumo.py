@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import Flow
 from lattice.core.protocol import Uniform
+from lattice.equations.model import Flow
 
 
 class FitzHughNagumo(Flow):

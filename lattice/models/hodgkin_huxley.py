@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import Flow
 from lattice.core.protocol import Uniform
+from lattice.equations.model import Flow
 
 
 class HodgkinHuxley(Flow):

@@ -4,8 +4,8 @@ import jax
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import ResetFlow
 from lattice.core.protocol import Uniform
+from lattice.equations.model import ResetFlow
 
 
 class IntegrateAndFire(ResetFlow):

@@ -6,8 +6,8 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State, Values
-from lattice.core.model import Map
 from lattice.core.protocol import Drive, Setting, Step, Uniform
+from lattice.equations.model import Map
 
 
 class Pacemakers(Map):

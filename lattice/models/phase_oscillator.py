@@ -4,8 +4,8 @@ import jax
 import numpy as np
 
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import Flow
 from lattice.core.protocol import Uniform
+from lattice.equations.model import Flow
 
 
 class PhaseOscillator(Flow):

@@ -3,8 +3,8 @@
 import jax
 
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import Map
 from lattice.core.protocol import Uniform
+from lattice.equations.model import Map
 
 
 class Rulkov2001(Map):

@@ -6,8 +6,8 @@ from jax.nn import sigmoid
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.model import Flow
 from lattice.core.protocol import Uniform
+from lattice.equations.model import Flow
 
 
 class WilsonCowan(Flow):

@@ -37,9 +37,9 @@ from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, library_of, pick
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component, cast, parameters_of, roles
-from lattice.core.model import Model
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.tracing.dependencies import arguments_read
 
 Numbers = TypeVar("Numbers", bound=Array)

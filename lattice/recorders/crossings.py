@@ -11,8 +11,8 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import cast, is_users
-from lattice.core.model import Model
 from lattice.core.protocol import Step, anatomy
+from lattice.equations.model import Model
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.tracing.dependencies import arguments_read
 

@@ -10,9 +10,9 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.arrays import State
 from lattice.core.component import parameters_of
-from lattice.core.model import Model
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.recorders.base import Legend
 from lattice.simulation.run import Run
 from lattice.storage import atomic, code_check, json_nodes, netcdf, stored_classes

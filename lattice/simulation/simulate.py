@@ -11,10 +11,11 @@ from jax.typing import DTypeLike
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
 from lattice.backends.graph_arguments import without_edges
-from lattice.core import checks, history, user_code
+from lattice.core import checks, history
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
+from lattice.equations import user_code
 from lattice.recorders.base import Recorder, View
 from lattice.recorders.crossings import NO_SLOPE
 from lattice.recorders.derivatives import warn_if_differentiated

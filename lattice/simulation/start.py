@@ -13,14 +13,15 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from lattice.backends.graph_arguments import with_weights_on_device, without_edges
-from lattice.core import checks, history, random, user_code
+from lattice.core import checks, history, random
 from lattice.core.arrays import Array, Count, Parameter, State
-from lattice.core.integrators import SCHEMES
 from lattice.core.layout import Kind
 from lattice.core.memory import require_memory
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.equations import user_code
+from lattice.equations.integrators import SCHEMES
 from lattice.inputs.base import Source
 from lattice.simulation.device_split import check_split, distribute
 from lattice.simulation.given_past import Given, split_pasts, whole_pasts

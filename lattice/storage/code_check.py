@@ -14,10 +14,10 @@ import numpy as np
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import State
-from lattice.core.integrators import integrate
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
+from lattice.equations.integrators import integrate
 from lattice.storage import fingerprints, probes
 from lattice.storage.identity import equations_probe, is_users, traced_step
 

@@ -13,14 +13,14 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.typing import DTypeLike
 
 from lattice.backends.xla_sums import stepper_of
-from lattice.core import user_code
 from lattice.core.arrays import Count, Parameter, State, Tree
 from lattice.core.cells import Cells
 from lattice.core.component import Component, has_own_code
-from lattice.core.model import Model
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.equations import user_code
+from lattice.equations.model import Model
 from lattice.storage import fingerprints, probes, stored_classes
 from lattice.tracing.digests import digest
 

@@ -14,9 +14,9 @@ import numpy as np
 from lattice.core import checks
 from lattice.core.cells import Cells
 from lattice.core.component import Component, inherits, roles
-from lattice.core.model import Model, ResetFlow
 from lattice.core.operators import Wiring
 from lattice.core.result import Result
+from lattice.equations.model import Model, ResetFlow
 from lattice.inputs.base import Input
 from lattice.inputs.builtin_couplings import (
     AMPA,

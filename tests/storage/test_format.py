@@ -18,9 +18,9 @@ import pytest
 
 import lattice as lt
 from lattice.core.component import Component
-from lattice.core.model import Model
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
+from lattice.equations.model import Model
 from lattice.inputs.base import Input
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording

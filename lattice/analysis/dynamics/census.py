@@ -15,10 +15,10 @@ from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
 from lattice.core.arrays import State, Values
 from lattice.core.memory import require_memory
-from lattice.core.model import Model
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.recorders.base import Recorder
 from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run

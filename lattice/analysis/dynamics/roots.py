@@ -17,8 +17,8 @@ from lattice.analysis.dynamics.units import resolved_sizes, units_of
 from lattice.core import checks
 from lattice.core.arrays import Parameter
 from lattice.core.memory import require_memory
-from lattice.core.model import Model
 from lattice.core.protocol import anatomy
+from lattice.equations.model import Model
 
 SAME = 1e-6  # roots closer than this, relative to their size, are one
 _DECADES = 12  # to either side of 1, over which the survey spreads its starts

@@ -14,9 +14,9 @@ from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
 from lattice.core.arrays import Array, State, Values, library_of
-from lattice.core.model import Model
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
+from lattice.equations.model import Model
 from lattice.inputs.builtin_couplings import Additive
 from lattice.inputs.network import Network
 from lattice.recorders.traces import Trace

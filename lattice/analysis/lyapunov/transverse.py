@@ -17,9 +17,9 @@ from jax.lax import stop_gradient
 
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import PART, with_fields
-from lattice.core.model import Flow, Map, Model
 from lattice.core.operators import Operator, Sum
 from lattice.core.protocol import Setting, Stepper, Uniform, anatomy
+from lattice.equations.model import Flow, Map, Model
 from lattice.inputs.network import Network
 from lattice.topologies.base import Topology
 

@@ -10,7 +10,7 @@ from scipy.integrate import quad
 from scipy.special import erfcx
 
 import lattice as lt
-from tests.core.event_driven import Hybrid, follow
+from tests.equations.event_driven import Hybrid, follow
 
 
 class MeanField(lt.IntegrateAndFire):

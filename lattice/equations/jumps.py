@@ -15,13 +15,14 @@ import jax
 import jax.numpy as jnp
 
 from lattice.core.arrays import State
+from lattice.core.layout import TIMER
 from lattice.core.protocol import Drive, Jump, Setting, Step
-from lattice.core.refractory import TIMER, Refractory
-from lattice.core.resets import Instant, Kicks, moved
+from lattice.equations.refractory import Refractory
+from lattice.equations.resets import Instant, Kicks, moved
 from lattice.tracing.dependencies import is_affine
 
 if TYPE_CHECKING:
-    from lattice.core.model import Flow, ResetFlow
+    from lattice.equations.model import Flow, ResetFlow
 
 _TIE = 1e-6  # in steps. A spike that comes at the instant of a reset, to rounding, comes after it
 

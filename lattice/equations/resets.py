@@ -20,13 +20,14 @@ import jax
 import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
-from lattice.core.integrators import integrate
+from lattice.core.layout import TIMER
 from lattice.core.protocol import Drive, Felt, Setting, Step
-from lattice.core.refractory import TIMER, Refractory
+from lattice.equations.integrators import integrate
+from lattice.equations.refractory import Refractory
 from lattice.tracing.cellwise import Cellwise, Slots
 
 if TYPE_CHECKING:
-    from lattice.core.model import ResetFlow
+    from lattice.equations.model import ResetFlow
 
 
 _OVERSHOOT = 0.5826  # -zeta(1/2) / sqrt(2 pi), in standard deviations of a step

@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import GIVES_WAY, Component, inherits, with_fields
-from lattice.core.integrators import integrate
-from lattice.core.jumps import Arrivals
 from lattice.core.protocol import (
     Anatomy,
     Changes,
@@ -25,9 +23,11 @@ from lattice.core.protocol import (
     Surroundings,
     Uniform,
 )
-from lattice.core.resets import step_with_resets
 from lattice.core.system import System
 from lattice.core.variables import check_names, complete, written_in_jax
+from lattice.equations.integrators import integrate
+from lattice.equations.jumps import Arrivals
+from lattice.equations.resets import step_with_resets
 
 
 class Model(System):

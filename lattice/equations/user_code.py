@@ -18,11 +18,11 @@ from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
 from lattice.core.component import Component, cast, functions_of, has_own_code, is_users
 from lattice.core.layout import Kind
-from lattice.core.model import Model
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
 from lattice.core.protocol import Anatomy, Felt, Setting, Stepper, anatomy
 from lattice.core.system import System
+from lattice.equations.model import Model
 from lattice.tracing import digests, revisions
 from lattice.tracing.compile_cache import learn
 from lattice.tracing.digests import Code

@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from lattice.core.arrays import Parameter, State
+from lattice.core.layout import TIMER
 
 if TYPE_CHECKING:
-    from lattice.core.model import ResetFlow
-
-# The variable with the time until the release. It runs on to minus one step, and so tells when that was.
-TIMER = "refractory.left"
+    from lattice.equations.model import ResetFlow
 
 
 class Refractory:

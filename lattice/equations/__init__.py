@@ -1,0 +1,1 @@
+"""`Map`, `Flow` and `ResetFlow`, how each takes a step, and the identity of a user's equations."""
