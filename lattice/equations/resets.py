@@ -123,9 +123,9 @@ class _Overshoot:
             real = crosses & (square > 0)
             rise = (a + jnp.where(real, jnp.sqrt(jnp.where(real, square, 1)), 0)) / 2
         else:
-            rise = gap + beyond
+            rise = jnp.asarray(gap + beyond)
         share = jnp.where(crosses, gap / jnp.where(crosses, rise, 1), 0)
-        return crosses | (gap <= 0), jnp.where(share < 1, share, 1)
+        return jnp.asarray(crosses | (gap <= 0)), jnp.where(share < 1, share, 1)
 
     def restart(self, share: jax.Array) -> State:
         """The state just after a reset at this share of the step."""

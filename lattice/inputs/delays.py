@@ -1,8 +1,8 @@
 """The `delay=` argument of couplings: its checks, and which pasts a network must keep."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from math import ceil, floor
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,8 @@ PAST = "past."  # the prefix of a variable's past in a state
 _SPARE = 3  # rows beyond the whole steps of a delay, which the interpolation reads
 
 
-class Now(NamedTuple):
+@dataclass(frozen=True)
+class Now:
     """A step that is being taken."""
 
     state: State  # at its start. The pasts of variables have the values of that instant as their latest

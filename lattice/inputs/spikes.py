@@ -50,7 +50,7 @@ class OnSpike(Coupling):
         return () if self.tau is None else ("s",)
 
     def derivative(self, state: State, total: jax.Array) -> State:
-        return {"s": -state["s"] / self.tau}
+        return {"s": -state["s"] / jnp.asarray(self.tau)}
 
     def update(self, state: State, total: jax.Array) -> State:
         return {"s": state["s"] * jnp.exp(-1 / jnp.asarray(self.tau))}

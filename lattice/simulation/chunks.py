@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lattice.backends import devices
-from lattice.core.arrays import Array, State, Values
+from lattice.core.arrays import Array, State
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
@@ -17,6 +17,7 @@ from lattice.recorders.traces import Measure
 from lattice.simulation import divergence, pace
 from lattice.simulation.device_split import distribute
 from lattice.simulation.driver import Job
+from lattice.simulation.given_past import Given
 from lattice.simulation.orbit_check import recheck_orbit
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
@@ -35,7 +36,7 @@ class Arguments(NamedTuple):
 
     system: System
     record: Mapping[str, Recorder]
-    state: Mapping[str, Values] | None
+    state: Mapping[str, Given] | None
     start: Run | None
 
 

@@ -26,7 +26,9 @@ def split_pasts(
         checks.one_of("variable", name, made_of.variables)
         if callable(given):
             # Called at one time after the other, so that it may be written with NumPy or `if`.
-            course = [given(-step * dt) for step in range(rows.get(PAST + name, 0), -1, -1)]
+            course = [
+                given(-step * float(dt) if step else 0.0) for step in range(rows.get(PAST + name, 0), -1, -1)
+            ]
             library = jnp if checks.is_traced(course) else np
             given = library.stack([library.broadcast_to(_checked(name, x, cells), cells) for x in course])
         values = checks.finite(f'state "{name}"', given)

@@ -106,6 +106,7 @@ def test_every_model_and_input_comes_back(tmp_path):
         lt.Sigmoidal(lt.random_graph(20, 3), 0.1),
         lt.Kinetic(grid, 0.1, alpha=1.0, beta=2.0, reversal=3.0),
         lt.AMPA(grid, 0.1),
+        lt.OnSpike(grid, 0.1, tau=3.0, reversal=1.0),
         lt.Additive(grid, 0.1, variable="y", into="sigma"),
         lt.Sinusoidal(grid, 0.1, lag=0.3, into="x"),
         lt.GABA_A(grid, mask),
