@@ -24,7 +24,7 @@ Arrays = Sequence[jax.Array]
 class Tap:
     """Copy member `index` of the carry out of the loop: after `wait` steps, then every `every` steps.
 
-    `cells` are flat indices in rising order, or None for all.
+    `cells` are flat indices in rising order, or None for all. A past cannot be tapped.
     """
 
     index: int
@@ -39,6 +39,7 @@ class Loop:
     Args:
         body: `(carry, step) -> (carry, summands)`. All arrays have one shape, and the first of the carry
             has the type of the arithmetic. Each summand is added up over the cells at every step.
+            Members of the carry with one more axis are pasts: see pasts.py.
         carry: Arrays of the right shape and types.
         step: A step count of the right type.
 
@@ -55,7 +56,7 @@ class Loop:
             raise CannotFuse("it takes fewer than 2**30 cells")
         text = self._source.text()
         self._digest = hashlib.sha256(text.encode()).hexdigest()[:16]
-        self._target = register(text, TYPES[str(carry[0].dtype)])
+        self._target = register(text, TYPES[str(self._program.carry[0].dtype)])
 
     @property
     def bytes_per_step(self) -> int:
@@ -73,7 +74,10 @@ class Loop:
         """
         program, cells = self._program, self._program.cells
         settings = [steps, *self._extents(), len(taps)]
-        operands: list[ArrayLike] = [*carry, *self._given(first + jnp.arange(steps, dtype=first.dtype))]
+        places = [i for i in range(len(carry)) if i not in program.pasts]
+        pasts, carry = [carry[i] for i in program.pasts], [carry[i] for i in places]
+        counts = first + jnp.arange(steps + bool(self._source.previews), dtype=first.dtype)
+        operands: list[ArrayLike] = [*carry, *self._given(counts), *pasts]
         edges = 0
         for pattern, weights in self._source.tables:
             factors = program.evaluate(weights, first)[0] if weights else np.zeros(1, carry[0].dtype)
@@ -83,18 +87,22 @@ class Loop:
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))
+        results += [jax.ShapeDtypeStruct(past.shape, past.dtype) for past in pasts]
         for tap in taps:
+            index = places.index(tap.index)
             count = prod(cells) if tap.cells is None else len(tap.cells)
-            settings += [tap.index, min(tap.every, steps + 1), count, tap.cells is not None]
+            settings += [index, min(tap.every, steps + 1), count, tap.cells is not None]
             chosen = np.zeros(1) if tap.cells is None else tap.cells
             operands += [jnp.minimum(tap.wait, steps + 1).astype(np.int32), chosen.astype(np.int32)]
-            results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[tap.index].dtype))
+            results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[index].dtype))
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
         pairs = self._source.pair_operations * prod(cells)
         operations = float(steps * (self._source.operations + 15 * edges / prod(cells) + pairs))
         outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
-        return outputs[: len(carry)], outputs[len(carry)], outputs[len(carry) + 1 :]
+        totals, arrays = outputs[len(carry)], [*outputs[: len(carry)], *outputs[len(carry) + 1 :]]
+        after = dict(zip([*places, *program.pasts], arrays))
+        return [after[i] for i in sorted(after)], totals, arrays[len(after) :]
 
     def _extents(self) -> tuple[int, ...]:
         """The shape in three axes, leading ones first."""

@@ -3,9 +3,14 @@
 A sum needs what all cells emit, so every cell must get that far before any goes on. A phase reads the sums of
 what the phase before emitted, and emits for the next. The last phase writes the carry and emits for the next
 step's first. A coupled map has one phase, and a coupled flow under RK4 has four.
+
+To emit for the next step, the last phase runs ahead of its own, and the next computes those values again. If
+that is much work, or needs what XLA prepares for each cell and step, a step starts with a phase without sums.
 """
 
 from lattice_kernels.program import Program, Value
+
+_MOST_AHEAD = 64  # operations
 
 
 class Phases:
@@ -38,15 +43,29 @@ class Phases:
         return self.of[user] - user.is_exchange
 
     def _follow_written_order(self, program: Program) -> None:
+        first = 0 if _can_emit_ahead(program) else 1
         for value in program.inside:
+            phase = first + value.depth - 1
             if value.is_exchange:
-                while value.depth > len(self.exchanges):
+                while phase > self.last:
                     self.exchanges.append([])
-                self.exchanges[value.depth - 1].append(value)
-            self.of[value] = value.depth - 1 if value.is_exchange or value.offers else self.last
+                self.exchanges[phase].append(value)
+            self.of[value] = phase if value.is_exchange or value.offers else self.last
 
     def _bring_forward(self, program: Program) -> None:
         for user in reversed(program.inside):
             for value in user.operands:
                 if value in self.of:
                     self.of[value] = max(0, min(self.of[value], self.reading(user)))
+
+
+def _can_emit_ahead(program: Program) -> bool:
+    emitted = [value.inputs[0] for value in program.inside if value.is_exchange and value.depth == 1]
+    if not any(value.timed for value in emitted):
+        return True
+    needed = program.needed_for(emitted)
+    if needed.intersection(program.group(per_cell=True, timed=True)):
+        return False
+    ahead = needed.intersection(program.inside)
+    others = program.needed_for(program.outputs, {value for value in program.inside if value.is_exchange})
+    return len(ahead & others) <= _MOST_AHEAD

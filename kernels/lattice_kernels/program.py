@@ -5,7 +5,7 @@ of JAX. The exception is elementwise work per cell and per step, such as noise: 
 """
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import prod
 from typing import Any
@@ -20,8 +20,10 @@ from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Pattern, neighbour_sum_p
 from lattice_kernels.grids import shifted_p
 from lattice_kernels.operations import TYPES, expression
+from lattice_kernels.pasts import Ring, print_recall, within
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
+_ON_ROWS = {"dynamic_slice", "dynamic_update_slice"}
 
 
 @dataclass(eq=False)
@@ -41,6 +43,8 @@ class Value:
     on_edge: bool = False  # has a value per edge: it lies between `at_source` and `edge_sum`
     offers: tuple["Value", ...] = ()  # the exchanges that bring an edge sum or a shift the values of others
     is_offer: bool = False  # an exchange that sums nothing, and leaves what cells emit for others to read
+    ring: Ring | None = None  # if it is a whole past
+    recalls: int | None = None  # if it is a row of a past, the number of that
 
     @property
     def is_exchange(self) -> bool:
@@ -101,6 +105,8 @@ class Value:
 
     def print(self, arguments: Sequence[str]) -> str | None:
         """The C++ expression of this value, or None if it has none."""
+        if self.recalls is not None:
+            return print_recall(self.recalls, arguments)
         if self.equation is None or any(str(value.dtype) not in TYPES for value in (self, *self.inputs)):
             return None
         types = [TYPES[str(value.dtype)] for value in self.inputs]
@@ -111,11 +117,16 @@ class Value:
 
 @dataclass
 class Program:
-    """The body `(*carry, step) -> (*carry, *summands)` on arrays of shape `cells`."""
+    """The body `(*carry, step) -> (*carry, *summands)` on arrays of shape `cells`.
+
+    Members of the carry with one more axis are `pasts`. They are left out of `carry` and `results`.
+    """
 
     cells: tuple[int, ...]
     carry: list[Value]
     step: Value
+    pasts: list[int] = field(default_factory=list)  # their places among the arguments
+    writes: list[tuple[Value, ...]] = field(default_factory=list)  # to each past, as in `Ring`
     values: list[Value] = field(default_factory=list)  # inputs before their users
     results: list[Value] = field(default_factory=list)
     inside: list[Value] = field(default_factory=list)  # computed by the kernel
@@ -128,10 +139,34 @@ class Program:
         step.timed = True
         for value in carry:
             value.carried = True
-        program = cls(carry[0].shape, carry, step)
-        program.results = program._inline(closed, [*carry, step])
+        cells = min((value.shape for value in carry), key=len)
+        pasts = [i for i, value in enumerate(carry) if value.shape != cells]
+        program = cls(cells, [value for value in carry if value.shape == cells], step, pasts)
+        for number, i in enumerate(pasts):
+            if carry[i].shape[1:] != cells or carry[i].dtype != program.carry[0].dtype:
+                raise CannotFuse("a past must have rows like the first array of the cells")
+            carry[i].ring = Ring(number)
+        results = program._inline(closed, [*carry, step])
+        program.results = [value for i, value in enumerate(results) if i not in pasts]
+        for number, ring in enumerate(results[i].ring for i in pasts):
+            if ring is None or ring.number != number:
+                raise CannotFuse("a past may change only by having rows written to it")
+            program.writes.append(ring.writes)
         program._split()
         return program
+
+    @property
+    def outputs(self) -> list[Value]:
+        """All that a step must compute: the results, and then what it writes to pasts."""
+        return [*self.results, *(value for writes in self.writes for value in writes)]
+
+    def needed_for(self, wanted: Iterable[Value], ready: Container[Value] = ()) -> set[Value]:
+        """The values that the kernel reads or computes on its way from `ready` to `wanted`."""
+        needed = set(wanted)
+        for value in reversed(self.inside):
+            if value in needed and value not in ready:
+                needed.update(value.operands)
+        return needed
 
     def group(self, *, per_cell: bool, timed: bool) -> list[Value]:
         """The given values of one kind."""
@@ -182,6 +217,12 @@ class Program:
                 callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
                 continue
+            if equation.primitive.name in _ON_ROWS and inputs[0].ring is not None:
+                scope[equation.outvars[0]] = self._on_row(equation, inputs)
+                continue
+            if equation.primitive.name == "squeeze" and inputs[0].recalls is not None:
+                scope[equation.outvars[0]] = inputs[0]
+                continue
             converts = equation.primitive.name == "convert_element_type" and inputs[0].literal
             if converts and np.dtype(target := equation.params["new_dtype"]).kind == "f":
                 # The 0 of `where(c, x, 0)` stays a number that the compiler can see.
@@ -206,6 +247,25 @@ class Program:
                 scope[var] = self._add((equation.primitive, settings, inputs, index), value)
         return [read(atom) for atom in jaxpr.outvars]
 
+    def _on_row(self, equation: JaxprEqn, inputs: tuple[Value, ...]) -> Value:
+        """The row that an equation reads from a past, or the past after it has written one."""
+        past, reads = inputs[0], equation.primitive.name == "dynamic_slice"
+        assert past.ring is not None
+        shape, slot = (equation.params["slice_sizes"], inputs[1]) if reads else (inputs[1].shape, inputs[2])
+        if tuple(shape) != (1, *self.cells) or slot.carried:
+            raise CannotFuse("a past is read and written by whole rows, at slots that no cell decides")
+        clipped = jax.make_jaxpr(within, static_argnums=1)(np.zeros((), slot.dtype), past.shape[0])
+        (slot,) = self._inline(clipped, [slot])
+        number, writes = past.ring
+        if not reads:
+            row = inputs[1].inputs[0] if _spreads(inputs[1]) else inputs[1]
+            if row.shape != self.cells and prod(row.shape) > 1:
+                raise CannotFuse("a row of a past must come from an array of the cells")
+            return Value(past.shape, past.dtype, carried=True, ring=Ring(number, (*writes, slot, row)))
+        row = Value(self.cells, past.dtype, equation, (slot, *writes), carried=True, recalls=number)
+        row.timed, row.depth = any(v.timed for v in row.inputs), max(v.depth for v in row.inputs)
+        return self._add(("recall", number, row.inputs), row)
+
     def _offers(self, reader: Value) -> tuple[Value, ...]:
         """The exchanges that open the phase of an edge sum or a shift.
 
@@ -221,7 +281,7 @@ class Program:
         return tuple(offers)
 
     def _split(self) -> None:
-        needed = set(self.results)
+        needed = set(self.outputs)
         for value in reversed(self.values):
             if value not in needed or value.literal:
                 continue

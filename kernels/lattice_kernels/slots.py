@@ -49,7 +49,7 @@ class Slots:
 
 def _last_reads(program: Program, phases: Phases) -> dict[Value, int]:
     """The last phase that needs each value."""
-    last_read = dict.fromkeys(program.results, phases.last)
+    last_read = dict.fromkeys(program.outputs, phases.last)
     for user in program.inside:
         for value in user.operands:
             last_read[value] = max(last_read.get(value, 0), phases.reading(user))

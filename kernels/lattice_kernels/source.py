@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from lattice_kernels.dense import Dense
-from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Everyone, Sparse
 from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
+from lattice_kernels.pasts import print_stores
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
 from lattice_kernels.slots import Slots
@@ -64,10 +64,14 @@ class Source:
             for group, values in self.groups.items()
             for i, value in enumerate(values)
         }
+        # The streams that the last phase reads a step ahead, to emit for that step.
+        opening = program.needed_for(self.phases.emitted(0))
+        self.previews = {i: value for i, value in enumerate(self.groups["streams"]) if value in opening}
 
     def text(self) -> str:
         """Everything between the vector types and the loop templates."""
         counts = {group.upper(): len(values) for group, values in self.groups.items()} | {
+            "PASTS": len(self.program.pasts),
             "PHASES": len(self.phases.exchanges),
             "SUMS": max(map(len, self.phases.exchanges)),
             "TABLES": len(self.tables),
@@ -88,7 +92,8 @@ class Source:
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
         lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
-        lines += ["struct Shared {", *self._members("uniforms", "streams"), "};"]
+        lines += ["struct Shared {", *self._members("uniforms", "streams")]
+        lines += [*_declare("previews", self.previews), "};"]
         head = "INLINE void {}(Block& __restrict block, const Shared& __restrict shared, Io& io) {{"
         opening = self._opening(self._read_lodged(behind=1))  # as at the end of a step before the first
         lines += ["template <class Io> " + head.format("open_step"), *opening, "}"]
@@ -130,9 +135,7 @@ class Source:
     def _members(self, *groups: str) -> Iterable[str]:
         for group in groups:
             values = {i: value for i, value in enumerate(self.groups[group]) if value not in self.lodged}
-            yield from (f"  {TYPES[str(value.dtype)]} {group}{i};" for i, value in values.items())
-            visits = " ".join(f"visit({i}, {group}{i});" for i in values)
-            yield f"  template <class F> INLINE void each_of_{group}(F visit) {{ {visits} }}"
+            yield from _declare(group, values)
 
     def _read_lodged(self, behind: int) -> dict[Value, str]:
         return {member: lodging.read(behind) for member, lodging in self.lodged.items()}
@@ -141,10 +144,7 @@ class Source:
         self, wanted: Sequence[Value], ready: Mapping[Value, str], prefix: str
     ) -> tuple[list[str], list[str]]:
         """Statements that compute `wanted` from `ready` and from memory, and the names of the results."""
-        needed = set(wanted)
-        for value in reversed(self.program.inside):
-            if value in needed and value not in ready:
-                needed.update(value.operands)
+        needed = self.program.needed_for(wanted, ready)
         lines: list[str] = []
         names: dict[Value, str] = {}
 
@@ -173,10 +173,8 @@ class Source:
 
     def _opening(self, carry: Mapping[Value, str]) -> list[str]:
         """Emit for the first phase. Members of the carry that are not given are read from the block."""
-        emitted = self.phases.emitted(0)
-        if any(value.timed for value in emitted):
-            raise CannotFuse("what a cell emits depends on time")
-        lines, names = self._print(emitted, carry, "e")
+        ahead = {value: f"shared.previews{i}" for i, value in self.previews.items()}
+        lines, names = self._print(self.phases.emitted(0), {**carry, **ahead}, "e")
         return lines + _emit(names)
 
     def _phase(self, phase: int) -> list[str]:
@@ -200,13 +198,25 @@ class Source:
         return lines + _emit(names[len(kept) :])
 
     def _last_phase(self) -> list[str]:
-        """Write the carry, add up the summands, and emit for the next step."""
+        """Write the carry and the pasts, add up the summands, and emit for the next step."""
         carry, results = self.program.carry, self.program.results
-        lines, names = self._print(results, self._ready(self.phases.last), "v")
+        lines, names = self._print(self.program.outputs, self._ready(self.phases.last), "v")
         changed = [i for i, old in enumerate(carry) if results[i] is not old and old not in self.lodged]
         lines += [f"  block.carry{i} = {names[i]};" for i in changed]
-        lines += [f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) :])]
+        lines += [
+            f"  io.template total<{i}>({name});" for i, name in enumerate(names[len(carry) : len(results)])
+        ]
+        written = iter(names[len(results) :])
+        for number, writes in enumerate(self.program.writes):
+            lines += print_stores(number, [next(written) for _ in writes])
         return lines + self._opening(dict(zip(carry, names)))
+
+
+def _declare(group: str, values: Mapping[int, Value]) -> list[str]:
+    """Members of a struct, and a function that visits each with its number."""
+    members = [f"  {TYPES[str(value.dtype)]} {group}{i};" for i, value in values.items()]
+    visits = " ".join(f"visit({i}, {group}{i});" for i in values)
+    return [*members, f"  template <class F> INLINE void each_of_{group}(F visit) {{ {visits} }}"]
 
 
 def _kind(pattern: object) -> str:

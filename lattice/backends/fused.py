@@ -105,8 +105,9 @@ class _Reader:
         self.sampler = sampler
         self.blank, self.tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, pick(carry, sampler.cells)))
         jaxpr = jax.make_jaxpr(sampler.measure)(jax.tree.unflatten(self.tree, self.blank)).jaxpr
-        self.used = arguments_read(jaxpr) or [0]
-        self.shape = self.blank[0].shape
+        ranks = [leaf.ndim for leaf in jax.tree.leaves(carry)]  # a past has one more axis
+        self.used = arguments_read(jaxpr) or [ranks.index(min(ranks))]
+        self.shape = self.blank[self.used[0]].shape
         self.bytes_per_step = 8 * prod(self.shape) * len(self.used) / sampler.every
         self.cells, self.order = None, None
         if sampler.cells is not None:

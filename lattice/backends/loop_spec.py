@@ -11,7 +11,7 @@ import numpy as np
 from lattice.core.arrays import Count, pick
 from lattice.core.protocol import Setting, Summation
 
-# A pytree of arrays with one value per cell. Its first leaf has the type of the state.
+# A pytree of arrays with one value per cell, and of pasts. Its first leaf has the type of the state.
 Carry = Any
 # (carry, step count) -> (carry, per-cell values to add up over the cells at this step)
 Body = Callable[[Carry, jax.Array], tuple[Carry, Sequence[jax.Array]]]

@@ -14,11 +14,6 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 SELF = lt.graph([(0, 0)], n=1)
 
 
-@pytest.fixture(params=["xla"])
-def backend(request):
-    return request.param
-
-
 def echo(delay=1.0, g=-1.0, **options):
     """x' = g x(t - delay)."""
     return lt.Network(Charge(), echo=lt.Additive(SELF, g=g, delay=delay, **options))

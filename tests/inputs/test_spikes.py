@@ -17,11 +17,6 @@ WIRING, START = lt.graph(EDGES, weights=WEIGHTS), np.array([0.1, 0.5, 0.8])
 DURATION = 12
 
 
-@pytest.fixture(params=["xla"])
-def backend(request):
-    return request.param
-
-
 class Case(NamedTuple):
     g: float
     delay: float | None = None

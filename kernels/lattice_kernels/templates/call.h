@@ -6,7 +6,10 @@
 
 constexpr int FIRST_CARRY = 1, FIRST_FIELD = FIRST_CARRY + CARRY, FIRST_FEED = FIRST_FIELD + FIELDS,
               FIRST_UNIFORM = FIRST_FEED + FEEDS, FIRST_STREAM = FIRST_UNIFORM + UNIFORMS,
-              FIRST_TABLE = FIRST_STREAM + STREAMS, FIRST_TAP = FIRST_TABLE + 3 * TABLES;
+              FIRST_PAST = FIRST_STREAM + STREAMS, FIRST_TABLE = FIRST_PAST + PASTS,
+              FIRST_TAP = FIRST_TABLE + 3 * TABLES;
+// The results are the carry, the totals, the pasts and the copies of the taps.
+constexpr int FIRST_PAST_RESULT = CARRY + 1, FIRST_TAP_RESULT = FIRST_PAST_RESULT + PASTS;
 
 constexpr bool uses(Kind kind) {
   for (auto& phase : EXCHANGES)
@@ -106,6 +109,14 @@ struct Call {
   }
   char* out(int i, long member) const { return part(result(i), member); }
 
+  long slots(int past) const { return length(operand(FIRST_PAST + past)) / cells; }
+  long all_slots() const {
+    long count = 0;
+    for (int i = 0; i < PASTS; ++i) count += slots(i);
+    return count;
+  }
+  scalar* past(int i, long member) const { return reinterpret_cast<scalar*>(out(FIRST_PAST_RESULT + i, member)); }
+
   Table table(int i, long member) const {
     const int first = FIRST_TABLE + 3 * i;
     return {in<int32_t>(first, member), in<int32_t>(first + 1, member), in<scalar>(first + 2, member)};
@@ -115,8 +126,8 @@ struct Call {
   Tap open_tap(int i, long member) const {
     const int32_t* mine = settings + 5 + 4 * i;
     const Tap tap{mine[0], mine[1], mine[2], *in<int32_t>(FIRST_TAP + 2 * i, member),
-                  mine[3] ? in<int32_t>(FIRST_TAP + 2 * i + 1, member) : nullptr, out(CARRY + 1 + i, member)};
-    const XLA_FFI_Buffer& buffer = result(CARRY + 1 + i);
+                  mine[3] ? in<int32_t>(FIRST_TAP + 2 * i + 1, member) : nullptr, out(FIRST_TAP_RESULT + i, member)};
+    const XLA_FFI_Buffer& buffer = result(FIRST_TAP_RESULT + i);
     const long size = item_size(buffer);
     __builtin_memset(tap.out + (length(buffer) - tap.count) * size, 0, tap.count * size);
     return tap;

@@ -11,6 +11,7 @@ struct LaneIo {
   real everyone[SUMS + 1];
   const real* weights[TABLES + 1];
   const Table* tables;
+  real* pasts[PASTS + 1];  // slot after slot
   long cell, cells, depth;
   f64 totals[TOTALS + 1];
 
@@ -18,6 +19,19 @@ struct LaneIo {
   template <int i> INLINE real replaced() const { return out[i][cell * depth]; }
   template <int i> INLINE void emit(real value) { out[i][cell * depth] = value; }
   template <int i, class V> INLINE void total(V value) { totals[i] += to<f64>(value); }
+
+  // Members with different delays have different slots.
+  template <int i> INLINE real recall(i32 slot) const {
+    if (!any(to<mask>(slot != slot[0]))) return row<i>(slot[0]);
+    real values;
+    for (int lane = 0; lane < LANES; ++lane) values[lane] = row<i>(slot[lane])[lane];
+    return values;
+  }
+  template <int i> INLINE void keep(i32 slot, real values) {
+    if (!any(to<mask>(slot != slot[0]))) row<i>(slot[0]) = values;
+    else for (int lane = 0; lane < LANES; ++lane) row<i>(slot[lane])[lane] = values[lane];
+  }
+  template <int i> INLINE real& row(long slot) const { return pasts[i][(slot * cells + cell) * depth]; }
 
   template <Kind kind, int table, bool weighted, class F> INLINE real over_edges(F term) const {
     return over_edges_of_cell<kind, table, weighted>(*this, term);
@@ -58,8 +72,11 @@ class Lanes {
 
   Lanes(const Call& call, long depth, bool& failed)
       : call(call), depth(depth), span((call.cells + 1) * depth), blocks(span, failed),
-        emitted(2 * SUMS * span, failed), weights(call.edges * depth, failed), taps(call.taps * MOST, failed) {
+        emitted(2 * SUMS * span, failed), weights(call.edges * depth, failed), taps(call.taps * MOST, failed),
+        rings(call.all_slots() * call.cells * depth, failed) {
     if (failed) return;
+    pasts[0] = rings.data;
+    for (int i = 0; i < PASTS; ++i) pasts[i + 1] = pasts[i] + call.slots(i) * call.cells * depth;
     for (long i = 0; i < 2 * SUMS * span; ++i) emitted[i] = real{};  // the extra cell stays zero
   }
 
@@ -74,6 +91,11 @@ class Lanes {
     }
     for (long m = 0; m < count; ++m)
       for (int i = 0; i < CARRY; ++i) copy(m, i, call.steps, nullptr, call.cells, call.out(i, first + m), 0);
+    for (long m = 0; m < count; ++m)
+      for (int i = 0; i < PASTS; ++i) {
+        scalar* past = call.past(i, first + m);
+        for (long at = 0, all = call.slots(i) * call.cells; at < all; ++at) past[at] = pasts[i][at * depth + m / LANES][m % LANES];
+      }
   }
 
  private:
@@ -82,6 +104,8 @@ class Lanes {
   Memory<Block> blocks;
   Memory<real> emitted, weights;
   Memory<Tap> taps;
+  Memory<real> rings;
+  real* pasts[PASTS + 1];  // where each lies in the rings
   Shared shared[MOST_DEPTH];
   Table tables[TABLES + 1];
   real* table_weights[TABLES + 1];
@@ -123,8 +147,13 @@ class Lanes {
     }
     for (long vector = 0; vector < depth; ++vector) {
       shared[vector].each_of_uniforms([&](int i, auto& v) { read(v, FIRST_UNIFORM + i, vector, 0); });
+      shared[vector].each_of_previews([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, 0); });
       LaneIo io;
-      io.depth = depth;
+      io.depth = depth, io.cells = call.cells;
+      for (int i = 0; i < PASTS; ++i) {
+        io.pasts[i] = pasts[i] + vector;
+        for (long at = 0, all = call.slots(i) * call.cells; at < all; ++at) read(io.pasts[i][at * depth], FIRST_PAST + i, vector, at);
+      }
       for (int i = 0; i < SUMS; ++i) io.in[i] = buffer(-1, i) + vector, io.out[i] = buffer(0, i) + vector;
       for (io.cell = 0; io.cell < call.cells; ++io.cell) {
         Block& block = blocks[io.cell * depth + vector];
@@ -140,6 +169,7 @@ class Lanes {
   INLINE void feed(long step) {
     for (long vector = 0; vector < depth; ++vector) {
       shared[vector].each_of_streams([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step); });
+      shared[vector].each_of_previews([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step + 1); });
       for (long cell = 0; cell < call.cells; ++cell)
         blocks[cell * depth + vector].each_of_feeds(
             [&](int i, auto& v) { read(v, FIRST_FEED + i, vector, step * call.cells + cell); });
@@ -153,6 +183,7 @@ class Lanes {
       LaneIo io;
       io.depth = depth, io.tables = tables, io.cells = cells;
       for (int i = 0; i < TABLES; ++i) io.weights[i] = table_weights[i] + vector;
+      for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + vector;
       for (f64& total : io.totals) total = f64{};
       unrolled<SUMS>([&](auto i) {
         io.in[i] = buffer(level, i) + vector, io.out[i] = buffer(level + 1, i) + vector;

@@ -25,6 +25,7 @@ struct RowIo {
   const scalar* everyone;
   const Products* products;
   RowEdges edges;
+  scalar* pasts[PASTS + 1];  // this row, in the first slot
   long first, at, count;  // `first` is the cell that the row starts with
   bool ragged;
   Doubles totals[TOTALS + 1];
@@ -32,6 +33,23 @@ struct RowIo {
   template <int i> INLINE real own() const { return load<real>(in[i] + at); }
   template <int i> INLINE real replaced() const { return load<real>(out[i] + at); }
   template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
+
+  // All lanes have the same slot. Those past the end of the row repeat its last cell.
+  template <int i> INLINE real recall(i32 slot) const {
+    const scalar* row = pasts[i] + slot[0] * edges.cells + at;
+    if constexpr (AXES == 0) return splat<real>(*row);
+    if (!ragged) return load<real>(row);
+    if (count == 1) return splat<real>(*row);
+    real values;
+    for (int lane = 0; lane < LANES; ++lane) values[lane] = row[smaller(lane, count - at - 1)];
+    return values;
+  }
+  template <int i> INLINE void keep(i32 slot, real values) {
+    scalar* row = pasts[i] + slot[0] * edges.cells + at;
+    if (AXES > 0 && !ragged) return store(row, values);
+    for (int lane = 0; lane < LANES; ++lane)
+      if (lane < count - at) row[lane] = values[lane];
+  }
 
   // The lanes from `first` on, with zeros past the end of the row.
   template <int first, size_t... i> INLINE Doubles part(const f64& all, std::index_sequence<i...>) const {
@@ -97,6 +115,7 @@ class Rows {
     for (int i = 0; i < FIRST_TABLE; ++i) operands[i] = call.in(i, member);
     for (int i = 0; i <= CARRY; ++i) results[i] = call.out(i, member);
     for (int i = 0; i < call.taps; ++i) taps[i] = call.open_tap(i, member);
+    for (int i = 0; i < PASTS; ++i) pasts[i] = call.past(i, member);
     int32_t* place = places.data;
     for (int i = 0; i < TABLES; ++i) {
       tables[i] = call.table(i, member);
@@ -131,6 +150,7 @@ class Rows {
   Products products;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
+  scalar* pasts[PASTS + 1];  // the loop works on the results themselves
   Table tables[TABLES + 1];
   Team team;
 
@@ -156,6 +176,8 @@ class Rows {
     worker.shared.each_of_uniforms([&](int i, auto& v) {
       v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
     });
+    preview(worker, 0);
+    copy_pasts(layout.first_row(begin), layout.first_row(end));
     for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) pack(worker, row);
     team.wait();
     kernels.set_weights(tables, team, rank);
@@ -170,6 +192,19 @@ class Rows {
     }
     for (long row = layout.first_row(begin); row < layout.first_row(end); ++row)
       for (int i = 0; i < CARRY; ++i) copy_row(i, call.steps, row, results[i], 0);
+  }
+
+  INLINE void preview(Worker& worker, long step) const {
+    worker.shared.each_of_previews([&](int i, auto& v) {
+      v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
+    });
+  }
+
+  void copy_pasts(long first_row, long last_row) const {
+    const long begin = first_row * layout.width, count = smaller(last_row * layout.width, layout.cells) - begin;
+    for (int i = 0; i < PASTS; ++i)
+      for (long slot = 0, slots = call.slots(i), at = begin; slot < slots && count > 0; ++slot, at += layout.cells)
+        __builtin_memcpy(pasts[i] + at, numbers(real{}, operands[FIRST_PAST + i]) + at, count * sizeof(scalar));
   }
 
   // How many steps a band takes at a time, or 0 to run level by level.
@@ -234,6 +269,7 @@ class Rows {
     io.everyone = worker.everyone, io.count = count;
     io.products = &products, io.first = row * layout.width;
     io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent};
+    for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + io.first;
     for (Doubles& total : io.totals) total = Doubles{};
     unrolled<SUMS>([&](auto i) {
       scalar* all = buffer(level, i);
@@ -251,6 +287,7 @@ class Rows {
     worker.shared.each_of_streams([&](int i, auto& v) {
       v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
     });
+    if constexpr (phase == PHASES - 1) preview(worker, step + 1);
     if constexpr (phase == 0 && FEEDS > 0)
       for (long b = 0; b * LANES < count; ++b)
         block[b].each_of_feeds([&](int i, auto& v) {
@@ -300,6 +337,8 @@ class Rows {
   void pack(Worker& worker, long row) {
     const long count = layout.count(row), first = row * layout.width;
     RowIo io;
+    io.count = count, io.edges.cells = layout.cells;
+    for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + first;
     for (int i = 0; i < SUMS; ++i) io.in[i] = buffer(-1, i) + row * layout.pitch, io.out[i] = buffer(0, i) + row * layout.pitch;
     Block* block = blocks.data + row * layout.blocks;
     for (io.at = 0; io.at < count; io.at += LANES, ++block) {
@@ -308,6 +347,7 @@ class Rows {
         if (scalar* values = lodged_row(i, 0, row))
           read(*reinterpret_cast<real*>(values + io.at), numbers(real{}, operands[FIRST_CARRY + i]) + first, io.at, count);
       block->each_of_fields([&](int i, auto& v) { read(v, numbers(v, operands[FIRST_FIELD + i]) + first, io.at, count); });
+      io.ragged = io.at + LANES > count;
       open_step(*block, worker.shared, io);
     }
     close_row<0>(0, row);

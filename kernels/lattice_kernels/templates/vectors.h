@@ -70,6 +70,21 @@ template <class V> INLINE Lane<V> add_lanes(V value) {
   return sum;
 }
 
+INLINE bool any(mask where) {
+#if defined(__AVX512DQ__) && !defined(__clang__)
+  typedef int Words __attribute__((vector_size(64)));
+  if constexpr (sizeof where == 64) {
+    Words words;
+    __builtin_memcpy(&words, &where, sizeof where);
+    return __builtin_ia32_cvtd2mask512(words);
+  }
+#endif
+  uint64_t parts[sizeof where / 8], all = 0;
+  __builtin_memcpy(parts, &where, sizeof where);
+  for (uint64_t part : parts) all |= part;
+  return all;
+}
+
 // exp(x) = 2^n exp(r) with |r| < 0.35, to within two roundings. Sigmoids make it the commonest function, and
 // a call to the library's would spill every register. Results below 4e-308 are 0, as XLA flushes them.
 INLINE f64 inline_exp(f64 x) {
