@@ -24,6 +24,7 @@ from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import excitatory_inhibitory
 from lattice.inputs.sampled import Sampled
+from lattice.inputs.spike_trains import Poisson, SpikeTimes
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.io.graph_files import read_graph
@@ -91,6 +92,7 @@ __all__ = [
     "PhaseOrder",
     "PhaseOscillator",
     "PhaseVelocity",
+    "Poisson",
     "Pulse",
     "PulseTrain",
     "Rate",
@@ -102,6 +104,7 @@ __all__ = [
     "Sigmoidal",
     "Sine",
     "Sinusoidal",
+    "SpikeTimes",
     "Spikes",
     "Stimulus",
     "StuartLandau",

@@ -14,6 +14,8 @@ import numpy as np
 from lattice.core.arrays import Count
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LARGEST_INVERTED = 5.0  # the mean of a Poisson count
+_MOST_INVERTED = 23  # at that mean, more events have a probability of 8e-10
 
 
 @jax.jit  # so that its many operations are traced once
@@ -55,3 +57,59 @@ def normal(seed: Count, stream: str, step: Count, shape: tuple[int, ...], dtype:
 def box_muller(radius: jax.Array, angle: jax.Array) -> jax.Array:
     """A standard normal number from two uniform ones in (0, 1]."""
     return jnp.sqrt(-2 * jnp.log(radius)) * jnp.cos(2 * np.pi * angle)
+
+
+class PoissonCounts:
+    """Counts of Poisson events in a step, at one cost for any mean, and without a loop.
+
+    Up to a mean of 5 the distribution is inverted, and probabilities are right to 1e-9. Above, the count is
+    the floor of a polynomial in a normal number (Giles, 2016: ACM Transactions on Mathematical Software 42,
+    7). Its cumulative probabilities are right to 0.006 / mean^2, which is 2.4e-4 at worst.
+    """
+
+    def __init__(self, mean: jax.Array) -> None:
+        # A traced mean cannot be refused, so a negative one gives NaN.
+        self.is_small = (mean >= 0) & (mean <= _LARGEST_INVERTED)
+        self.tails = _tails(jnp.minimum(mean, _LARGEST_INVERTED))
+        self.polynomial = _expansion(jnp.where(mean < 0, np.nan, jnp.maximum(mean, _LARGEST_INVERTED)))
+        self.dtype = mean.dtype
+
+    def draw(
+        self, seed: Count, stream: str, step: Count, shape: tuple[int, ...]
+    ) -> tuple[jax.Array, jax.Array]:
+        """For each cell the count, and an independent number between 0 and 1, of 16 bits."""
+        first, second = _words(seed, stream, step, shape)
+        coarse = _unit(first, self.dtype)
+        fine, spare = (
+            _unit(bits | np.uint32(0x8000), self.dtype)
+            for bits in (second & np.uint32(0xFFFF0000), second << np.uint32(16))
+        )
+        chance = coarse + (fine - 0.5) * 2.0**-31
+        few = jnp.zeros(shape, self.dtype)
+        for count, tail in enumerate(self.tails, 1):
+            few = jnp.where(chance < tail, count, few)
+
+        deviation, many = box_muller(coarse, fine), self.polynomial[0]
+        for coefficient in self.polynomial[1:]:
+            many = many * deviation + coefficient
+        return jnp.where(self.is_small, few, jnp.floor(jnp.maximum(many, 0))), spare
+
+
+def _tails(mean: jax.Array) -> list[jax.Array]:
+    """The probabilities of at least 1, 2, ... events, summed from the smallest so that they stay exact."""
+    counts = np.arange(1, _MOST_INVERTED + 1)
+    powers = mean[..., None] ** counts / np.cumprod(counts, dtype=float).astype(mean.dtype)
+    tails = jnp.exp(-mean)[..., None] * jax.lax.cumsum(powers, mean.ndim, reverse=True)
+    return [tails[..., index] for index in range(_MOST_INVERTED)]
+
+
+def _expansion(mean: jax.Array) -> list[jax.Array]:
+    """The coefficients of the quantile function in a normal deviate, from the fourth power down."""
+    root = jnp.sqrt(mean)
+    return [
+        1 / (270 * mean),
+        -1 / (72 * root),
+        1 / 6 + 7 / (810 * mean),
+        root - 1 / (36 * root),
+        mean + 1 / 3 - 8 / (405 * mean),
+    ]

@@ -21,6 +21,10 @@ class Course(ABC):
     def at(self, fraction: float) -> Parameter:
         """The current when this fraction of the step has gone."""
 
+    def jump(self) -> tuple[jax.Array, jax.Array]:
+        """If the source makes jumps, their size and moment in a flow: see `Jump`."""
+        raise NotImplementedError
+
     def after(self) -> State:
         """The source's variables after the step."""
         return {}
@@ -75,6 +79,11 @@ class Source(Input):
     def _check(self) -> None:
         super()._check()
         self._set(cells=Cells.of(self.cells))
+
+    @property
+    def _makes_jumps(self) -> bool:
+        """Whether it makes a variable of a flow jump, and so adds nothing to a derivative."""
+        return False
 
     def _caution(self, name: str, cell: Model, target: Target, setting: Setting) -> str | None:
         """A reason why it may mislead as an input of this cell. What cannot run at all is refused."""

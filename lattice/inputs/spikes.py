@@ -61,9 +61,12 @@ class OnSpike(Coupling):
 
     def _check(self) -> None:
         super()._check()
-        if self.tau is not None:
-            checks.positive("tau", self.tau)
-        elif self.reversal is not None:
-            raise ValueError(
-                "reversal makes the synapse a conductance, which needs a time of decay: give tau="
-            )
+        check_synapse(self.tau, self.reversal)
+
+
+def check_synapse(tau: Parameter | None, reversal: Parameter | None) -> None:
+    """Refuse what is no exponential synapse, unless both are left out."""
+    if tau is not None:
+        checks.positive("tau", tau)
+    elif reversal is not None:
+        raise ValueError("reversal makes the synapse a conductance, which needs a time of decay: give tau=")

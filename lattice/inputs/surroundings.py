@@ -78,14 +78,19 @@ class _NetworkDrive(Drive):
     def at(self, state: State, fraction: float) -> Felt:
         deliveries = [link.at(state, self.now, fraction) for link in self.surroundings.links]
         inputs = [each for delivery in deliveries for each in delivery.inputs]
-        inputs += [(feed.target, feed.at(course, fraction, self.start, state)) for feed, course in self.feeds]
+        inputs += [
+            (feed.target, feed.at(course, fraction, self.start, state))
+            for feed, course in self.feeds
+            if not feed.jumps
+        ]
         equations = {name: value for delivery in deliveries for name, value in delivery.equations.items()}
         return add_up(inputs, equations, self.surroundings.dtype)
 
     def jumps(self, flowed: Step) -> list[Jump]:
         if not self.surroundings.continuous:
             return []
-        return [link.jump(self.now, flowed) for link in self.spike_links]
+        from_outside = [feed.jump(course) for feed, course in self.feeds if feed.jumps]
+        return [link.jump(self.now, flowed) for link in self.spike_links] + from_outside
 
     def records(self, flowed: Step, final: Step, rest: jax.Array) -> State:
         records = [link.records(self.now, flowed, final, rest) for link in self.spike_links]
@@ -119,6 +124,12 @@ class Feed:
         self.target, self.mask = find_target(source.into, network, name), None
         if source.cells is not None:
             self.mask = as_mask(source.cells.indices(setting.shape, network.labels), setting.shape)
+        self.setting, self.jumps = setting, network.continuous and source._makes_jumps
+        if self.jumps and self.target.entry is not Entry.VARIABLE:
+            raise ValueError(
+                f'in a flow a spike makes a variable jump, so give "{name}" one, as in '
+                f'into="{network.cell.variables[0]}"; or give it tau=, for a current that decays'
+            )
 
     def during(self, state: State, count: jax.Array) -> Course:
         """The source's course in the step that starts from this state."""
@@ -133,7 +144,15 @@ class Feed:
         if factor is not None:
             check_real(f'the strength of "{self.name}" is complex', factor)
             current = current * jnp.asarray(factor).astype(self.dtype)
-        return current if self.mask is None else jnp.where(self.mask, current, 0)
+        return self._masked(current)
+
+    def jump(self, course: Course) -> Jump:
+        """What the source's spikes add to its variable in that step."""
+        size, moment = (self.setting.fill(self.target.name, self._masked(x)) for x in course.jump())
+        return Jump(self.target.name, size, moment)
+
+    def _masked(self, values: jax.Array) -> jax.Array:
+        return values if self.mask is None else jnp.where(self.mask, values, 0)
 
     def _dynamic(self, state: State) -> State:
         return {name: state[name] for name in self.variables if name in state}

@@ -32,6 +32,7 @@ from lattice.inputs.network import Network
 from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.inputs.populations import SteadyDrive
 from lattice.inputs.sampled import Sampled
+from lattice.inputs.spike_trains import Poisson, SpikeTimes
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.models.barkley import Barkley
@@ -159,10 +160,12 @@ PARTS = (
     Stored("Constant", Constant, "cells amplitude"),
     Stored("HeldNoise", HeldNoise, "cells sigma shared"),
     Stored("OUNoise", OUNoise, "cells sigma shared tau"),
+    Stored("Poisson", Poisson, "cells g tau reversal rate", since=2),
     Stored("Pulse", Pulse, "cells amplitude start duration"),
     Stored("PulseTrain", PulseTrain, "cells amplitude period duration start count"),
     Stored("Sampled", Sampled, "cells values dt start interpolate"),
     Stored("Sine", Sine, "cells amplitude period phase"),
+    Stored("SpikeTimes", SpikeTimes, "cells g tau reversal times targets weights", since=2),
     Stored("SteadyDrive", SteadyDrive, "cells P"),
     Stored("Stimulus", Stimulus, "function amplitude cells", build=Stimulus),
     Stored("WhiteNoise", WhiteNoise, "cells sigma shared"),
