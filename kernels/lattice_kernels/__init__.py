@@ -9,7 +9,7 @@ from lattice_kernels.build import find_compiler
 from lattice_kernels.dense import Dense, panels
 from lattice_kernels.edges import at_source, edge_sum
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Everyone, Sparse, neighbour_sum
+from lattice_kernels.exchange import Everyone, Fanout, Sparse, neighbour_sum
 from lattice_kernels.grids import Correlation, Window, shifted
 from lattice_kernels.loop import Loop, Tap
 
@@ -18,6 +18,7 @@ __all__ = [
     "Correlation",
     "Dense",
     "Everyone",
+    "Fanout",
     "Loop",
     "Sparse",
     "Tap",

@@ -24,12 +24,24 @@ class Sparse:
     sources: np.ndarray | jax.Array
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Fanout:
+    """Cell i adds to the sums of the cells `targets[offsets[i]:offsets[i + 1]]`, which must be in order.
+
+    A cell whose value is 0 costs next to nothing. The arrays are otherwise as those of `Sparse`.
+    """
+
+    offsets: np.ndarray | jax.Array
+    targets: np.ndarray | jax.Array
+
+
 @dataclass(frozen=True)
 class Everyone:
     """Each cell gets the sum of all cells, itself included."""
 
 
-Pattern = Window | Correlation | Sparse | Dense | Everyone
+Pattern = Window | Correlation | Sparse | Fanout | Dense | Everyone
 
 
 @dataclass(frozen=True)
@@ -52,7 +64,8 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
     Args:
         values: What each cell offers.
         pattern: Who sums whom.
-        weights: For `Sparse`, one factor per entry of `sources`. For `Dense`, the `panels` of a matrix.
+        weights: For `Sparse`, one factor per entry of `sources`, and for `Fanout` of `targets`.
+            For `Dense`, the `panels` of a matrix.
             For `Correlation`, its array.
     """
     return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=_Held(pattern))

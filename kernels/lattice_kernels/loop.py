@@ -12,12 +12,13 @@ from jax.typing import ArrayLike
 
 from lattice_kernels.build import register
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Sparse
+from lattice_kernels.exchange import Fanout, Sparse
 from lattice_kernels.operations import TYPES
 from lattice_kernels.program import Program
 from lattice_kernels.source import Source
 
 Arrays = Sequence[jax.Array]
+_RARITY = 256  # as in templates/call.h
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,12 +79,15 @@ class Loop:
         pasts, carry = [carry[i] for i in program.pasts], [carry[i] for i in places]
         counts = first + jnp.arange(steps + bool(self._source.previews), dtype=first.dtype)
         operands: list[ArrayLike] = [*carry, *self._given(counts), *pasts]
-        edges = 0
+        edges = 0.0
         for pattern, weights in self._source.tables:
             factors = program.evaluate(weights, first)[0] if weights else np.zeros(1, carry[0].dtype)
             lists = pattern if isinstance(pattern, Sparse) else Sparse(np.zeros(1), np.zeros(1))
+            if isinstance(pattern, Fanout):  # a kernel takes its targets in place of the sources
+                lists = Sparse(pattern.offsets, pattern.targets)
             operands += [lists.offsets.astype(np.int32), lists.sources.astype(np.int32), factors]
-            edges += len(lists.sources) * len(self._source.phases.exchanges)
+            walked = len(lists.sources) / (_RARITY if isinstance(pattern, Fanout) else 1)
+            edges += walked * len(self._source.phases.exchanges)
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))

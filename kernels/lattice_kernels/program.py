@@ -43,6 +43,7 @@ class Value:
     on_edge: bool = False  # has a value per edge: it lies between `at_source` and `edge_sum`
     offers: tuple["Value", ...] = ()  # the exchanges that bring an edge sum or a shift the values of others
     is_offer: bool = False  # an exchange that sums nothing, and leaves what cells emit for others to read
+    rare: bool = False  # a condition that seldom holds: see rare.py
     ring: Ring | None = None  # if it is a whole past
     recalls: int | None = None  # if it is a row of a past, the number of that
 
@@ -216,6 +217,8 @@ class Program:
             if equation.primitive.name in _CALLS:
                 callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
+                if equation.params.get("name") == "rarely":
+                    scope[equation.outvars[0]].rare = True
                 continue
             if equation.primitive.name in _ON_ROWS and inputs[0].ring is not None:
                 scope[equation.outvars[0]] = self._on_row(equation, inputs)

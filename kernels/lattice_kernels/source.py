@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from lattice_kernels.dense import Dense
-from lattice_kernels.exchange import Everyone, Sparse
+from lattice_kernels.exchange import Everyone, Fanout, Sparse
 from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
 from lattice_kernels.pasts import print_stores
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
+from lattice_kernels.rare import Statements, find_guards
 from lattice_kernels.slots import Slots
 from lattice_kernels.stencils import Stencils, grid_operations, reach_of
 
@@ -23,12 +24,12 @@ from lattice_kernels.stencils import Stencils, grid_operations, reach_of
 class Table(NamedTuple):
     """The operands of a weighted sum. Sums with one table, such as the stages of RK4, share them."""
 
-    pattern: Sparse | Dense | Correlation
+    pattern: Sparse | Fanout | Dense | Correlation
     weights: tuple[Value, ...]  # one, or none
 
     @classmethod
     def of(cls, exchange: Value) -> "Table":
-        assert isinstance(exchange.pattern, Sparse | Dense | Correlation)
+        assert isinstance(exchange.pattern, Sparse | Fanout | Dense | Correlation)
         return cls(exchange.pattern, exchange.inputs[1:])
 
 
@@ -50,7 +51,9 @@ class Source:
         )
         self.operations = len(program.inside) + sum(map(grid_operations, sums))  # for each cell
         self.tables = list(
-            dict.fromkeys(Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Dense | Correlation))
+            dict.fromkeys(
+                Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Fanout | Dense | Correlation)
+            )
         )
         self.groups = {
             "carry": program.carry,
@@ -109,7 +112,7 @@ class Source:
             return f"{{STENCIL, {reach}}}"
         if isinstance(pattern, Window):
             return f"{{WINDOW, {reach_of(pattern)}}}"
-        if isinstance(pattern, Sparse | Dense | Correlation):
+        if isinstance(pattern, Sparse | Fanout | Dense | Correlation):
             table = self.tables.index(Table.of(exchange))
             return f"{{{_kind(pattern)}, {reach_of(pattern)}, {len(exchange.inputs) - 1}, {table}}}"
         return "{OFFERED}" if exchange.is_offer else "{EVERYONE}"
@@ -145,12 +148,15 @@ class Source:
     ) -> tuple[list[str], list[str]]:
         """Statements that compute `wanted` from `ready` and from memory, and the names of the results."""
         needed = self.program.needed_for(wanted, ready)
-        lines: list[str] = []
+        computed = [value for value in self.program.inside if value in needed and value not in ready]
+        guards, statements = find_guards(computed, wanted, self.program.inside), Statements()
         names: dict[Value, str] = {}
 
         def define(value: Value, text: str | None) -> None:
+            guard = name(guards[value]) if value in guards else None
+            reads = [names[operand] for operand in value.operands if operand in names]
             names[value] = f"{prefix}{len(names)}"
-            lines.append(f"  const {TYPES[str(value.dtype)]} {names[value]} = {text};")
+            statements.define(TYPES[str(value.dtype)], names[value], text, reads, guard)
 
         def name(value: Value) -> str:
             if value.literal:
@@ -160,16 +166,15 @@ class Source:
                 define(value, f"to<mask>({stored} != 0)" if value.dtype == bool else stored)
             return names[value]
 
-        for value in self.program.inside:
-            if value in needed and value not in ready:
-                if value.is_edge_sum:
-                    define(value, self._print_edge_sum(value, name))
-                elif value.is_shift:
-                    define(value, self.stencils.read(value))
-                else:
-                    define(value, value.print([name(v) for v in value.inputs]))
+        for value in computed:
+            if value.is_edge_sum:
+                define(value, self._print_edge_sum(value, name))
+            elif value.is_shift:
+                define(value, self.stencils.read(value))
+            else:
+                define(value, value.print([name(v) for v in value.inputs]))
         results = [name(value) for value in wanted]
-        return lines, results
+        return statements.lines(), results
 
     def _opening(self, carry: Mapping[Value, str]) -> list[str]:
         """Emit for the first phase. Members of the carry that are not given are read from the block."""

@@ -6,7 +6,7 @@ import lattice_kernels as kernels
 
 from lattice.backends.edge_functions import EdgeFunction, Ends
 from lattice.backends.fused_grids import grid_sum
-from lattice.backends.graph_tables import Panels, Rows, form_of
+from lattice.backends.graph_tables import Outputs, Panels, Rows, form_of
 from lattice.backends.xla_sums import NoInputs
 from lattice.core.arrays import Parameter, State
 from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
@@ -23,8 +23,8 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
         case Edges() if not len(operator.wiring.edges):
             return NoInputs()
         case Edges():
-            return fused_sum(form_of(operator.wiring, "fused").as_constants(operator, setting.dtype), setting)
-        case Rows():
+            return _Untabulated(operator, setting)
+        case Rows() | Outputs():
             return _Tabulated(operator, operator.pattern, setting)
         case Panels():
             return _Tabulated(operator, kernels.Dense(), setting)
@@ -61,9 +61,33 @@ class _Total(Sum):
         return self.operator.in_degree
 
 
+class _Untabulated(Sum):
+    """A graph whose tables are constants of the trace."""
+
+    def __init__(self, edges: Edges, setting: Setting) -> None:
+        self.edges, self.setting = edges, setting
+        self.usual = fused_sum(form_of(edges.wiring, "fused").as_constants(edges, setting.dtype), setting)
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        return self.usual(emitted)
+
+    def of_rare(self, emitted: jax.Array) -> jax.Array:
+        return fused_sum(Outputs.as_constants(self.edges, self.setting.dtype), self.setting)(emitted)
+
+    def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
+        return self.usual.over_edges(function, source, target)
+
+    @property
+    def strength(self) -> Parameter:
+        return self.usual.strength
+
+
 class _Tabulated(Sum):
     def __init__(
-        self, tables: Rows | Panels, pattern: kernels.Sparse | kernels.Dense, setting: Setting
+        self,
+        tables: Rows | Outputs | Panels,
+        pattern: kernels.Sparse | kernels.Fanout | kernels.Dense,
+        setting: Setting,
     ) -> None:
         self.tables, self.pattern = tables, pattern
         self.weights = None if tables.weights is None else jnp.asarray(tables.weights, setting.dtype)
@@ -72,6 +96,7 @@ class _Tabulated(Sum):
         return kernels.neighbour_sum(emitted, self.pattern, self.weights)
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
+        assert not isinstance(self.pattern, kernels.Fanout)
         return _over_edges(function, Ends(source, target), self.pattern, self.weights)
 
     @property

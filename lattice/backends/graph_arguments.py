@@ -7,6 +7,7 @@ Under a user's `jit`, `vmap` or `grad` the graphs stay as they are. Their tables
 that only a derivative needs are made when one is taken.
 """
 
+import functools
 import weakref
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
@@ -20,6 +21,7 @@ from lattice.core import checks
 from lattice.core.arrays import Shape, Tree
 from lattice.core.component import PART, STATIC, Part, with_fields
 from lattice.core.operators import Operator, Wiring
+from lattice.inputs.spikes import OnSpike
 from lattice.topologies.base import Topology
 from lattice.topologies.graph import Graph
 from lattice.tracing.compile_cache import Answer, Arguments, Compilations, Jit, Statics, learn
@@ -105,15 +107,18 @@ class _Packed(NamedTuple, Generic[Tree]):
 def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
     tables: list[Tabulated] = []
 
-    def stand_in(graph: Graph) -> Topology:
+    def stand_in(graph: Graph, rare: bool = False) -> Topology:
         if not graph.n_edges:
             return graph
-        own = _tabulate(graph, form_of(graph._wiring, backend))
+        own = _tabulate(graph, form_of(graph._wiring, backend, rare))
         if own not in tables:
             tables.append(own)
         return StandIn(graph.shape, graph.names, tables.index(own))
 
-    return _Packed(_replace(tree, Graph, stand_in), tables)
+    def for_spikes(synapse: OnSpike) -> OnSpike:
+        return _replace(synapse, Graph, functools.partial(stand_in, rare=True))
+
+    return _Packed(_replace(_replace(tree, OnSpike, for_spikes), Graph, stand_in), tables)
 
 
 def _tabulate(graph: Graph, form: type[Tabulated]) -> Tabulated:
@@ -135,7 +140,7 @@ _Made = dict[tuple[type, int], tuple[Callable[[], object], Tabulated]]  # by for
 _made: weakref.WeakKeyDictionary[Wiring, _Made] = weakref.WeakKeyDictionary()
 
 
-def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], Topology]) -> Tree:
+def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], object]) -> Tree:
     leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, kind))
     if not any(isinstance(leaf, kind) for leaf in leaves):
         return tree

@@ -1,8 +1,8 @@
 """A graph in the form that each back end reads: `Buckets` for xla, and `Rows` for fused.
 
-A dense graph is a `Matrix` for xla and `Panels` for fused. `form_of` chooses. Each is made in one of two
-ways. `as_constants` works within a trace, and has derivatives. `as_arguments` works before a compiled loop is
-called, and pads to rounded sizes: see graph_arguments.py.
+A dense graph is a `Matrix` for xla and `Panels` for fused. Spikes take `Outputs` on fused. `form_of` chooses.
+Each is made in one of two ways. `as_constants` works within a trace, and has derivatives. `as_arguments`
+works before a compiled loop is called, and pads to rounded sizes: see graph_arguments.py.
 """
 
 import functools
@@ -14,7 +14,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from lattice_kernels import Sparse, panels
+from lattice_kernels import Fanout, Sparse, panels
 
 from lattice.backends.gathers import Groups, Lookup
 from lattice.backends.padding import rounded_edges, shared_buckets
@@ -71,6 +71,21 @@ class Tables:
         return jax.device_put(Sparse(self._offsets(), self.in_rounded_rows(self.sources)))
 
     @functools.cached_property
+    def by_source(self) -> Lookup:
+        """Sorts the edges by their source, and then by their target."""
+        return Lookup.of(np.argsort(self._pairs(), kind="stable"), len(self.targets))
+
+    @functools.cached_property
+    def fanout(self) -> Fanout:
+        """The edges in the order of `by_source`."""
+        return self._fanout(len(self.targets))
+
+    @functools.cached_property
+    def shared_fanout(self) -> Fanout:
+        """The `fanout` with rounded room, on the device."""
+        return jax.device_put(self._fanout(rounded_edges(len(self.targets))))
+
+    @functools.cached_property
     def places(self) -> Lookup | None:
         """The edge at each place of a matrix with a row per target, or None if two edges share a place."""
         count = len(self.targets)
@@ -104,11 +119,25 @@ class Tables:
 
     def known_strength(self, weights: np.ndarray | None) -> np.ndarray:
         """The sum of the weights of each cell's inputs."""
-        return np.bincount(self.targets, weights, self.n)
+        return self.in_degree if weights is None else np.bincount(self.targets, weights, self.n)
 
     def traced_strength(self, weights: jax.Array | None) -> Array:
         """The same, with a derivative."""
         return self.in_degree if weights is None else self.inputs.total(weights)
+
+    def _pairs(self) -> np.ndarray:
+        """One number for each edge, in as few bytes as will do: source * n + target."""
+        pairs = self.sources.astype(np.int32 if self.n**2 < 2**31 else np.int64)
+        pairs *= self.n
+        pairs += self.targets
+        return pairs
+
+    def _fanout(self, room: int) -> Fanout:
+        pairs, targets = self._pairs(), np.zeros(room, np.int32)
+        pairs.sort()  # many times faster than finding the order
+        offsets = np.searchsorted(pairs, np.arange(self.n + 1, dtype=pairs.dtype) * self.n)
+        np.remainder(pairs, self.n, out=targets[: len(pairs)], casting="unsafe")
+        return Fanout(offsets.astype(np.int32), targets)
 
     def _offsets(self) -> np.ndarray:
         return np.append(0, np.cumsum(self.in_degree)).astype(np.int32)
@@ -199,6 +228,28 @@ class Rows(Tabulated):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
+class Outputs(Tabulated):
+    """The targets of one cell after those of another, for values that few cells send."""
+
+    pattern: Fanout
+    weights: Array | None
+
+    @classmethod
+    def as_constants(cls, edges: Edges, dtype: np.dtype) -> Self:
+        tables, weights = tables_of(edges.wiring), _cast_weights(edges, dtype)
+        ordered = None if weights is None else tables.by_source.taker()(weights)
+        return cls(tables.in_degree, tables.traced_strength(weights), tables.fanout, ordered)
+
+    @classmethod
+    def as_arguments(cls, tables: Tables, weights: np.ndarray | None) -> Self:
+        pattern, ordered = tables.shared_fanout, None
+        if weights is not None:
+            ordered = np.pad(weights[tables.by_source.index[:, 0]], (0, len(pattern.targets) - len(weights)))
+        return cls(tables.in_degree, tables.known_strength(weights), pattern, ordered)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class Matrix(Tabulated):
     """A row of weights for each target, with 0 where there is no edge."""
 
@@ -236,8 +287,10 @@ class Panels(Tabulated):
         return cls(tables.in_degree, matrix.sum(1), panels(matrix))
 
 
-def form_of(wiring: Wiring, backend: object) -> type[Tabulated]:
-    """The form in which a back end sums over this wiring fastest."""
+def form_of(wiring: Wiring, backend: object, rare: bool = False) -> type[Tabulated]:
+    """The form in which a back end sums over this wiring fastest, if need be by `Sum.of_rare` alone."""
+    if rare and backend != "xla":
+        return Outputs
     listed, full = (Buckets, Matrix) if backend == "xla" else (Rows, Panels)
     dense = wiring.n >= _FEWEST_DENSE_CELLS and len(wiring.edges) >= DENSE_FROM * wiring.n**2
     return full if dense and tables_of(wiring).places is not None else listed

@@ -18,7 +18,7 @@ from lattice.core.arrays import State
 from lattice.core.layout import TIMER
 from lattice.core.protocol import Drive, Jump, Setting, Step
 from lattice.equations.refractory import Refractory
-from lattice.equations.resets import Instant, Kicks, moved
+from lattice.equations.resets import Instant, Kicks, moved, rarely
 from lattice.tracing.dependencies import is_affine
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ class Arrivals:
         rise, beyond = self.dt * slopes[self.first], state[self.first] - now.spike_level()
         # It may have been above the threshold from the arrival on, or have risen through it afterwards.
         at_once = beyond >= self.rest * rise
-        fired = self.arrived & ~step.fired & (self.free_for > 0) & (at_once | (beyond >= 0))
+        fired = rarely(self.arrived & (~step.fired & (self.free_for > 0) & (at_once | (beyond >= 0))))
         later = fired & ~at_once
         rest = jnp.where(later, beyond / jnp.where(later, rise, 1), self.rest)
 
@@ -125,7 +125,7 @@ def _mean_rest(jumps: Sequence[Jump]) -> tuple[jax.Array, jax.Array]:
     """Which cells have a jump, and the share of the step that follows them, weighted by their size."""
     size = functools.reduce(operator.add, [jnp.abs(jump.size) for jump in jumps])
     moment = functools.reduce(operator.add, [jnp.where(j.size < 0, -j.moment, j.moment) for j in jumps])
-    arrived = (size > 0) | (moment != 0)
+    arrived = rarely((size > 0) | (moment != 0))
     rest = moment / jnp.where(size > 0, size, 1)
     # Jumps of both signs can give any ratio. A spike that was passed on a step late has a rest of up to 2.
     return arrived, jnp.where(rest < 0, 0, jnp.where(rest > 2, 2, rest))

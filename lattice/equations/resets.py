@@ -54,6 +54,12 @@ def step_with_resets(cell: "ResetFlow", state: State, drive: Drive, setting: Set
     return Step(end | left, fired, jnp.where(fired, rest, 0))
 
 
+@jax.jit
+def rarely(condition: jax.Array) -> jax.Array:
+    """The condition. The fused back end knows it by this name, and skips what matters only where it holds."""
+    return jnp.copy(condition)
+
+
 class Instant:
     """The equations at one stage of the integrator, for a cell that moves while the others stay put."""
 
@@ -114,7 +120,8 @@ class _Overshoot:
         )
         level, last_level = level - self.lowering, last_level - self.lowering
         gap, beyond = level - self.start[name], self.end[name] - last_level
-        crosses = (gap > 0) & (beyond >= 0)
+        reached = rarely((beyond >= 0) | (gap <= 0))
+        crosses = reached & (gap > 0)
         # The other cells get harmless numbers, since a NaN there would reach the gradient.
         if self.is_curved:
             a, b = self._parabola(name)
@@ -125,7 +132,7 @@ class _Overshoot:
         else:
             rise = jnp.asarray(gap + beyond)
         share = jnp.where(crosses, gap / jnp.where(crosses, rise, 1), 0)
-        return jnp.asarray(crosses | (gap <= 0)), jnp.where(share < 1, share, 1)
+        return reached, jnp.where(share < 1, share, 1)
 
     def restart(self, share: jax.Array) -> State:
         """The state just after a reset at this share of the step."""

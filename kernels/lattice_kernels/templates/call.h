@@ -24,7 +24,9 @@ constexpr bool has_table(Kind kind) {
   return false;
 }
 
-// A matrix has weights alone.
+constexpr long RARITY = 256;  // a guess: one in so many cells of a fanout sends in a step
+
+// A matrix has weights alone. A fanout has its targets in place of the sources.
 struct Table {
   const int32_t *offsets, *sources;
   const scalar* weights;
@@ -63,7 +65,7 @@ struct Call {
   const XLA_FFI_CallFrame* frame;
   const int32_t* settings;
   int leading, taps;
-  long members = 1, steps, extent[3], cells, edges = 0;
+  long members = 1, steps, extent[3], cells, edges = 0, walked = 0;  // of the edges, in a phase
 
   explicit Call(const XLA_FFI_CallFrame* frame) : frame(frame) {
     settings = static_cast<const int32_t*>(operand(0).data);
@@ -73,11 +75,14 @@ struct Call {
     for (int axis = 0; axis < 3; ++axis) extent[axis] = settings[1 + axis];
     cells = extent[0] * extent[1] * extent[2];
     taps = settings[4];
-    for (int i = 0; i < TABLES; ++i) edges += length(operand(FIRST_TABLE + 3 * i + 1));
+    for (int i = 0; i < TABLES; ++i) {
+      const long count = length(operand(FIRST_TABLE + 3 * i + 1));
+      edges += count, walked += TABLE_KINDS[i] == FANOUT ? count / RARITY : count;
+    }
   }
 
   // A rough count of instructions in one step of one member.
-  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4 + cells * PAIR_OPERATIONS) + 2 * edges * PHASES; }
+  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4 + cells * PAIR_OPERATIONS) + 2 * walked * PHASES; }
 
   const XLA_FFI_Buffer& operand(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->args.args[i]); }
   const XLA_FFI_Buffer& result(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i]); }

@@ -9,6 +9,7 @@ struct LaneIo {
   const real* in[SUMS + 1];
   real* out[SUMS + 1];
   real everyone[SUMS + 1];
+  real* pushed;  // the sums over fanouts, one after another
   const real* weights[TABLES + 1];
   const Table* tables;
   real* pasts[PASTS + 1];  // slot after slot
@@ -41,6 +42,8 @@ struct LaneIo {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
       return everyone[i];
+    } else if constexpr (exchange.kind == FANOUT) {
+      return pushed[i * cells + cell];
     } else if constexpr (exchange.kind == SPARSE) {
       const Table& table = tables[exchange.table];
       return add_terms<real>(table.offsets + cell, [&](long e) {
@@ -48,6 +51,18 @@ struct LaneIo {
         return exchange.weighted ? weights[exchange.table][e * depth] * value : value;
       });
     }
+  }
+
+  // Forms a sum over a fanout.
+  template <int phase, int i> INLINE void push() const {
+    constexpr Exchange exchange = EXCHANGES[phase][i];
+    const Table& table = tables[exchange.table];
+    real* sums = pushed + i * cells;
+    for (long target = 0; target < cells; ++target) sums[target] = real{};
+    for (long source = 0; source < cells; ++source)
+      if (const real value = in[i][source * depth]; any(value != 0))
+        for (long e = table.offsets[source]; e < table.offsets[source + 1]; ++e)
+          sums[table.sources[e]] += exchange.weighted ? weights[exchange.table][e * depth] * value : value;
   }
 
   template <int phase, int k, int offset> INLINE real shifted() const {
@@ -64,7 +79,7 @@ class Lanes {
   static constexpr long MOST_DEPTH = 8, MOST = MOST_DEPTH * LANES;
 
   static bool suits(const Call& call) {
-    return call.members >= smaller(LANES, 4) && call.cells <= (has_table(SPARSE) ? 4096 : 64) && call.edges <= 1 << 18;
+    return call.members >= smaller(LANES, 4) && call.cells <= (has_table(SPARSE) ? 4096 : has_table(FANOUT) ? 256 : 64) && call.edges <= 1 << 18;
   }
   static long depth_for(const Call& call, int threads) {
     return larger(1, smaller(MOST_DEPTH / call.cells, call.members / (LANES * threads)));
@@ -73,7 +88,7 @@ class Lanes {
   Lanes(const Call& call, long depth, bool& failed)
       : call(call), depth(depth), span((call.cells + 1) * depth), blocks(span, failed),
         emitted(2 * SUMS * span, failed), weights(call.edges * depth, failed), taps(call.taps * MOST, failed),
-        rings(call.all_slots() * call.cells * depth, failed) {
+        pushed(uses(FANOUT) ? SUMS * call.cells : 0, failed), rings(call.all_slots() * call.cells * depth, failed) {
     if (failed) return;
     pasts[0] = rings.data;
     for (int i = 0; i < PASTS; ++i) pasts[i + 1] = pasts[i] + call.slots(i) * call.cells * depth;
@@ -104,7 +119,7 @@ class Lanes {
   Memory<Block> blocks;
   Memory<real> emitted, weights;
   Memory<Tap> taps;
-  Memory<real> rings;
+  Memory<real> pushed, rings;
   real* pasts[PASTS + 1];  // where each lies in the rings
   Shared shared[MOST_DEPTH];
   Table tables[TABLES + 1];
@@ -181,12 +196,13 @@ class Lanes {
     Block* __restrict const block = blocks.data;
     for (long vector = 0; vector < depth; ++vector) {
       LaneIo io;
-      io.depth = depth, io.tables = tables, io.cells = cells;
+      io.depth = depth, io.tables = tables, io.pushed = pushed.data, io.cells = cells;
       for (int i = 0; i < TABLES; ++i) io.weights[i] = table_weights[i] + vector;
       for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + vector;
       for (f64& total : io.totals) total = f64{};
       unrolled<SUMS>([&](auto i) {
         io.in[i] = buffer(level, i) + vector, io.out[i] = buffer(level + 1, i) + vector;
+        if constexpr (EXCHANGES[phase][i].kind == FANOUT) io.template push<phase, i>();
         if constexpr (EXCHANGES[phase][i].kind == EVERYONE) {
           io.everyone[i] = real{};
           for (long cell = 0; cell < cells; ++cell) io.everyone[i] += io.in[i][cell * depth];

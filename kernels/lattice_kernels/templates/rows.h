@@ -7,6 +7,7 @@
 #include "call.h"
 #include "dense.h"
 #include "edges.h"
+#include "fanout.h"
 #include "layout.h"
 #include "wide_sums.h"
 
@@ -72,6 +73,8 @@ struct RowIo {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
       return splat<real>(everyone[i]);
+    } else if constexpr (exchange.kind == FANOUT) {
+      return Fanouts::read<phase, i>(formed, first + at);
     } else if constexpr (exchange.kind == DENSE) {
       return load<real>(products->of(i) + first + at);
     } else {
@@ -99,9 +102,9 @@ class Rows {
   Rows(const Call& call, int threads, bool& failed)
       : call(call), threads(threads), layout(call), blocks(layout.rows * layout.blocks, failed),
         emitted(2 * SUMS * layout.span(), failed), partial(2 * MOST_STEPS * layout.rows * TOTALS, failed),
-        taps(call.taps, failed), places(GRID ? call.edges : 0, failed),
+        taps(call.taps, failed), places(GRID && has_table(SPARSE) ? call.edges : 0, failed),
         gathered(uses(SPARSE) || uses(WINDOW) ? threads * SUMS * room() : 0, failed),
-        windows(layout, threads, failed), kernels(call, layout, threads, failed),
+        windows(layout, threads, failed), kernels(call, layout, threads, failed), fanouts(layout, threads, failed),
         products(layout.cells, layout.width, layout.pitch, failed) {}
 
   // Threads that are worth their barriers.
@@ -131,6 +134,7 @@ class Rows {
       const long used = GRID ? layout.rows * layout.pitch : layout.cells;
       __builtin_memset(start + used, 0, (layout.span() - MARGIN - used) * sizeof(scalar));
     }
+    fanouts.clear();
     team.run(threads, [this](int rank) { work(rank); });
   }
 
@@ -147,6 +151,7 @@ class Rows {
   Memory<scalar> gathered;
   WindowSums windows;
   KernelSums kernels;
+  Fanouts fanouts;
   Products products;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
@@ -164,6 +169,7 @@ class Rows {
   INLINE scalar* buffer(long level, int i) const {
     return emitted.data + ((level & 1) * SUMS + i) * layout.span() + MARGIN;
   }
+  INLINE long first_cell(long slab) const { return smaller(layout.first_row(slab) * layout.width, layout.cells); }
   INLINE long room() const { return layout.pitch + (uses(WINDOW) ? LONGEST_TILE : 16); }  // for a gathered row
   INLINE double* row_sums(long step) const { return partial.data + step % (2 * MOST_STEPS) * layout.rows * TOTALS; }
 
@@ -177,7 +183,7 @@ class Rows {
       v = splat<decltype(+v)>(*numbers(v, operands[FIRST_UNIFORM + i]));
     });
     preview(worker, 0);
-    copy_pasts(layout.first_row(begin), layout.first_row(end));
+    copy_pasts(first_cell(begin), first_cell(end) - first_cell(begin));
     for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) pack(worker, row);
     team.wait();
     kernels.set_weights(tables, team, rank);
@@ -200,8 +206,7 @@ class Rows {
     });
   }
 
-  void copy_pasts(long first_row, long last_row) const {
-    const long begin = first_row * layout.width, count = smaller(last_row * layout.width, layout.cells) - begin;
+  void copy_pasts(long begin, long count) const {
     for (int i = 0; i < PASTS; ++i)
       for (long slot = 0, slots = call.slots(i), at = begin; slot < slots && count > 0; ++slot, at += layout.cells)
         __builtin_memcpy(pasts[i] + at, numbers(real{}, operands[FIRST_PAST + i]) + at, count * sizeof(scalar));
@@ -209,6 +214,7 @@ class Rows {
 
   // How many steps a band takes at a time, or 0 to run level by level.
   long steps_in_cache(long band) const {
+    if (uses(FANOUT)) return 0;
     if (uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
     const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
     if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
@@ -223,7 +229,11 @@ class Rows {
       if constexpr (kind == EVERYONE) worker.everyone[i] = add_cells(buffer(level, i));
       if constexpr (kind == WINDOW) windows.open_level<phase, i>(level, worker.rank);
       if constexpr (kind == CORRELATION) kernels.form<phase, i>(buffer(level, i), team, worker.rank);
+      if constexpr (leads_pass(phase, i))
+        fanouts.add<EXCHANGES[phase][i].weighted>(i, level, tables[EXCHANGES[phase][i].table], buffer(level, i),
+                                                  buffer(level, partner(phase, i)), worker.rank, first_cell(begin), first_cell(end));
     });
+    if constexpr (uses(FANOUT) && uses(WINDOW)) team.wait();  // threads then run other rows than their own
     if constexpr (uses(DENSE)) {
       const scalar* all[SUMS + 1];
       for (int i = 0; i < SUMS; ++i) all[i] = buffer(step * PHASES + phase, i);
@@ -282,6 +292,7 @@ class Rows {
       if constexpr (exchange.kind == SPARSE) gather<exchange.weighted>(tables[exchange.table], all, row, mine);
       if constexpr (exchange.kind == WINDOW) windows.sum_row<phase, i>(all, level, row, worker.rank, mine);
       io.formed[i] = exchange.kind == CORRELATION ? kernels.of(i) + row * layout.pitch : mine;
+      if constexpr (exchange.kind == FANOUT) io.formed[i] = fanouts.of(i);
     });
     unrolled<BESIDES>([&](auto k) { io.beside[k] = layout.beside<phase, k>(buffer(level, BESIDE[phase][k].sum), row); });
     worker.shared.each_of_streams([&](int i, auto& v) {
@@ -325,6 +336,8 @@ class Rows {
       if constexpr (exchange.kind == STENCIL && GRID)
         layout.set_ghosts<exchange.reach.cells[2], exchange.reach.periodic[2]>(buffer(level, i), row);
       if constexpr (exchange.kind == WINDOW) windows.add_row<phase, i>(buffer(level, i), level, row);
+      if constexpr (leads_pass(phase, i))
+        fanouts.list(i, level, row, buffer(level, i) + row * layout.pitch, buffer(level, partner(phase, i)) + row * layout.pitch);
     });
   }
 

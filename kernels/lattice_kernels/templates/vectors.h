@@ -111,7 +111,7 @@ INLINE f64 inline_exp(f64 x) {
   INLINE V name(V a, V b) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i], b[i]); return r; }
 
 // One sum over neighbours, as described in exchange.py.
-enum Kind { NONE, STENCIL, SPARSE, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION };
+enum Kind { NONE, STENCIL, SPARSE, FANOUT, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION };
 
 // How far a pattern reads along the three axes of a grid. A window may leave out one side.
 struct Reach {
