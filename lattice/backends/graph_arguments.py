@@ -21,6 +21,7 @@ from lattice.core import checks
 from lattice.core.arrays import Shape, Tree
 from lattice.core.component import PART, STATIC, Part, with_fields
 from lattice.core.operators import Operator, Wiring
+from lattice.inputs.coupling import Coupling
 from lattice.inputs.spikes import OnSpike
 from lattice.topologies.base import Topology
 from lattice.topologies.graph import Graph
@@ -141,12 +142,19 @@ _made: weakref.WeakKeyDictionary[Wiring, _Made] = weakref.WeakKeyDictionary()
 
 
 def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], object]) -> Tree:
-    leaves, structure = jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, kind))
+    leaves, structure = jax.tree.flatten(
+        tree, is_leaf=lambda node: isinstance(node, kind) or _keeps_edges(node)
+    )
     if not any(isinstance(leaf, kind) for leaf in leaves):
         return tree
     return jax.tree.unflatten(
         structure, [change(leaf) if isinstance(leaf, kind) else leaf for leaf in leaves]
     )
+
+
+def _keeps_edges(node: object) -> bool:
+    """A delay per edge goes with the list of the edges, so that graph stays structure."""
+    return isinstance(node, Coupling) and bool(getattr(node.delay, "ndim", 0))
 
 
 def _has_graphs(tree: object) -> bool:

@@ -11,8 +11,9 @@ from lattice.backends.edge_functions import EdgeFunction, Ends, one_edge, sum_pa
 from lattice.backends.gathers import adder
 from lattice.backends.graph_tables import Buckets, Matrix, form_of
 from lattice.backends.xla_grids import grid_sum
+from lattice.backends.xla_lags import GatheredLags
 from lattice.core.arrays import Parameter, State
-from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
+from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
 
@@ -26,6 +27,8 @@ def xla_sum(operator: Operator, setting: Setting) -> Sum:
             return _Total(operator)
         case Edges() if not len(operator.wiring.edges):
             return NoInputs()
+        case Lagged():
+            return GatheredLags(operator, setting)
         case Edges():
             return xla_sum(form_of(operator.wiring, "xla").as_constants(operator, setting.dtype), setting)
         case Buckets():

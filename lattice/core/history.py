@@ -59,6 +59,12 @@ class Window(NamedTuple):
             weights.append(weight)
         return Window(nearest.astype(jnp.int32), weights)
 
+    @staticmethod
+    def split(lag: jax.Array, dtype: jnp.dtype) -> tuple[jax.Array, jax.Array]:
+        """The whole steps of a lag, and what it has beyond them."""
+        whole = jnp.floor(jax.lax.stop_gradient(lag))
+        return whole.astype(jnp.int32), (lag - whole).astype(dtype)
+
     def combine(self, values: Sequence[jax.Array]) -> jax.Array:
         """The interpolated value, from those at the steps, the latest first."""
         terms = [weight * value for weight, value in zip(self.weights, values)]
@@ -67,3 +73,18 @@ class Window(NamedTuple):
     def read(self, ring: jax.Array, count: jax.Array) -> jax.Array:
         """For one lag, the interpolated values in a ring whose latest step is `count`."""
         return self.combine([read(ring, count - self.nearest - back) for back in range(len(self.weights))])
+
+
+def arriving(newer: jax.Array, older: jax.Array, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The spikes that arrive in this step, and the sum of the shares of it that follow them. Elementwise.
+
+    A record of spikes has 1 + the rest of the step where a cell fired, and 0 elsewhere.
+
+    Args:
+        newer: The record of as many steps ago as the delay has whole ones.
+        older: That of the step before.
+        fraction: What the delay has beyond its whole steps. It takes some spikes into the next step.
+    """
+    soon, late = newer >= 1 + fraction, (older > 0) & (older < 1 + fraction)
+    count = soon.astype(newer.dtype) + late.astype(newer.dtype)
+    return count, jnp.where(soon, newer - 1 - fraction, 0) + jnp.where(late, older - fraction, 0)

@@ -217,3 +217,51 @@ class Edges(Operator):
     @property
     def in_degree(self) -> np.ndarray:
         return self.wiring.in_degree
+
+
+@dataclass(frozen=True, eq=False)
+class Lagged(Edges):
+    """Edges that each hear their source as it was some time ago. A back end hands out a `LaggedSum`.
+
+    Attributes:
+        lags: For each edge, in steps.
+        points: The steps from which a value between steps is interpolated.
+        present: Which rows of the wiring are edges, if that is known only at run time.
+    """
+
+    lags: jax.Array
+    points: int
+    present: jax.Array | None = None
+
+
+class Instant(NamedTuple):
+    """A fraction of a step after the step `count`, which is the latest that a ring holds."""
+
+    count: jax.Array
+    fraction: float
+
+
+class LaggedSum(Sum):
+    """A `Lagged` that a back end has made ready for a run. It reads rings: see history.py."""
+
+    def __call__(self, emitted: jax.Array) -> jax.Array:
+        raise TypeError("edges with delays read a past, and not the present")
+
+    @abstractmethod
+    def of_past(self, ring: jax.Array, when: Instant) -> jax.Array:
+        """The weighted sum of the values that each cell's inputs had, each its own lag before."""
+
+    @abstractmethod
+    def over_pasts(
+        self,
+        function: Callable[[State, State], State],
+        rings: State,
+        when: Instant,
+        source: State,
+        target: State,
+    ) -> State:
+        """As `over_edges`. Among the values of the input are also those that it had in the `rings`."""
+
+    @abstractmethod
+    def arrivals(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The weighted sums of `history.arriving`, for a ring of spikes and the step that follows `count`."""

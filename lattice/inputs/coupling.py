@@ -37,8 +37,8 @@ class Coupling(Input):
         variable: The one that the coupling reads, by default the cell's first. A method finds it as
             `state[self.variable]`. Any other than the first needs an explicit `into`.
         into: Where the result enters: "current" (the default), a variable, or a parameter of the model.
-        delay: How long ago the sources were as this cell hears them: one time, or one per edge. The cell's
-            own state is not delayed.
+        delay: How long ago the sources were as this cell hears them: one time, one for each row of
+            `topology.edges`, or a symmetric matrix of them. The cell's own state is not delayed.
         max_delay: The longest that `replace`, a sweep or a fit may make a delay. By default, the longest
             given.
 
@@ -119,11 +119,8 @@ class Coupling(Input):
             if self.max_delay is not None:
                 raise ValueError("max_delay bounds a delay; give delay= too")
             return
-        if np.shape(self.delay) not in ((), (edges := self.topology.n_edges,)):
-            raise ValueError(
-                f"delay must be one number, or have one for each of the {edges} edges, got shape "
-                f"{np.shape(self.delay)}"
-            )
+        if np.ndim(self.delay):
+            self._set(delay=self._delay_per_edge(self.delay))
         if checks.is_traced(self.max_delay) or (self.max_delay is None and checks.is_traced(self.delay)):
             raise TypeError(
                 "a delay that JAX traces needs max_delay=, a plain number that sets the length of the past"
@@ -139,6 +136,29 @@ class Coupling(Input):
         self._set(
             delay=self.delay if most else None, max_delay=most or None
         )  # a delay that can only be 0 is none
+
+    def _delay_per_edge(self, given: Parameter) -> Parameter:
+        """One delay for each row of the topology's `edges`."""
+        topology, shape = self.topology, np.shape(given)
+        if len(shape) == 1 and checks.is_traced(getattr(topology, "kernel", None)):
+            return given  # its edges are not known, and a run gives NaN if their number is another
+        if shape == (topology.n_edges,):
+            return given
+        if shape != (topology.n, topology.n):
+            raise ValueError(
+                f"delay must be one number, or have one for each of the {topology.n_edges} edges, got shape "
+                f"{shape}"
+            )
+        matrix = None if checks.is_traced(given) else np.asarray(given)
+        sources, targets = topology.edges.T
+        if matrix is None or not np.allclose(matrix[sources, targets], matrix[targets, sources], 1e-12, 0):
+            raise ValueError(
+                "a matrix of delays must be symmetric and not traced, since its rows may be the sources or "
+                "the "
+                "targets; with sources, targets = topology.edges.T, give delay=matrix[sources, targets] or "
+                "delay=matrix[targets, sources]"
+            )
+        return matrix[sources, targets]
 
     def _check(self) -> None:
         super()._check()

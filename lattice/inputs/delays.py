@@ -28,7 +28,7 @@ class Now:
 
 def lag_of(coupling: Coupling, setting: Setting) -> jax.Array | None:
     """The delay in steps. A traced one cannot be refused, so one that is out of range is NaN."""
-    if coupling.delay is None:
+    if coupling.delay is None or not np.size(coupling.delay):
         return None
     lag, longest = in_steps(coupling.delay, setting), in_steps(coupling.max_delay or 0.0, setting)
     return jnp.where((lag >= (1 if setting.integrator else 0)) & (lag <= longest), lag, np.nan)

@@ -13,7 +13,7 @@ from lattice.core import checks
 from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.component import cast, parameters_of, with_fields
 from lattice.core.history import Window
-from lattice.core.operators import Border
+from lattice.core.operators import Border, Instant, LaggedSum
 from lattice.core.protocol import Anatomy, Setting, Summation
 from lattice.core.variables import check_real, complete, written_in_jax
 from lattice.inputs.coupling import Coupling, Message, Total
@@ -53,11 +53,15 @@ class Link:
         self.keys, alias = names_in_hooks(name, coupling, network)
         self.coupling = with_fields(cast(coupling, setting.dtype), variable=alias)
         self.cell, self.lag = cast(network.cell, setting.dtype), lag_of(coupling, setting)
-        if self.lag is not None and self.lag.ndim:
-            raise NotImplementedError("a delay per edge")
 
         wiring = coupling.topology._operator()
-        self.sum, self.borders = summation(wiring, setting), wiring.borders
+        if self.lag is not None and self.lag.ndim:
+            self.sum = summation(coupling.topology._lagged(self.lag, points_for(setting)), setting)
+            if not isinstance(self.sum, LaggedSum):  # a blank that sums nothing, for which any lag will do
+                self.lag = self.lag[0]
+        else:
+            self.sum = summation(wiring, setting)
+        self.borders = wiring.borders
         self.mask = None if wiring.mask is None else wiring.mask.reshape(setting.shape)
         self.strength = self._spread(self.sum.strength)
         self.gain = jnp.asarray(self.coupling.g)
@@ -69,12 +73,7 @@ class Link:
         """What the coupling does when the cells are in this state, at a fraction of the step `now`."""
         seen = {key: state[name] for key, name in self.keys.items()}
         with written_in_jax(self.coupling), self._known_names():
-            sources = seen | self._delayed(now, fraction)
-            sums = (
-                self._over_edges(sources, seen)
-                if self.coupling._writes("edge")
-                else self._over_cells(sources)
-            )
+            sums = self._sums(seen, now, fraction)
             total: Total = sums.get(_LONE, sums)
             if _LONE not in sums and not self.coupling._writes("receive"):
                 raise TypeError(
@@ -88,13 +87,17 @@ class Link:
         ]
         return Delivery([(target, self._inside(self.gain * value)) for target, value in inputs], equations)
 
-    def _delayed(self, now: Now, fraction: float) -> State:
-        """The variables of the sources as they were a delay ago."""
-        if self.lag is None:
-            return {}
-        window = Window.at(self.lag - fraction, points_for(self.setting), self.setting.dtype)
-        rings = {key: now.state.get(PAST + name) for key, name in self.keys.items()}
-        return {key: window.read(ring, now.count) for key, ring in rings.items() if ring is not None}
+    def _sums(self, seen: State, now: Now, fraction: float) -> State:
+        """The weighted sums over each cell's inputs, as those were a delay ago."""
+        kept = {key: now.state[PAST + name] for key, name in self.keys.items() if PAST + name in now.state}
+        when, along_edges = Instant(now.count, fraction), self.coupling._writes("edge")
+        if isinstance(self.sum, LaggedSum):
+            return (self._edges_of_pasts if along_edges else self._cells_of_pasts)(self.sum, kept, when, seen)
+        sources = seen
+        if self.lag is not None:
+            window = Window.at(self.lag - fraction, points_for(self.setting), self.setting.dtype)
+            sources = seen | {key: window.read(ring, now.count) for key, ring in kept.items()}
+        return self._over_edges(sources, seen) if along_edges else self._over_cells(sources)
 
     def _over_cells(self, seen: State) -> State:
         """The weighted sum of what each cell's inputs emit."""
@@ -103,31 +106,68 @@ class Link:
             if np.ndim(values):
                 sums[key] = self.sum(self._inside(self.setting.fill(f"{self.name}.emit", values)))
             else:
-                sums[key] = self.strength if _is_one(values) else self.strength * values
+                sums[key] = self._of_constant(values)
         return self._with_borders(sums, seen, self.coupling.emit)
+
+    def _cells_of_pasts(self, lagged: LaggedSum, rings: State, when: Instant, seen: State) -> State:
+        """The same with a delay per edge. Unless it sends a variable as it is, `emit` runs for each edge."""
+        sums, apart = {}, {key: jnp.copy(values) for key, values in seen.items()}
+        parts = self._parts("emit", self.coupling.emit(apart))
+        for key, values in parts.items():
+            if not np.ndim(values):
+                sums[key] = self._of_constant(values)
+            elif plain := [ring for name, ring in rings.items() if values is apart[name]]:
+                sums[key] = lagged.of_past(plain[0], when)
+        if others := [key for key in parts if key not in sums]:
+
+            def along(source: State, target: State) -> State:
+                sent = self._parts("emit", self._with_own(source).emit({k: source[k] for k in seen}))
+                return self._per_edge({key: sent[key] for key in others}, source, target)
+
+            sums |= _over_pasts(lagged, rings, when, *_pruned(along, seen | self._own(), {}))
+        return self._with_borders(sums, seen, self.coupling.emit)
+
+    def _of_constant(self, value: Parameter) -> jax.Array:
+        return self.strength if _is_one(value) else self.strength * value
 
     def _over_edges(self, sources: State, seen: State) -> State:
         """The weighted sum of what travels along each cell's edges."""
-        fields = {
-            k: v for k, v in parameters_of(self.coupling, "cellwise").items() if np.ndim(v) and k != "g"
-        }
-        own = {name: self.setting.fill(name, value) for name, value in fields.items()}
-
-        def along(source: State, target: State) -> State:
-            coupling = with_fields(self.coupling, **{name: target[f".{name}"] for name in own})
-            values = self._parts("edge", coupling.edge(source, target))
-            inside = source[_INSIDE] > 0 if _INSIDE in source else True
-            shape = jnp.broadcast_shapes(*(x.shape for x in (*source.values(), *target.values())))
-            return {
-                key: jnp.broadcast_to(jnp.where(inside, value, 0), shape).astype(self.setting.dtype)
-                for key, value in values.items()
-            }
-
-        source, target = dict(sources), dict(seen) | {f".{name}": values for name, values in own.items()}
+        source = dict(sources)
         if self.mask is not None:
             source[_INSIDE] = jnp.asarray(self.mask, self.setting.dtype)
-        sums = self.sum.over_edges(*_pruned(along, source, target))
+        sums = self.sum.over_edges(*_pruned(self._along, source, seen | self._own()))
         return self._with_borders(sums, seen, lambda ghost: self.coupling.edge(ghost, seen))
+
+    def _edges_of_pasts(self, lagged: LaggedSum, rings: State, when: Instant, seen: State) -> State:
+        """The same with a delay per edge."""
+        sums = _over_pasts(lagged, rings, when, *_pruned(self._along, seen, seen | self._own()))
+        return self._with_borders(sums, seen, lambda ghost: self.coupling.edge(ghost, seen))
+
+    def _along(self, source: State, target: State) -> State:
+        return self._per_edge(
+            self._parts("edge", self._with_own(target).edge(source, target)), source, target
+        )
+
+    def _per_edge(self, values: State, source: State, target: State) -> State:
+        """One value for each edge, and 0 if its source is outside the mask."""
+        inside = source[_INSIDE] > 0 if _INSIDE in source else True
+        shape = jnp.broadcast_shapes(*(x.shape for x in (*source.values(), *target.values())))
+        return {
+            key: jnp.broadcast_to(jnp.where(inside, value, 0), shape).astype(self.setting.dtype)
+            for key, value in values.items()
+        }
+
+    def _own(self) -> State:
+        """The parameters that have one value per cell, under keys that no variable has."""
+        fields = parameters_of(self.coupling, "cellwise")
+        return {f".{k}": self.setting.fill(k, v) for k, v in fields.items() if np.ndim(v) and k != "g"}
+
+    def _with_own(self, end: State) -> Coupling:
+        """The coupling with the values of those that the cell at one end of an edge has."""
+        fields = parameters_of(self.coupling, "cellwise")
+        return with_fields(
+            self.coupling, **{k: end[f".{k}"] for k, v in fields.items() if np.ndim(v) and k != "g"}
+        )
 
     def _with_borders(self, sums: State, seen: State, send: Callable[[State], Message]) -> State:
         """Add what comes from beyond the edges of a grid, where cells are held at fixed values."""
@@ -193,6 +233,19 @@ class Link:
 
 def _is_one(value: Parameter) -> bool:
     return isinstance(value, int | float) and value == 1
+
+
+def _over_pasts(
+    lagged: LaggedSum,
+    rings: State,
+    when: Instant,
+    function: Callable[[State, State], State],
+    source: State,
+    target: State,
+) -> State:
+    """Sum a function of an edge, with each value of the source that has a past taken from there."""
+    read = {key: ring for key, ring in rings.items() if key in source}
+    return lagged.over_pasts(function, read, when, {k: v for k, v in source.items() if k not in read}, target)
 
 
 def _pruned(

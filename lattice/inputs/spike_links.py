@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from lattice.core import history
 from lattice.core.arrays import Parameter, State
+from lattice.core.operators import Instant, LaggedSum
 from lattice.core.protocol import Anatomy, Jump, Setting, Step, Summation
 from lattice.inputs.delays import Now
 from lattice.inputs.links import Delivery, Link
@@ -26,19 +27,6 @@ class Spiking(NamedTuple):
 
     def record(self) -> jax.Array:
         return jnp.where(self.fired, 1 + self.rest, 0)
-
-
-def arriving(newer: jax.Array, older: jax.Array, fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The spikes that arrive in this step, and the sum of the shares of it that follow them. Elementwise.
-
-    Args:
-        newer: The record of as many steps ago as the delay has whole ones.
-        older: That of the step before.
-        fraction: What the delay has beyond its whole steps. It takes some spikes into the next step.
-    """
-    soon, late = newer >= 1 + fraction, (older > 0) & (older < 1 + fraction)
-    count = soon.astype(newer.dtype) + late.astype(newer.dtype)
-    return count, jnp.where(soon, newer - 1 - fraction, 0) + jnp.where(late, older - fraction, 0)
 
 
 class SpikeLink(Link):
@@ -61,6 +49,8 @@ class SpikeLink(Link):
         self.target = find_target(coupling.into, network, name)
         self.jumping = self.target if coupling.tau is None else Target(Entry.VARIABLE, f"{name}.s")
         self.noise = noise
+        if self.lag is not None:  # a delay that is out of range must not just lose its spikes
+            self.gain = jnp.where(jnp.isnan(self.lag).any(), jnp.nan, self.gain)
 
     def at(self, state: State, now: Now, fraction: float) -> Delivery:
         """The current of a synapse with `tau`. In a map, also the spikes that arrive."""
@@ -73,14 +63,17 @@ class SpikeLink(Link):
     def jump(self, now: Now, flowed: Step) -> Jump:
         """In a flow, the spikes that arrive in this step. `flowed` is the step without any."""
         ring = now.state[self.past]
+        if isinstance(self.sum, LaggedSum):
+            count, rests = self.sum.arrivals(ring, now.count)
+            return Jump(self.jumping.name, self.gain * count, self.gain * rests)
         if self.lag is None:
             early, late = self._spiking(now, flowed), history.read(ring, now.count)
             count = early.fired.astype(ring.dtype) + (late > 0)
             rests = jnp.where(early.fired, early.rest, 0) + late  # `late` has the step that has gone since
         else:
-            whole = jnp.floor(jax.lax.stop_gradient(self.lag))
-            newer, older = (history.read(ring, now.count - whole.astype(jnp.int32) - back) for back in (0, 1))
-            count, rests = arriving(newer, older, (self.lag - whole).astype(ring.dtype))
+            whole, fraction = history.Window.split(self.lag, ring.dtype)
+            newer, older = (history.read(ring, now.count - whole - back) for back in (0, 1))
+            count, rests = history.arriving(newer, older, fraction)
         return Jump(self.jumping.name, self.gain * self._sum(count), self.gain * self._sum(rests))
 
     def records(self, now: Now, flowed: Step, final: Step, rest: jax.Array) -> State:
@@ -122,6 +115,8 @@ class SpikeLink(Link):
     def _in_a_map(self, now: Now) -> jax.Array:
         """A spike acts on the next step. A delay between two steps shares it between them."""
         ring, latest = now.state[self.past], now.count - 1
+        if isinstance(self.sum, LaggedSum):
+            return self.sum.of_past(ring, Instant(latest, 0.0))
         if self.lag is None:
             return self._sum(history.read(ring, latest))
         return self._sum(history.Window.at(self.lag, 2, ring.dtype).read(ring, latest))

@@ -3,10 +3,11 @@
 from abc import ABC, abstractmethod
 from math import prod
 
+import jax
 import numpy as np
 
 from lattice.core.component import Component
-from lattice.core.operators import Operator
+from lattice.core.operators import Lagged, Operator, Wiring
 
 
 class Topology(Component, ABC):
@@ -40,3 +41,7 @@ class Topology(Component, ABC):
     @abstractmethod
     def _operator(self) -> Operator:
         """The map, described for the back ends."""
+
+    def _lagged(self, lags: jax.Array, points: int) -> Lagged:
+        """The map with a lag for each row of `edges`."""
+        return Lagged(Wiring(self.n, self.edges), None, lags, points)

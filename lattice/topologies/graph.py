@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import field
 
+import jax
 import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Shape
 from lattice.core.component import STATIC, TABLE
 from lattice.core.memory import require_memory
-from lattice.core.operators import Edges, Operator, Wiring
+from lattice.core.operators import Edges, Lagged, Operator, Wiring
 from lattice.topologies.base import Topology
 
 MOST_CELLS, MOST_EDGES = 10**8, 10**9  # padded tables are indexed with 32 bits
@@ -48,6 +49,9 @@ class Graph(Topology):
 
     def _operator(self) -> Operator:
         return Edges(self._wiring, self.weights)
+
+    def _lagged(self, lags: jax.Array, points: int) -> Lagged:
+        return Lagged(self._wiring, self.weights, lags, points)
 
     def __repr__(self) -> str:
         cells, weighted = " x ".join(map(str, self.shape)), "weighted " * (self.weights is not None)

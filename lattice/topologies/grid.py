@@ -5,14 +5,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import field
 from math import prod
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Shape
-from lattice.core.component import STATIC, TABLE, brief
+from lattice.core.component import STATIC, TABLE, brief, with_fields
 from lattice.core.correlation import Kernel
-from lattice.core.operators import Offsets
+from lattice.core.operators import Lagged, Offsets, Wiring
 from lattice.topologies.base import Topology
 from lattice.topologies.boundaries import Boundary, Ends, Mask, as_written, ends_of, fixed_values
 from lattice.topologies.graph import check_memory
@@ -68,6 +70,9 @@ class Grid(Topology):
                 'it were "no-flux". To keep them, give the coupling the grid itself.',
                 stacklevel=2,
             )
+        return self._pairs()
+
+    def _pairs(self) -> np.ndarray:
         count = self.n_edges
         check_memory(count + self.n)  # the numbers of the cells take as much as one edge each
         cells = np.arange(self.n).reshape(self.shape)
@@ -127,6 +132,18 @@ class Grid(Topology):
         periodic = tuple(lower == "periodic" for lower, _ in self._ends)
         fixed = tuple((fixed_values(lower), fixed_values(upper)) for lower, upper in self._ends)
         return Offsets(self.sides, kernel, periodic, fixed, self.mask)
+
+    def _lagged(self, lags: jax.Array, points: int) -> Lagged:
+        if self.kernel is None:
+            return Lagged(Wiring(self.n, self._pairs()), self.weights, lags, points)
+        # Which weights are 0, and so are no edges, is known only at run time. So every offset is wired.
+        numbers = np.arange(1.0, np.size(self.kernel) + 1).reshape(np.shape(self.kernel))
+        full = with_fields(self, kernel=numbers)
+        weights = jnp.ravel(self.kernel)[np.asarray(full.weights, int) - 1]
+        present = weights != 0
+        spread = lags[jnp.clip(jnp.cumsum(present) - 1, 0, len(lags) - 1)]
+        spread = jnp.where(present.sum() == len(lags), spread, jnp.nan)
+        return Lagged(Wiring(self.n, full._pairs()), weights, spread, points, present)
 
     def _options(self) -> dict[str, object]:
         """The keyword arguments of `grid` that are not at their defaults."""

@@ -1,0 +1,171 @@
+"""A delay per edge, against loops in NumPy and the event-driven oracle."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lattice as lt
+from tests.inputs.spiking_oracle import follow
+from tests.inputs.test_spikes import DRIVE, EDGES, START, WEIGHTS, WIRING, Relay
+from tests.inputs.test_stimuli import Charge
+from tests.systems import Linear
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+slow = pytest.mark.slow
+
+
+@pytest.fixture(params=["xla"])
+def backend(request):
+    return request.param
+
+
+class Bent(lt.Coupling):
+    bend: float = 1.0
+
+    def emit(self, state):
+        return {"bent": jnp.tanh(self.bend * state["x"]), "plain": state["x"], "weight": 2.0}
+
+    def receive(self, state, total):
+        return total["bent"] + total["plain"] - total["weight"] * state["x"]
+
+
+class Pairwise(lt.Coupling):
+    bend: float = 1.0
+
+    def edge(self, source, target):
+        return jnp.sin(source["x"] - self.bend * target["x"])
+
+
+def by_hand(kind, topology, weights, delays, bend, course, steps):
+    (sources, targets), course = topology.edges.T, list(course)
+    whole, part = delays.astype(int), delays % 1
+    for _ in range(steps):
+        past, x = np.array(course), course[-1]
+        heard = (1 - part) * past[-1 - whole, sources] + part * past[-2 - whole, sources]
+        if kind is Bent:
+            terms = np.tanh(bend[sources] * heard) + heard - 2 * x[targets]
+        else:
+            terms = np.sin(heard - bend[targets] * x[targets])
+        course.append(0.9 * x + 0.05 * np.bincount(targets, weights * terms, topology.n))
+    return course[-1]
+
+
+def case(topology, longest=6):
+    rng = np.random.default_rng(0)
+    weights = getattr(topology, "weights", None)
+    delays, bend = rng.uniform(0, longest, topology.n_edges), rng.uniform(0.5, 1.5, topology.n)
+    return 1.0 if weights is None else weights, delays, bend, rng.normal(size=(longest + 2, topology.n))
+
+
+def mapped(kind, topology, delays, bend, course, steps, backend, longest=6):
+    shape = topology.shape
+    link = kind(topology, 0.05, bend=bend.reshape(shape), delay=delays, max_delay=longest)
+    state = {"x": course.reshape(-1, *shape)}
+    return (
+        lt.simulate(lt.Network(Linear(), link=link), steps=steps, state=state, backend=backend)
+        .state["x"]
+        .ravel()
+    )
+
+
+KERNEL = np.array([[0, 1.0, 0.5], [-1, 0, 0], [0, 2, 0]])
+MASKED = lt.grid((3, 4), ("periodic", "no-flux"), kernel=KERNEL, mask=np.arange(12).reshape(3, 4) != 5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "topology"),
+    [
+        (Bent, WIRING),
+        (Pairwise, MASKED),
+        pytest.param(Pairwise, lt.all_to_all(70), marks=slow),
+        pytest.param(Bent, lt.grid((5, 4), kernel="9-point"), marks=slow),
+    ],
+)
+def test_maps(kind, topology, backend):
+    weights, delays, bend, course = case(topology)
+    found = mapped(kind, topology, delays, bend, course, 20, backend)
+    np.testing.assert_allclose(found, by_hand(kind, topology, weights, delays, bend, course, 20), atol=1e-11)
+
+
+def test_the_gradient_by_delays_and_weights():
+    weights, delays, bend, course = case(WIRING)
+
+    def end(point):
+        return mapped(Bent, lt.graph(EDGES, weights=point[0]), point[1], bend, course, 12, "xla").sum()
+
+    point, shifts = np.array([weights, delays]), 1e-6 * np.eye(8).reshape(8, 2, 4)
+    ends = [[by_hand(Bent, WIRING, *(point + s), bend, course, 12).sum() for s in (h, -h)] for h in shifts]
+    np.testing.assert_allclose(jax.grad(end)(point).ravel(), -np.diff(ends)[:, 0] / 2e-6, atol=1e-7)
+
+
+def test_rk4_keeps_its_order(backend):
+    """cos(t + phase) solves x' = -x_source(t - delay) if each delay makes up the phases to a quarter turn."""
+    phases, ring = np.array([0.0, 0.4, -0.3]), lt.ring(3, directed=True)
+    delays = np.pi / 2 + phases[ring.edges[:, 0]] - phases[ring.edges[:, 1]]
+    net = lt.Network(Charge(), link=lt.Additive(ring, -1.0, delay=delays))
+    options = {"duration": 6, "state": {"x": lambda t: np.cos(t + phases)}, "backend": backend}
+    ends = [lt.simulate(net, dt=dt, integrator="rk4", **options).state["x"] for dt in (0.2, 0.05)]
+    coarse, fine = (np.abs(end - np.cos(6 + phases)).max() for end in ends)
+    assert np.log(coarse / fine) / np.log(4) > 3.7
+
+
+@slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda **delay: lt.Electrical(lt.grid((4, 5), ("periodic", 0.3)), 0.2, normalize=True, **delay),
+        lambda **delay: lt.AMPA(lt.all_to_all(5), 0.2, **delay),
+    ],
+)
+def test_equal_delays_are_one_delay(make, backend):
+    each = np.full(make().topology.n_edges, 0.37)
+    one, many = (
+        lt.simulate(
+            lt.Network(lt.FitzHughNagumo(), link=make(delay=delay)), steps=60, dt=0.05, backend=chosen
+        )
+        for delay, chosen in ((0.37, "xla"), (each, backend))
+    )
+    for name, values in one.state.items():
+        np.testing.assert_allclose(many.state[name], values, atol=1e-12)
+
+
+DELAYS = np.array([0.333, 0.0712, 0.9, 0.5551])
+
+
+def spiking(delays, dt, backend):
+    net = lt.Network(
+        lt.IntegrateAndFire(I=DRIVE), syn=lt.OnSpike(WIRING, 0.11, into="V", delay=delays, max_delay=1.0)
+    )
+    return lt.simulate(net, duration=12, dt=dt, state={"V": START}, backend=backend).state["V"]
+
+
+def exact(delays):
+    synapses = [(a, b, 0, 0.11 * w, delay) for (a, b), w, delay in zip(EDGES, WEIGHTS, delays)]
+    return follow(lambda x: DRIVE - x, lambda x: (0,), 1, [START], 12, synapses, 0)[0][0]
+
+
+def test_spikes(backend):
+    np.testing.assert_allclose(spiking(DELAYS, 0.0025, backend), exact(DELAYS), atol=2e-4)
+
+
+@slow
+def test_the_derivative_of_spikes_by_each_delay():
+    expected = np.stack([(exact(DELAYS + h) - exact(DELAYS - h)) / 2e-6 for h in 1e-6 * np.eye(4)], 1)
+    found = jax.jacrev(spiking)(DELAYS, 0.005, "xla")
+    np.testing.assert_allclose(found, expected, atol=0.02 * np.abs(expected).max())
+    assert np.isnan(jax.jit(lambda delays: spiking(delays, 0.005, "xla"))(2 * DELAYS)).all()
+
+
+def test_spikes_of_maps(backend):
+    syn = lt.OnSpike(lt.chain(4, directed=True), 1.0, delay=[2, 0, 5])
+    net = lt.Network(Relay(), syn=syn, kick=lt.Pulse(1, 0, 1, cells=0))
+    run = lt.simulate(net, steps=12, state={"x": -1}, record={"s": lt.Spikes()}, backend=backend)
+    np.testing.assert_array_equal(run["s"].times, [1, 4, 5, 11])
+
+
+def test_a_matrix_of_delays():
+    matrix = np.array([[0, 1, 2], [1, 0, 3], [2, 3, 0.0]])
+    np.testing.assert_array_equal(lt.Additive(WIRING, 1.0, delay=matrix).delay, [1, 3, 2, 2])
+    with pytest.raises(ValueError, match="must be symmetric"):
+        lt.Additive(WIRING, 1.0, delay=np.triu(matrix))
