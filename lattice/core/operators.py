@@ -220,18 +220,28 @@ class Edges(Operator):
 
 
 @dataclass(frozen=True, eq=False)
-class Lagged(Edges):
+class Lagged(Operator):
     """Edges that each hear their source as it was some time ago. A back end hands out a `LaggedSum`.
 
     Attributes:
+        wiring: The edges.
+        weights: One for each, or None for all 1.
         lags: For each edge, in steps.
         points: The steps from which a value between steps is interpolated.
         present: Which rows of the wiring are edges, if that is known only at run time.
+        rare: Whether they read a record of spikes, which is 0 in nearly all cells.
     """
 
+    wiring: Wiring
+    weights: Array | None
     lags: jax.Array
     points: int
     present: jax.Array | None = None
+    rare: bool = False
+
+    @property
+    def in_degree(self) -> np.ndarray:
+        return self.wiring.in_degree
 
 
 class Instant(NamedTuple):

@@ -1,6 +1,7 @@
 """A coupling made ready for a run: emit, sum, receive."""
 
 import contextlib
+import dataclasses
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
@@ -56,7 +57,8 @@ class Link:
 
         wiring = coupling.topology._operator()
         if self.lag is not None and self.lag.ndim:
-            self.sum = summation(coupling.topology._lagged(self.lag, points_for(setting)), setting)
+            lagged = coupling.topology._lagged(self.lag, points_for(setting))
+            self.sum = summation(dataclasses.replace(lagged, rare=coupling._sends_spikes), setting)
             if not isinstance(self.sum, LaggedSum):  # a blank that sums nothing, for which any lag will do
                 self.lag = self.lag[0]
         else:

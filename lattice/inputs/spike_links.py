@@ -49,13 +49,15 @@ class SpikeLink(Link):
         self.target = find_target(coupling.into, network, name)
         self.jumping = self.target if coupling.tau is None else Target(Entry.VARIABLE, f"{name}.s")
         self.noise = noise
-        if self.lag is not None:  # a delay that is out of range must not just lose its spikes
-            self.gain = jnp.where(jnp.isnan(self.lag).any(), jnp.nan, self.gain)
+        # A traced delay that is out of range must show in the state, and not just lose its spikes.
+        self.spoilt = None if self.lag is None else jnp.sum(0 * self.lag).astype(setting.dtype)
 
     def at(self, state: State, now: Now, fraction: float) -> Delivery:
         """The current of a synapse with `tau`. In a map, also the spikes that arrive."""
         seen = {key: state[name] for key, name in self.keys.items()}
         inputs = [] if self.coupling.tau is None else [(self.target, self.coupling._current(seen))]
+        if self.spoilt is not None:
+            inputs.append((self.jumping, self.spoilt))
         if not self.network.continuous:
             inputs.append((self.jumping, self.gain * self._in_a_map(now)))
         return Delivery(inputs, self._equations(seen, jnp.zeros((), self.setting.dtype)))

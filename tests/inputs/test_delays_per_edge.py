@@ -169,3 +169,46 @@ def test_a_matrix_of_delays():
     np.testing.assert_array_equal(lt.Additive(WIRING, 1.0, delay=matrix).delay, [1, 3, 2, 2])
     with pytest.raises(ValueError, match="must be symmetric"):
         lt.Additive(WIRING, 1.0, delay=np.triu(matrix))
+
+
+def regions(n, longest):
+    rng = np.random.default_rng(1)
+    wiring = lt.graph(rng.random((n, n)) * (rng.random((n, n)) < 0.5) / n, rows="target")
+    link = lt.Electrical(wiring, 0.5, delay=rng.uniform(0.05, longest, wiring.n_edges), max_delay=longest)
+    return lt.Network(lt.StuartLandau(omega=rng.uniform(1, 2, n)), link=link)
+
+
+def neurons(n, longest):
+    rng, wiring = np.random.default_rng(1), lt.random_graph(n, p=0.3, seed=1)
+    link = lt.OnSpike(
+        wiring, 0.5 / n, into="V", delay=rng.uniform(0.05, longest, wiring.n_edges), max_delay=longest
+    )
+    return lt.Network(lt.IntegrateAndFire(I=rng.uniform(1.1, 1.5, n)), link=link)
+
+
+@slow
+@pytest.mark.parametrize(("make", "n"), [(regions, 600), (neurons, 1500)])
+def test_the_kernel_does_not_depend_on_threads_or_on_cuts(make, n, monkeypatch):
+    net, options = make(n, 4.0), {"dt": 0.05, "integrator": "heun"}
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    whole = lt.simulate(net, steps=200, backend="fused", **options).state
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    first = lt.simulate(net, steps=100, backend="fused", **options)
+    later = lt.simulate(net, steps=100, start=first, backend="fused", **options).state
+    for name, expected in lt.simulate(net, steps=200, backend="xla", **options).state.items():
+        np.testing.assert_array_equal(later[name], whole[name])
+        np.testing.assert_allclose(whole[name], expected, atol=1e-9)
+
+
+@slow
+@pytest.mark.parametrize("make", [regions, neurons])
+def test_the_kernel_takes_a_batch_of_delays(make):
+    net = make(7, 4.0)
+    delays = np.random.default_rng(2).uniform(0.05, 4.0, (9, net.inputs["link"].topology.n_edges))
+
+    def ends(backend):
+        return jax.vmap(
+            lambda d: lt.simulate(net.replace(delay=d), steps=200, dt=0.05, backend=backend).state
+        )(delays)
+
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), ends("fused"), ends("xla"))
