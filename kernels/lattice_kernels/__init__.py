@@ -11,6 +11,7 @@ from lattice_kernels.edges import at_source, edge_sum
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Everyone, Fanout, Sparse, neighbour_sum
 from lattice_kernels.grids import Correlation, Window, shifted
+from lattice_kernels.lags import Lags, lagged_at_source, lagged_sum, pushed_sums
 from lattice_kernels.loop import Loop, Tap
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Dense",
     "Everyone",
     "Fanout",
+    "Lags",
     "Loop",
     "Sparse",
     "Tap",
@@ -26,7 +28,10 @@ __all__ = [
     "at_source",
     "edge_sum",
     "find_compiler",
+    "lagged_at_source",
+    "lagged_sum",
     "neighbour_sum",
     "panels",
+    "pushed_sums",
     "shifted",
 ]

@@ -76,7 +76,7 @@ def lagged_at_source(
 def pushed_sums(
     past: jax.Array, slot: jax.Array, lags: Lags, ages: jax.Array, numbers: jax.Array, weights: jax.Array
 ) -> list[jax.Array]:
-    """Mark the weighted sums of `lags.terms`, for a past that is 0 nearly everywhere. Only the rest costs time.
+    """Mark the weighted sums of `lags.terms`, whose work follows the values that are not 0.
 
     The newest row must have been written in an earlier step.
     """

@@ -88,6 +88,8 @@ class Loop:
             operands += [lists.offsets.astype(np.int32), lists.sources.astype(np.int32), factors]
             walked = len(lists.sources) / (_RARITY if isinstance(pattern, Fanout) else 1)
             edges += walked * len(self._source.phases.exchanges)
+        operands += self._source.series.operands(first)
+        edges += self._source.series.edges
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))

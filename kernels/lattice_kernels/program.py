@@ -19,6 +19,7 @@ from lattice_kernels.edges import at_source_p, edge_sum_p
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Pattern, neighbour_sum_p
 from lattice_kernels.grids import shifted_p
+from lattice_kernels.lags import lagged_p
 from lattice_kernels.operations import TYPES, expression
 from lattice_kernels.pasts import Ring, print_recall, within
 
@@ -49,7 +50,11 @@ class Value:
 
     @property
     def is_exchange(self) -> bool:
-        return self.is_offer or self.operation == neighbour_sum_p.name
+        return self.is_offer or self.is_lagged or self.operation == neighbour_sum_p.name
+
+    @property
+    def is_lagged(self) -> bool:
+        return self.operation == lagged_p.name
 
     @property
     def is_edge_sum(self) -> bool:
@@ -312,7 +317,7 @@ class Program:
         if value.equation is None:
             return value.is_offer
         if value.pattern is not None:
-            if any(weights.carried or weights.timed for weights in value.inputs[1:]):
+            if not value.is_lagged and any(weights.carried or weights.timed for weights in value.inputs[1:]):
                 raise CannotFuse("the weights of a sum over neighbours change during the run")
             return True
         worthwhile = prod(self.cells) > 1 and (value.timed or _spreads(value))

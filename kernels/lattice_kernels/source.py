@@ -11,6 +11,7 @@ from typing import NamedTuple
 from lattice_kernels.dense import Dense
 from lattice_kernels.exchange import Everyone, Fanout, Sparse
 from lattice_kernels.grids import Correlation, Window
+from lattice_kernels.lag_source import AllSeries
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
 from lattice_kernels.pasts import print_stores
@@ -42,6 +43,7 @@ class Source:
         self.slots = Slots(program, self.phases)
         self.lodged = find_lodgings(program, self.phases)
         self.stencils = Stencils(program, self.phases)
+        self.series = AllSeries(program, self.phases)
         sums = [value for value in program.inside if value.pattern is not None]
         # Roughly, the operations that a step takes for each pair of cells.
         self.pair_operations = sum(
@@ -90,7 +92,7 @@ class Source:
         lines.append(f"constexpr Kind TABLE_KINDS[TABLES + 1] = {{{kinds}}};")
         reaches = ", ".join(reach_of(table.pattern) for table in self.tables)
         lines.append(f"constexpr Reach TABLE_REACHES[TABLES + 1] = {{{reaches}}};")
-        lines += self.stencils.declarations()
+        lines += self.stencils.declarations() + self.series.declarations()
         lodgings = ", ".join(self.lodged.get(v, IN_BLOCK).initializer() for v in self.program.carry)
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
@@ -108,6 +110,8 @@ class Source:
     def _describe(self, exchange: Value) -> str:
         """A sum as an `Exchange` of templates/vectors.h."""
         pattern = exchange.pattern
+        if exchange.is_lagged:
+            return self.series.describe(exchange)
         if reach := self.stencils.reach(exchange):
             return f"{{STENCIL, {reach}}}"
         if isinstance(pattern, Window):
@@ -124,8 +128,10 @@ class Source:
         names = {value: f"edge{i}" for i, value in enumerate(total.along_edge)}
         lines = []
         for value in total.along_edge:
-            if value.is_at_source:
-                text: str | None = f"source({buffers[value.inputs[0]]})"
+            if value.is_at_source and self.series.is_per_edge(value.inputs[0]):
+                text: str | None = f"source(~{self.series.number(value.inputs[0])})"
+            elif value.is_at_source:
+                text = f"source({buffers[value.inputs[0]]})"
             else:
                 text = value.print([names.get(v) or name(v) for v in value.inputs])
             lines.append(f"    const {TYPES[str(value.dtype)]} {names[value]} = {text};")

@@ -6,10 +6,11 @@ import lattice_kernels as kernels
 
 from lattice.backends.edge_functions import EdgeFunction, Ends
 from lattice.backends.fused_grids import grid_sum
+from lattice.backends.fused_lags import MarkedLags
 from lattice.backends.graph_tables import Outputs, Panels, Rows, form_of
 from lattice.backends.xla_sums import NoInputs
 from lattice.core.arrays import Parameter, State
-from lattice.core.operators import Edges, Everyone, Offsets, Operator, Sum
+from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting
 
 
@@ -22,6 +23,8 @@ def fused_sum(operator: Operator, setting: Setting) -> Sum:
             return _Total(operator)
         case Edges() if not len(operator.wiring.edges):
             return NoInputs()
+        case Lagged():
+            return MarkedLags(operator, setting)
         case Edges():
             return _Untabulated(operator, setting)
         case Rows() | Outputs():

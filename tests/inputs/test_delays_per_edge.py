@@ -15,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 slow = pytest.mark.slow
 
 
-@pytest.fixture(params=["xla"])
+@pytest.fixture(params=["xla", "fused"])
 def backend(request):
     return request.param
 

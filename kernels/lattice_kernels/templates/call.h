@@ -7,7 +7,7 @@
 constexpr int FIRST_CARRY = 1, FIRST_FIELD = FIRST_CARRY + CARRY, FIRST_FEED = FIRST_FIELD + FIELDS,
               FIRST_UNIFORM = FIRST_FEED + FEEDS, FIRST_STREAM = FIRST_UNIFORM + UNIFORMS,
               FIRST_PAST = FIRST_STREAM + STREAMS, FIRST_TABLE = FIRST_PAST + PASTS,
-              FIRST_TAP = FIRST_TABLE + 3 * TABLES;
+              FIRST_SERIES = FIRST_TABLE + 3 * TABLES, FIRST_TAP = FIRST_SERIES + 5 * SERIES;
 // The results are the carry, the totals, the pasts and the copies of the taps.
 constexpr int FIRST_PAST_RESULT = CARRY + 1, FIRST_TAP_RESULT = FIRST_PAST_RESULT + PASTS;
 
@@ -65,7 +65,7 @@ struct Call {
   const XLA_FFI_CallFrame* frame;
   const int32_t* settings;
   int leading, taps;
-  long members = 1, steps, extent[3], cells, edges = 0, walked = 0;  // of the edges, in a phase
+  long members = 1, steps, extent[3], cells, lagged_work = 0, edges = 0, walked = 0;  // of the edges, in a phase
 
   explicit Call(const XLA_FFI_CallFrame* frame) : frame(frame) {
     settings = static_cast<const int32_t*>(operand(0).data);
@@ -79,10 +79,14 @@ struct Call {
       const long count = length(operand(FIRST_TABLE + 3 * i + 1));
       edges += count, walked += TABLE_KINDS[i] == FANOUT ? count / RARITY : count;
     }
+    for (int i = 0; i < SERIES; ++i) {  // most edges are summed for many steps at once, or are not pushed along
+      const long count = length(operand(FIRST_SERIES + 5 * i + 1));
+      lagged_work += LAGS[i].mode == EACH ? 4 * count : LAGS[i].mode == SUMMED ? count / 2 : count / RARITY;
+    }
   }
 
   // A rough count of instructions in one step of one member.
-  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4 + cells * PAIR_OPERATIONS) + 2 * walked * PHASES; }
+  long work() const { return divide_up(cells, LANES) * (OPERATIONS + 4 + cells * PAIR_OPERATIONS) + 2 * walked * PHASES + lagged_work; }
 
   const XLA_FFI_Buffer& operand(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->args.args[i]); }
   const XLA_FFI_Buffer& result(int i) const { return *static_cast<XLA_FFI_Buffer*>(frame->rets.rets[i]); }

@@ -1,7 +1,8 @@
 // Sums over edges of a function of both ends, as described in edges.py.
 //
 // The function is `term(source)`, where `source(i)` is what the cell at the far end offers in buffer i. It has
-// the values of the near end in scope. Lanes without an edge are left out by choice, as their term may be NaN.
+// the values of the near end in scope, and `source(~n)` is what the edge hears in the series n of lags.h.
+// Lanes without an edge are left out by choice, as their term may be NaN.
 #pragma once
 #include "dense.h"
 
@@ -11,6 +12,7 @@ struct RowEdges {
   const scalar* offered[SUMS + 1];
   long cells, width, pitch;
   const long* extent;
+  const scalar* const (*lagged)[2];  // the results of each series of lags.h
 
   // For the `count` targets from cell `first` on. `aligned` says that this is a multiple of LANES.
   template <Kind kind, int table, bool weighted, bool aligned, class F>
@@ -33,7 +35,7 @@ struct RowEdges {
     real sum{};
     for (int k = 0; k < most; ++k) {
       const i32 listed = degrees > k, edges = (starts + k) & listed, sources = pick<i32>(table.sources, edges);
-      const real value = term([&](int i) { return pick<real>(offered[i], sources); });
+      const real value = term([&](int i) { return i < 0 ? pick<real>(lagged[~i][0], edges) : pick<real>(offered[i], sources); });
       sum += choose(to<mask>(listed), weighted ? pick<real>(table.weights, edges) * value : value, real{});
     }
     return sum;

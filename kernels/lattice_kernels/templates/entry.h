@@ -19,7 +19,7 @@ inline bool run_members(const Call& call) {
   const long allowed = allowed_threads();
   const long worth = smaller(allowed, larger(1, 1.0 * call.members * call.work() * call.steps / THREAD_WORK));
   // The rows of a grid or a matrix fill vectors well enough, and it compiles sooner with one loop.
-  if constexpr (!GRID && !has_table(DENSE) && !has_table(CORRELATION) && !uses(WINDOW))
+  if constexpr (!GRID && !SERIES && !has_table(DENSE) && !has_table(CORRELATION) && !uses(WINDOW))
     if (Lanes::suits(call)) {
       const long depth = Lanes::depth_for(call, worth), stride = depth * LANES;
       return share_out<Lanes>(call, smaller(worth, divide_up(call.members, stride)), stride, depth);

@@ -8,6 +8,7 @@
 #include "dense.h"
 #include "edges.h"
 #include "fanout.h"
+#include "lags.h"
 #include "layout.h"
 #include "wide_sums.h"
 
@@ -75,6 +76,8 @@ struct RowIo {
       return splat<real>(everyone[i]);
     } else if constexpr (exchange.kind == FANOUT) {
       return Fanouts::read<phase, i>(formed, first + at);
+    } else if constexpr (exchange.kind == LAGGED) {
+      return load<real>(edges.lagged[exchange.table][exchange.output] + first + at);
     } else if constexpr (exchange.kind == DENSE) {
       return load<real>(products->of(i) + first + at);
     } else {
@@ -105,7 +108,7 @@ class Rows {
         taps(call.taps, failed), places(GRID && has_table(SPARSE) ? call.edges : 0, failed),
         gathered(uses(SPARSE) || uses(WINDOW) ? threads * SUMS * room() : 0, failed),
         windows(layout, threads, failed), kernels(call, layout, threads, failed), fanouts(layout, threads, failed),
-        products(layout.cells, layout.width, layout.pitch, failed) {}
+        products(layout.cells, layout.width, layout.pitch, failed), series(call, failed) {}
 
   // Threads that are worth their barriers.
   static int useful_threads(const Call& call) {
@@ -119,6 +122,7 @@ class Rows {
     for (int i = 0; i <= CARRY; ++i) results[i] = call.out(i, member);
     for (int i = 0; i < call.taps; ++i) taps[i] = call.open_tap(i, member);
     for (int i = 0; i < PASTS; ++i) pasts[i] = call.past(i, member);
+    series.open(member, pasts);
     int32_t* place = places.data;
     for (int i = 0; i < TABLES; ++i) {
       tables[i] = call.table(i, member);
@@ -153,6 +157,7 @@ class Rows {
   KernelSums kernels;
   Fanouts fanouts;
   Products products;
+  AllSeries<> series;
   const char* operands[FIRST_TABLE];
   char* results[CARRY + 1];
   scalar* pasts[PASTS + 1];  // the loop works on the results themselves
@@ -186,6 +191,7 @@ class Rows {
     copy_pasts(first_cell(begin), first_cell(end) - first_cell(begin));
     for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) pack(worker, row);
     team.wait();
+    series.begin(team, rank);
     kernels.set_weights(tables, team, rank);
     const long stride = steps_in_cache(slabs / team.size);
     for (long step = 0; step < call.steps;) {
@@ -215,7 +221,7 @@ class Rows {
   // How many steps a band takes at a time, or 0 to run level by level.
   long steps_in_cache(long band) const {
     if (uses(FANOUT)) return 0;
-    if (uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
+    if (SERIES || uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
     const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
     if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
     const long levels = smaller(larger(CACHE_BYTES / bytes - 2, 8), band / 2);
@@ -234,6 +240,7 @@ class Rows {
                                                   buffer(level, partner(phase, i)), worker.rank, first_cell(begin), first_cell(end));
     });
     if constexpr (uses(FANOUT) && uses(WINDOW)) team.wait();  // threads then run other rows than their own
+    series.form<phase>(step, [&](int i) { return buffer(step * PHASES + phase, i); }, layout, team, worker.rank);
     if constexpr (uses(DENSE)) {
       const scalar* all[SUMS + 1];
       for (int i = 0; i < SUMS; ++i) all[i] = buffer(step * PHASES + phase, i);
@@ -278,7 +285,7 @@ class Rows {
     RowIo io;
     io.everyone = worker.everyone, io.count = count;
     io.products = &products, io.first = row * layout.width;
-    io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent};
+    io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent, series.results};
     for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + io.first;
     for (Doubles& total : io.totals) total = Doubles{};
     unrolled<SUMS>([&](auto i) {

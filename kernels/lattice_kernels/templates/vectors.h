@@ -111,7 +111,7 @@ INLINE f64 inline_exp(f64 x) {
   INLINE V name(V a, V b) { V r; for (int i = 0; i < LANES; ++i) r[i] = function(a[i], b[i]); return r; }
 
 // One sum over neighbours, as described in exchange.py.
-enum Kind { NONE, STENCIL, SPARSE, FANOUT, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION };
+enum Kind { NONE, STENCIL, SPARSE, FANOUT, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION, LAGGED };
 
 // How far a pattern reads along the three axes of a grid. A window may leave out one side.
 struct Reach {
@@ -122,7 +122,15 @@ struct Exchange {
   Kind kind;
   Reach reach;
   bool weighted;
-  int table;
+  int table;   // or the series, if it is lagged
+  int output;  // of that series
+};
+
+// A series of lagged sums, as described in lags.py. The newest row of its past is in a buffer of a phase.
+enum LagMode { SUMMED, EACH, PUSHED };
+struct Lag {
+  LagMode mode;
+  int taps, outputs, phase, buffer, past_count, pasts[2];
 };
 
 // A row that a stencil reads: the buffer, and the offset along the first two axes.
