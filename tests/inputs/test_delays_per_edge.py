@@ -179,7 +179,8 @@ def regions(n, longest):
 
 
 def neurons(n, longest):
-    rng, wiring = np.random.default_rng(1), lt.random_graph(n, p=0.3, seed=1)
+    rng = np.random.default_rng(1)
+    wiring = lt.graph(1.0 * (rng.random((n, n)) < 0.3), rows="target")
     link = lt.OnSpike(
         wiring, 0.5 / n, into="V", delay=rng.uniform(0.05, longest, wiring.n_edges), max_delay=longest
     )
