@@ -48,12 +48,12 @@ def spans_processes(mesh: Mesh | None) -> bool:
     return mesh is not None and len({device.process_index for device in mesh.devices.flat}) > 1
 
 
-def to_devices(tree: Tree, mesh: Mesh, split: bool = True) -> Tree:
-    """Split each array evenly along its first axis, or else copy it to every device.
+def to_devices(tree: Tree, mesh: Mesh, split: bool = True, axis: int = 0) -> Tree:
+    """Split each array evenly along an axis, or else copy it to every device.
 
     Every process must hold the same values.
     """
-    sharding = NamedSharding(mesh, PartitionSpec(AXIS) if split else PartitionSpec())
+    sharding = NamedSharding(mesh, PartitionSpec(*[None] * axis, AXIS) if split else PartitionSpec())
 
     def place(leaf: Array) -> jax.Array:
         if isinstance(leaf, jax.Array) and leaf.sharding.is_equivalent_to(sharding, leaf.ndim):

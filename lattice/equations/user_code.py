@@ -16,7 +16,16 @@ from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
-from lattice.core.component import Component, cast, functions_of, has_own_code, is_users
+from lattice.core.component import (
+    Component,
+    cast,
+    functions_of,
+    has_own_code,
+    inherits,
+    is_users,
+    parameters_of,
+    with_fields,
+)
 from lattice.core.layout import Kind
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
@@ -25,6 +34,7 @@ from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.tracing import digests, revisions
 from lattice.tracing.compile_cache import learn
+from lattice.tracing.dependencies import arguments_read
 from lattice.tracing.digests import Code
 
 _repeatable: collections.deque[str] = collections.deque(maxlen=256)  # the latest digests that came twice
@@ -116,6 +126,26 @@ def identify_recorders(
     cell, recorders = anatomy(system).cell, list(recorders)
     owners = [*recorders, *_cell_if_it_writes(cell, "spike_level", "burst_levels")] if recorders else []
     return identify(owners, function, *arguments)
+
+
+def cautions(cell: Model, setting: Setting) -> list[str]:
+    """Why a settled model may not do what its author thinks: its own `refractory` hides the package's."""
+    if not cell._resets or inherits(type(cell), "refractory") or "refractory" not in parameters_of(cell):
+        return []
+
+    def equations(refractory: jax.Array, blank: jax.Array) -> object:
+        own, state = with_fields(cell, refractory=refractory), dict.fromkeys(cell.variables, blank)
+        return own._equations(state, blank), own._jumps(state)
+
+    blank = jax.ShapeDtypeStruct(setting.shape, widest())
+    if 0 in arguments_read(jax.make_jaxpr(equations)(parameters_of(cell)["refractory"], blank).jaxpr):
+        return []
+    name = type(cell).__name__
+    return [
+        f'{name} has a parameter "refractory" of its own, which its equations never read, so no cell is held '
+        f"after a reset. For the refractory time of every ResetFlow, delete it from the class, and call "
+        f"{name}(refractory=...)"
+    ]
 
 
 def _cell_if_it_writes(cell: Model, *methods: str) -> list[Component]:

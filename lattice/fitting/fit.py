@@ -14,6 +14,7 @@ from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
+from lattice.fitting import delays
 from lattice.fitting.methods import LevenbergMarquardt, Optax
 from lattice.fitting.parameters import Parameters, Unknown, find_unknowns
 from lattice.fitting.problem import MOST_TANGENTS, Problem
@@ -27,6 +28,7 @@ from lattice.inputs.base import Input, Source
 from lattice.inputs.network import Network
 from lattice.recorders.base import Recorder
 from lattice.simulation.driver import drive
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_start
 from lattice.storage.atomic import FilePath
@@ -43,7 +45,7 @@ def fit(
     bounds: Mapping[str, tuple[Values | None, Values | None]] | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | Sequence[Mapping[str, Values]] | None = None,
+    state: Mapping[str, Given] | Sequence[Mapping[str, Given]] | None = None,
     start: Run | None = None,
     dtype: DTypeLike | None = None,
     stimuli: Sequence[Input | Mapping[str, Input] | None] | None = None,
@@ -79,10 +81,12 @@ def fit(
         data: Arrays (time, *cells) by variable, as `Trace` records them, with NaN in gaps. Or targets for
             "rate", "m" and "q". A list of such dicts is several recordings.
         params: The names of the parameters to fit. Each keeps its shape.
-        bounds: (low, high) by name, with None for no bound.
+        bounds: (low, high) by name, with None for no bound. A delay also stays between a flow's step and
+            its `max_delay`.
         dt: The time step of a flow.
         integrator: As in `simulate`.
-        state: What is known of the state at time 0, or a list with that of each recording.
+        state: What is known of the state at time 0, or a list with that of each recording. It may give
+            the past, as in `simulate`.
         start: A run whose last state is the state at time 0. It gives dt and the integrator too.
         dtype: That of the runs for statistics, as in `simulate`. Traces are fitted in float64.
         stimuli: For each recording, an input to add to the system or a dict of them by name.
@@ -121,6 +125,7 @@ def fit(
     several = isinstance(data, list | tuple)
     recordings = _recordings(data)
     known = _per_recording("state", state, len(recordings))
+    extra = _per_recording("stimuli", stimuli, len(recordings))
     if steps is None and duration is None:
         dtype = _dtype_for_traces(dtype)
     begun = [
@@ -133,16 +138,26 @@ def fit(
             seed=seed,
             dtype=dtype,
         )
-        for inputs, given in zip(_per_recording("stimuli", stimuli, len(recordings)), known)
+        for inputs, given in zip(extra, known)
     ]
-    known = [given or {} for given in known]
+    unknowns = [delays.within_reach(each, begun[0]) for each in find_unknowns(system, params, bounds)]
+    if longest := delays.longest_delays(system, unknowns):
+        for inputs, given in zip(extra, known):  # refuses a past that the search could reach beyond
+            resolve_start(
+                _stimulated(system.replace(longest), inputs),
+                dt=dt,
+                integrator=integrator,
+                state=given,
+                start=start,
+            )
+    begun = [delays.at_time_zero(each) for each in begun]
+    known = [delays.known_state(each, given or {}) for each, given in zip(begun, known)]
     if start is not None:
         _check_clock(begun)
         known = [
             {name: np.asarray(x) for name, x in each.state.items() if name in start.state or name in given}
             for each, given in zip(begun, known)
         ]
-    unknowns = find_unknowns(system, params, bounds)
     _check_alike(begun, unknowns)
     if surrogate is not None:
         surrogate = checks.positive("surrogate", checks.single("surrogate", surrogate))
@@ -157,12 +172,19 @@ def fit(
     problem: Problem
     if steps is None and duration is None:
         _refuse(of_statistics, "statistics; give steps= or duration= to fit those")
+        delays.refuse_spikes(begun[0], "traces", "fit statistics, with steps= or duration=")
         labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
         traces = [*map(check_traces, labels, recordings, begun)]
         recordings = [*traces]
+        for caution in dict.fromkeys(
+            x for pair in zip(begun, traces) for x in delays.unrecorded_pasts(*pair)
+        ):
+            warnings.warn(caution, stacklevel=2)
         problem, points = pose_traces(begun, traces, known, unknowns, starts, of_traces, surrogate)
     else:
         _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
+        if surrogate:
+            delays.refuse_spikes(begun[0], "a surrogate gradient", "leave out surrogate=")
         parameters = Parameters.of(unknowns)
         differentiated = bool(method or surrogate) or 2 * len(parameters) > MOST_TANGENTS
         problem = Summaries.pose(
@@ -192,7 +214,7 @@ def fit(
     job = Minimisation(problem, points, method, iterations, identity, own)
     end = job.best(drive(job, checkpoint, progress))
     result, cautions = report(system, recordings, several, problem, end, job.at_first_guess(end))
-    for caution in cautions:
+    for caution in cautions + delays.at_their_maximum(system, unknowns, result.parameters):
         warnings.warn(caution, stacklevel=2)
     return result
 

@@ -217,6 +217,8 @@ class Shooting(Problem):
     def doubt(self, end: Reached) -> str | None:
         if end.stage[0] > 0:
             return "the last stage still nudges, which turns noise into a bias that they would leave out"
+        if self.recordings[0].origin:
+            return "the past of each window comes from the data, whose noise they would leave out there"
         if self.misfit.groups > 1:
             return "the curvature of the loss is only approximate for so many cells"
         return None
@@ -243,6 +245,11 @@ class Shooting(Problem):
             horizons.append(horizons[-1] // 2)
         return horizons
 
+    def _first_state(self, recording: Windows, packed: Array) -> dict[str, Array]:
+        """With its pasts, if the user gave them."""
+        pasts = {} if recording.lead_in else recording.pasts_of(recording.origin)
+        return self.misfit.unpack(packed, recording.setting.shape) | pasts
+
     def outcome(self, end: Reached) -> Outcome:
         (points, best, _), horizons, forecasts = end, self._horizons(end), []
         for horizon in horizons:
@@ -259,7 +266,7 @@ class Shooting(Problem):
             error,
             held_out_error,
             [{k: r.joined(x) for k, x in model.items()} for r, model in zip(self.recordings, models)],
-            [self.misfit.unpack(starts[best, 0], r.setting.shape) for r, _, starts in self._parts(points)],
+            [self._first_state(r, starts[best, 0]) for r, _, starts in self._parts(points)],
             [np.arange(1, r.samples + 1) * r.every * r.setting.dt for r in self.recordings],
             [min(r.samples, r.fitted * r.length) for r in self.recordings],
             self.misfit.calibration(points[best, : len(self.parameters)]),

@@ -36,6 +36,7 @@ _STATIC = {"static": True}
 Loss = Callable[[Array, Array], Array]  # (model, data) -> the penalty of each sample
 Pair = tuple[jax.Array, jax.Array]
 Triple = tuple[jax.Array, jax.Array, jax.Array]
+Begun = tuple[jax.Array, State]  # the packed start of a window, and its pasts
 Evaluated = tuple[jax.Array, jax.Array, Array]  # see `Misfit.evaluate`
 Followed = tuple[jax.Array, State, dict[str, Pair]]  # see `Misfit.follow`
 
@@ -119,11 +120,27 @@ class Misfit:
 
     def _targets(self, recording: Windows, vector: Array, index: jax.Array, gain: Parameter) -> Targets:
         """The samples of a window in the units of the model, and the gain at each."""
-        units = self.calibration(vector)
+        units, gain = self.calibration(vector), jnp.where(recording.leads_in(index), 1, gain)
         return {
             name: ((values - units[name][1]) / units[name][0], jnp.where(seen, gain, 0))
             for name, (values, seen) in self._data(recording, index).items()
         }
+
+    def _pasts(self, recording: Windows, vector: Array) -> State:
+        """The pasts at the start of each fitted window, along a first axis. They are no unknowns.
+
+        They come from one run that is set to the data at each sample. So the model only fills in what lies
+        between samples or was not recorded, and they depend on the parameters alone.
+        """
+        if not recording.origin:
+            return {}
+        rule = self._rule(recording, vector, False)
+
+        def window(state: State, index: jax.Array) -> tuple[State, State]:
+            end, _ = recording.run(rule, state, index, self._targets(recording, vector, index, 1.0))
+            return end, recording.pasts_of(state)
+
+        return jax.lax.scan(window, recording.origin, jnp.arange(recording.fitted))[1]
 
     def _state(self, recording: Windows, packed: Array) -> State:
         return {name: jnp.asarray(x) for name, x in self.unpack(packed, recording.setting.shape).items()}
@@ -138,6 +155,7 @@ class Misfit:
         recording: Windows,
         vector: Array,
         start: Array,
+        pasts: State,
         following: Array,
         index: jax.Array,
         stage: Array,
@@ -145,7 +163,7 @@ class Misfit:
         """r as (variable, sample, *cells), which is 0 in gaps, and d as (group, s)."""
         rule, units = self._rule(recording, vector, is_refined(stage)), self.calibration(vector)
         targets = self._targets(recording, vector, index, stage[0])
-        end, states = recording.run(rule, self._state(recording, start), index, targets)
+        end, states = recording.run(rule, self._state(recording, start) | pasts, index, targets)
         off = jax.vmap(rule.difference)(states, {name: values for name, (values, _) in targets.items()})
         counted = ~recording.settles(index, stage[0])
         errors = [
@@ -186,15 +204,20 @@ class Misfit:
         width = stage[1]
 
         def window(
-            vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
+            vector: Array,
+            pasts: State,
+            index: jax.Array,
+            start: Array,
+            following: Array,
+            stiffness: jax.Array,
         ) -> tuple[jax.Array, jax.Array, Array]:
-            errors, jump = self._errors(recording, vector, start, following, index, stage)
+            errors, jump = self._errors(recording, vector, start, pasts, following, index, stage)
             jumps = stiffness * _cauchy(jump, width).sum()
             return (self._penalties(recording, index, errors, width).sum() + jumps), errors, jump
 
         def one(vector: Array, starts: Array) -> Evaluated:
             losses, errors, ends = jax.vmap(functools.partial(window, vector))(
-                *self._links(recording, starts, stage)
+                self._pasts(recording, vector), *self._links(recording, starts, stage)
             )
             sane = (
                 jnp.abs(errors).max() < _BLOWN_UP
@@ -209,11 +232,24 @@ class Misfit:
         width, (colours, _), size = stage[1], self.colours, starts.shape[-1]
 
         def window(
-            vector: Array, index: jax.Array, start: Array, following: Array, stiffness: jax.Array
+            vector: Array,
+            pasts: State,
+            of_pasts: State,
+            index: jax.Array,
+            start: Array,
+            following: Array,
+            stiffness: jax.Array,
         ) -> Pair:
             def moved(by: jax.Array) -> tuple[tuple[jax.Array, Array], tuple[jax.Array, Array]]:
+                shifted = {name: rows + (of_pasts[name] * by[size:]).sum(-1) for name, rows in pasts.items()}
                 both = self._errors(
-                    recording, vector + by[size + colours], start + by[:size], following, index, stage
+                    recording,
+                    vector + by[size + colours],
+                    start + by[:size],
+                    shifted,
+                    following,
+                    index,
+                    stage,
                 )
                 return both, both
 
@@ -238,8 +274,13 @@ class Misfit:
             return (block + more[0]) / self.samples, (slope + more[1]) / self.samples
 
         def one(vector: Array, starts: Array) -> Triple:
+            def pasts_at(by: jax.Array) -> tuple[State, State]:
+                pasts = self._pasts(recording, vector + by[colours])
+                return pasts, pasts
+
+            of_pasts, pasts = jax.jacfwd(pasts_at, has_aux=True)(jnp.zeros(colours.max() + 1))
             blocks, slopes = jax.vmap(functools.partial(window, vector))(
-                *self._links(recording, starts, stage)
+                pasts, of_pasts, *self._links(recording, starts, stage)
             )
             # Grouped derivatives are approximate. That will do for the curvature, but the gradient decides
             # where the search ends, so it is taken exactly, in reverse mode.
@@ -274,22 +315,25 @@ class Misfit:
         """
 
         def one(vector: Array, starts: Array) -> Followed:
-            def window(reached: jax.Array, index: jax.Array) -> tuple[jax.Array, Followed]:
-                start = jnp.where(index < given, starts[jnp.minimum(index, len(starts) - 1)], reached)
+            begun = starts, self._pasts(recording, vector)
+
+            def window(reached: Begun, index: jax.Array) -> tuple[Begun, Followed]:
+                at = jnp.minimum(index, len(starts) - 1)
+                start, pasts = jax.tree.map(lambda x, y: jnp.where(index < given, x[at], y), begun, reached)
                 rule, targets = (
                     self._rule(recording, vector, unwraps),
                     self._targets(recording, vector, index, gain),
                 )
                 end, nudged, free = recording.forecast(
-                    rule, self._state(recording, start), index, targets, horizon
+                    rule, self._state(recording, start) | pasts, index, targets, horizon
                 )
                 units = self.calibration(vector)
                 model = {name: units[name][0] * free[name] + units[name][1] for name in targets}
                 inside = None if recording.inside.all() else recording.inside
                 moments = {name: (x.mean(where=inside), x.var(where=inside)) for name, x in nudged.items()}
-                return jnp.asarray(self.pack(end)), (start, model, moments)
+                return (jnp.asarray(self.pack(end)), recording.pasts_of(end)), (start, model, moments)
 
-            return jax.lax.scan(window, starts[0], jnp.arange(recording.count))[1]
+            return jax.lax.scan(window, jax.tree.map(lambda x: x[0], begun), jnp.arange(recording.count))[1]
 
         return jax.vmap(one)(vectors, starts)
 

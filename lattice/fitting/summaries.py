@@ -75,6 +75,7 @@ class Experiment:
     measure: Statistics | None = field(metadata=_STATIC)
     options: RunOptions = field(metadata=_STATIC)
     surrogate: float | None = field(metadata=_STATIC)
+    fixed_dt: float | None = field(metadata=_STATIC)  # in place of `dt`, where that sets the length of a past
     code: Code = field(default=Code(), metadata=_STATIC)
 
     def identified(self) -> "Experiment":
@@ -90,7 +91,12 @@ class Experiment:
 
     def _statistics(self, system: System, seed: Count) -> dict[str, jax.Array]:
         run = simulate(
-            system, dt=self.dt, state=self.state, seed=seed, record=self.record, **self.options._asdict()
+            system,
+            dt=self.fixed_dt or self.dt,
+            state=self.state,
+            seed=seed,
+            record=self.record,
+            **self.options._asdict(),
         )
         found = (self.measure or self._standard)(run)
         if not isinstance(found, Mapping):
@@ -163,8 +169,11 @@ class Summaries(Problem):
                 checks.whole("steps", steps, 1), transient, setting.integrator, backend, setting.dtype
             )
             dt = setting.dt if setting.integrator else None
+            fixed_dt = float(dt) if dt and anatomy(start.system).layout(setting.shape).pasts.names else None
             first = {name: start.state[name] for name in state}
-            experiment = Experiment(start.system, first, dt, record, targets, options.measure, run, surrogate)
+            experiment = Experiment(
+                start.system, first, dt, record, targets, options.measure, run, surrogate, fixed_dt
+            )
             experiments.append(experiment.identified())
         pooled = [(name, np.ravel(value)) for each in experiments for name, value in each.targets.items()]
         sizes = {

@@ -60,7 +60,7 @@ def pose_traces(
     gains = automatic if options.nudging is None else _gains(options.nudging)
     length = _WINDOW * samples if options.window is None else checks.whole("window", options.window, 1)
     recordings = [
-        Windows.cut(start, traces, every, length, holdout, len(given) == len(start.state))
+        Windows.cut(start, traces, every, length, holdout, given.keys())
         for start, traces, given in zip(begun, data, known)
     ]
 
@@ -70,6 +70,7 @@ def pose_traces(
         prod(setting.shape),
         int(setting.seed),
     )
+    layout = layout.without(layout.pasts.names)
     variables, states = layout.names, layout.size
     exact = states <= _MOST_STATES and states + len(Parameters.of(unknowns + calibrated)) <= MOST_TANGENTS
     count = sum(np.isfinite(np.asarray(x)[: r.fitted]).sum() for r in recordings for x in r.data.values())
@@ -95,6 +96,7 @@ def pose_traces(
                     state[name] = np.where(np.isfinite(first), first, state[name])
             packed = misfit.pack(jax.device_get(state))
             packed = np.broadcast_to(packed, (len(vectors), recording.fitted, *packed.shape))
+            recording = recording if gain else dataclasses.replace(recording, lead_in=0)
             # Not unwrapped: a guess may be further from the data than half a reset.
             run = misfit.follow(recording, vectors, packed, 1, np.float64(gain), recording.length, False)
             runs.append(jax.device_get(run))
@@ -123,7 +125,8 @@ def pose_traces(
         held = np.zeros(firsts[-1].shape[1:], bool)
         held[:] = packed({name: kind is Kind.HELD for name, kind in anatomy(recording.system).kinds.items()})
         held |= ~misfit.inside(recording)
-        held[0] |= packed({name: name in given for name in variables}) > 0
+        overruled = recording.data if recording.lead_in else {}
+        held[0] |= packed({name: name in given or name in overruled for name in variables}) > 0
         fixed.append(np.where(held, firsts[-1][0], np.nan).ravel())
     vectors = misfit.parameters.starts(starts, seed)
     points = np.hstack([vectors, *(first.reshape(len(vectors), -1) for first in firsts)])

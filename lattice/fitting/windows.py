@@ -1,7 +1,7 @@
 """Recorded traces: checked, and cut into the windows of multiple shooting."""
 
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ import numpy as np
 from lattice.backends.xla import repeat
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Values
+from lattice.core.layout import Kind
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
@@ -51,6 +52,9 @@ class Windows:
         settling: How many first samples are left out of the loss while there is nudging. The guess of an
             unknown start may lie on the wrong side of a threshold, where no gradient can correct it, and
             its error would bias the parameters.
+        origin: With delays, the whole state at time 0, as far as it is known, and else a guess.
+        lead_in: How many first samples only supply the past, where that is not known. The model is set to
+            them, and they are left out of the loss.
         every: The steps between samples.
         samples: How many there are.
         fitted: The number of windows that are not held out.
@@ -60,17 +64,25 @@ class Windows:
     setting: Setting
     data: dict[str, jax.Array]
     settling: int
+    origin: State
+    lead_in: int = field(metadata={"static": True})
     every: int = field(metadata={"static": True})
     samples: int = field(metadata={"static": True})
     fitted: int = field(metadata={"static": True})
 
     @classmethod
     def cut(
-        cls, start: Start, data: dict[str, np.ndarray], every: int, length: int, holdout: float, known: bool
+        cls,
+        start: Start,
+        data: dict[str, np.ndarray],
+        every: int,
+        length: int,
+        holdout: float,
+        known: Collection[str],
     ) -> "Windows":
         """Windows of at most `length` samples, which divide the fitted part about evenly.
 
-        `known` says whether all of the state at time 0 is.
+        `known` names the variables whose values at time 0 are.
         """
         samples = len(next(iter(data.values())))
         used = fitted_samples(samples, holdout)
@@ -80,12 +92,23 @@ class Windows:
             padding = np.full((-samples % length, *values.shape[1:]), np.nan)
             return jnp.asarray(np.concatenate([values, padding]).reshape(-1, length, *values.shape[1:]))
 
+        pasts = anatomy(start.system).layout(start.setting.shape).pasts
+        rows = max((past.shape[0] for past in pasts.without(known)), default=0)
+        # Between samples the model fills in, and does so rightly only once its own past is right.
+        lead_in = rows if every == 1 else 2 * -(-rows // every)
+        if 2 * lead_in > used:
+            raise ValueError(
+                f"the first {lead_in} samples only supply the past for the delays, which leaves too few of "
+                f"the {used} to fit; give longer data, a shorter max_delay, or the past in state="
+            )
         cut = {name: windows(values) for name, values in data.items()}
         return cls(
             start.system,
             start.setting,
             cut,
-            0 if known or used < 10 else 2,
+            0 if len(known) == len(start.state) or used < 10 else 2,
+            start.state if pasts.names else {},
+            lead_in,
             every,
             samples,
             -(-used // length),
@@ -107,6 +130,14 @@ class Windows:
         mask = anatomy(self.system).mask
         return np.ones(self.setting.shape, bool) if mask is None else mask
 
+    def pasts_of(self, state: State) -> State:
+        return anatomy(self.system).layout(self.setting.shape).pasts.select(state)
+
+    def present_of(self, state: State) -> State:
+        """A state without its pasts."""
+        pasts = self.pasts_of(state)
+        return {name: values for name, values in state.items() if name not in pasts}
+
     def joined(self, windows: np.ndarray) -> np.ndarray:
         """From (window, sample, *cells) back to (time, *cells)."""
         return windows.reshape(-1, *self.setting.shape)[: self.samples]
@@ -121,18 +152,25 @@ class Windows:
 
     def settles(self, index: jax.Array, gain: Parameter) -> jax.Array:
         """Which samples of a window are settling ones, in a shape that broadcasts against its data."""
-        early = (index * self.length + np.arange(self.length) < self.settling) & (gain > 0)
+        return (self._among_first(index, self.settling) & (gain > 0)) | self.leads_in(index)
+
+    def leads_in(self, index: jax.Array) -> jax.Array:
+        """The same for the samples that only supply the past."""
+        return self._among_first(index, self.lead_in)
+
+    def _among_first(self, index: jax.Array, count: int) -> jax.Array:
+        early = index * self.length + np.arange(self.length) < count
         return early.reshape(-1, *(1 for _ in self.setting.shape))
 
     def run(self, rule: Rule, state: State, index: jax.Array, targets: Targets) -> tuple[State, State]:
         """Go through a window. After each sample, move variables towards `targets`.
 
-        Returns the last state, and the state at each sample before it was moved.
+        Returns the last state, and that at each sample before it was moved, without its pasts.
         """
 
         def one_sample(held: Clocked, target: Targets) -> tuple[Clocked, State]:
             state, count = self._next_sample(rule, held)
-            return (rule.nudge(state, target), count), state
+            return (rule.nudge(state, target), count), self.present_of(state)
 
         (state, _), states = jax.lax.scan(
             jax.checkpoint(one_sample, prevent_cse=False), (state, self._first_step(index)), targets
@@ -149,11 +187,12 @@ class Windows:
             both, count = jax.vmap(lambda state: self._next_sample(rule, (state, held[1])))(held[0])
             nudged = rule.nudge({name: x[0] for name, x in both.items()}, target)
             lanes = {k: jnp.stack([x, jnp.where(branches, x, both[k][1])]) for k, x in nudged.items()}
-            return (lanes, count[0]), both
+            return (lanes, count[0]), self.present_of(both)
 
         first = {name: jnp.stack([x, x]) for name, x in state.items()}, self._first_step(index)
         branches = jnp.arange(1, self.length + 1) % horizon == 0
         branches |= self.settles(index, 1).ravel() & (horizon < self.length)  # an unknown start leads nowhere
+        branches |= self.leads_in(index).ravel()
         (last, _), both = jax.lax.scan(one_sample, first, (targets, branches))
         nudged, free = ({name: x[:, lane] for name, x in both.items()} for lane in (0, 1))
         return {name: x[0] for name, x in last.items()}, nudged, free
@@ -175,7 +214,8 @@ def fitted_samples(samples: int, holdout: float) -> int:
 
 def check_traces(label: str, data: Mapping[str, Values], start: Start) -> dict[str, np.ndarray]:
     """A user's recording as arrays (time, *cells), with NaN for what is masked, there or in the system."""
-    traces, cells, variables = {}, start.setting.shape, anatomy(start.system).variables
+    traces, cells = {}, start.setting.shape
+    variables = [name for name, kind in anatomy(start.system).kinds.items() if kind is not Kind.PAST]
     for name, given in data.items():
         if name in ("rate", "m", "q") and name not in variables:
             raise ValueError(f'to fit the statistic "{name}", give the length of a run: steps= or duration=')

@@ -18,6 +18,7 @@ On the host:
     _warn            Once: say what the last notes show to be wrong with the record.
     _finish          Once: the record, from the last notes and all samples. It may be traced.
     _sampled         Under a transformation: the variables whose samples the record's derivative rests on.
+    _interpolates    Under a transformation: whether it rests on crossings that are located within steps.
     _is_stepwise     Under a transformation: whether it has no derivative at all.
     _spacing         The steps between the record's entries, for `Run.times`.
 
@@ -37,6 +38,7 @@ from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, State, Tree, library_of, pick
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component, cast, parameters_of, roles
+from lattice.core.layout import Kind
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
@@ -106,10 +108,24 @@ class View:
     def pick(self, tree: Tree) -> Tree:
         return pick(tree, self.cells)
 
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Those that a recorder may see: all but the pasts."""
+        return tuple(name for name, kind in anatomy(self.system).kinds.items() if kind is not Kind.PAST)
+
+    def check_variable(self, name: str) -> None:
+        """Refuse a variable that cannot be recorded."""
+        if isinstance(name, str) and anatomy(self.system).kinds.get(name) is Kind.PAST:
+            raise ValueError(
+                f'"{name}" is a past, which cannot be recorded; record the variable or the spikes that it '
+                f'keeps, or read run.state["{name}"] at the end'
+            )
+        checks.one_of("variable", name, self.variables)
+
     def blank_state(self) -> dict[str, jax.ShapeDtypeStruct]:
         """The shapes of a state, to trace with."""
         blank = jax.ShapeDtypeStruct(self.setting.shape, self.setting.dtype)
-        return dict.fromkeys(anatomy(self.system).variables, blank)
+        return dict.fromkeys(self.variables, blank)
 
     def read_by(self, function: Callable[[State], object]) -> set[str]:
         """The variables that a function of the state depends on."""
@@ -160,7 +176,8 @@ class Recorder(Component, ABC):
         for name, value in parameters_of(self, "cellwise").items():
             checks.per_cell(name, value, setting.shape)
         cells = None if self.cells is None else self.cells.indices(setting.shape, made_of.labels)
-        view = View(system, setting, checks.one_of("variable", variable, made_of.variables), cells)
+        view = View(system, setting, variable, cells)
+        view.check_variable(variable)
         if (self._summed or self._ragged) and not view.members:
             raise ValueError(f"cells={self.cells} lies outside the mask of the grid; choose some within it")
         return view
@@ -213,6 +230,10 @@ class Recorder(Component, ABC):
 
     def _is_stepwise(self, view: View) -> bool:
         """Whether the record changes only in whole spikes or steps, so that its derivative is 0."""
+        return False
+
+    def _interpolates(self, view: View) -> bool:
+        """Whether the record rests on times that are found on a line between the ends of a step."""
         return False
 
     def _sampled(self, view: View) -> set[str]:

@@ -129,6 +129,9 @@ class Crossings(Recorder):
     def _sampled(self, view: View) -> set[str]:
         return set()
 
+    def _interpolates(self, view: View) -> bool:
+        return not (anatomy(view.system).resets and self.level is None and self._of_spikes)
+
     def _warn(self, name: str, view: View, notes: Notes) -> None:
         if not self._may_chatter(view):
             return

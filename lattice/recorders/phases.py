@@ -55,8 +55,9 @@ class _OfPhases(Recorder):
 
     def _view(self, system: System, setting: Setting) -> View:
         if isinstance(self.variable, tuple):
-            checks.one_of("variable", self.variable[1], anatomy(system).variables)
-            return with_fields(self, variable=self.variable[0])._view(system, setting)
+            view = with_fields(self, variable=self.variable[0])._view(system, setting)
+            view.check_variable(self.variable[1])
+            return view
         view = super()._view(system, setting)
         if self.variable is None and not view.watches_phase:
             raise ValueError(

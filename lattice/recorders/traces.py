@@ -42,8 +42,8 @@ class Measure(_Samples):
     """Any function of the state over time, such as `Measure(lambda state: state["x"].max())`.
 
     Args:
-        function: Written in `jax.numpy`. It takes the state, a dict of arrays, and returns an array or a
-            pytree of arrays, each of which gets a leading axis of time.
+        function: Written in `jax.numpy`. It takes the state without pasts, a dict of arrays, and returns an
+            array or a pytree of arrays, each of which gets a leading axis of time.
         every: The steps between samples.
         cells: Which cells the function sees.
     """
@@ -64,7 +64,8 @@ class Measure(_Samples):
         return view.read_by(lambda state: self._call_user_code(view, state))
 
     def _measure(self, view: View, notes: Notes, state: State) -> object:
-        return jax.tree.map(jnp.asarray, self.function(dict(state)))
+        present = {name: values for name, values in state.items() if name in view.variables}
+        return jax.tree.map(jnp.asarray, self.function(present))
 
 
 class Activity(_Samples):

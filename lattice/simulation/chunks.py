@@ -10,8 +10,8 @@ import numpy as np
 from lattice.backends import devices
 from lattice.core.arrays import Array, State
 from lattice.core.precision import widest
-from lattice.core.protocol import anatomy
 from lattice.core.system import System
+from lattice.inputs.delays import PAST
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.recorders.traces import Measure
 from lattice.simulation import divergence, pace
@@ -85,10 +85,13 @@ class Chunked(Job[Reached]):
     def identity(self) -> Mapping[str, object]:
         """The random start counts by its seed, and not by values that a processor may round otherwise."""
         system, record, state, start = self.arguments
+        given = dict(state or {})
+        for name in [name for name, value in given.items() if callable(value)]:  # it counts by its values
+            given |= {key: self.begun.state[key] for key in (name, PAST + name) if key in self.begun.state}
         return {
             "system": system,
             "record": record,
-            "state": {name: np.asarray(x, float) for name, x in devices.to_host(dict(state or {})).items()},
+            "state": {name: np.asarray(x, float) for name, x in devices.to_host(given).items()},
             "transient": self.skipped,
             "steps": self.steps,
             "stream": self.stream is not None,
@@ -177,7 +180,7 @@ def _code_of(measure: Measure, view: View) -> UserCode:
     def sample(state: State) -> object:
         return measure._measure(view, Notes({}, {}), view.pick(state))
 
-    shapes = dict.fromkeys(anatomy(view.system).variables, view.setting.shape)
+    shapes = dict.fromkeys(view.variables, view.setting.shape)
     blank = {name: jax.ShapeDtypeStruct(shape, view.setting.dtype) for name, shape in shapes.items()}
     probe = probes.at_points(lambda point: sample(probes.state_at(point, shapes)))
     return UserCode(jax.make_jaxpr(sample)(blank), probe)

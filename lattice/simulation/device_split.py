@@ -5,7 +5,7 @@ import numpy as np
 
 from lattice.backends.devices import to_devices
 from lattice.core import checks
-from lattice.core.arrays import Array, Tree
+from lattice.core.arrays import Array, State, Tree
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.topologies.graph import Graph
@@ -41,3 +41,10 @@ def distribute(tree: Tree, setting: Setting) -> Tree:
         return to_devices(leaf, mesh, split=np.ndim(leaf) == len(shape) and np.shape(leaf)[0] == shape[0])
 
     return jax.tree.map(place, tree)
+
+
+def distribute_pasts(pasts: State, setting: Setting) -> State:
+    """Give each device all times of its own rows."""
+    if setting.mesh is None or checks.is_transformed(pasts):
+        return pasts
+    return to_devices(pasts, setting.mesh, axis=1)

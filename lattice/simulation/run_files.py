@@ -81,12 +81,21 @@ class Contents:
         self.description = facts | {
             "shape": run._setting.shape,
             "diverged": bool(run.diverged),
-            "state": json_nodes.encode(run.state, ("state",), self.arrays, self.arrays.cells),
+            "state": self._add_state(run),
             "system": json_nodes.encode(system, root, self.arrays, self.arrays.cells),
             "records": records,
             "mapped": self.mapped,
         }
         self.attrs = {name: value for name, value in facts.items() if value is not None} | _summary(system)
+
+    def _add_state(self, run: Run) -> json_nodes.Node:
+        pasts, pairs = anatomy(run.system).layout(run._setting.shape).pasts.names, []
+        for name, values in run.state.items():
+            place, axes = ("state", name), self.arrays.cells
+            if name in pasts:
+                axes = self.arrays.of_past(place, len(values), float(run.dt))
+            pairs.append([name, json_nodes.encode(values, place, self.arrays, axes)])
+        return {"dict": pairs}
 
     def header(self, run: Run) -> dict[str, object]:
         """The attributes of the file."""

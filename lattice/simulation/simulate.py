@@ -16,13 +16,12 @@ from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.equations import user_code
-from lattice.recorders.base import Recorder, View
-from lattice.recorders.crossings import NO_SLOPE
-from lattice.recorders.derivatives import warn_if_differentiated
+from lattice.recorders.base import Recorder
 from lattice.simulation import divergence, driver
 from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
 from lattice.simulation.given_past import Given
+from lattice.simulation.jump_warnings import guarded_outputs, guarded_record
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
 from lattice.simulation.sample_buffers import check_size
@@ -178,24 +177,11 @@ def _result(system: System, recording: Recording, names: list[str], end: Chunk, 
         recorder._warn(name, view, notes)
         records[name] = recorder._finish(view, notes, end.samples.get(name), steps)
         if checks.is_traced(end.state):
-            records[name] = _guarded(records[name], name, recorder, view, end.state)
+            records[name] = guarded_record(records[name], name, recorder, view, end.state)
     legends = tuple(sorted(recording.legends().items()))
     step = recording.origin + steps
     state = history.in_order_of_time(end.state, anatomy(recording.system).layout(setting.shape), step)
+    if checks.is_traced(end.state):
+        state, guarded = guarded_outputs((state, list(records.values())), recording.system, setting)
+        records = dict(zip(records, guarded))
     return Run(system, state, records, step, False, setting, end.fused, steps, legends)
-
-
-def _guarded(record: object, name: str, recorder: Recorder, view: View, state: State) -> object:
-    """A traced record, which warns when it is differentiated if that misses the movement of spikes."""
-    if recorder._is_stepwise(view):
-        return warn_if_differentiated(record, NO_SLOPE.format(f'The record "{name}"'), state[view.variable])
-    if (jumping := view.jumping) and (jumping := jumping & recorder._sampled(view)):
-        return warn_if_differentiated(
-            record,
-            f'The record "{name}" samples "{min(jumping)}", which jumps at each reset. No sample sees one '
-            "move, so the derivative of a mean or a loss over time is wrong, even in sign. Give the model a "
-            'variable that integrates the quantity, and record that: see "Derivatives" in docs/recorders.md. '
-            "The derivative of a single sample is right; for that, use "
-            'warnings.simplefilter("ignore", lt.GradientWarning)',
-        )
-    return record

@@ -23,7 +23,7 @@ from lattice.core.system import System
 from lattice.equations import user_code
 from lattice.equations.integrators import SCHEMES
 from lattice.inputs.base import Source
-from lattice.simulation.device_split import check_split, distribute
+from lattice.simulation.device_split import check_split, distribute, distribute_pasts
 from lattice.simulation.given_past import Given, split_pasts, whole_pasts
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
@@ -90,8 +90,9 @@ def resolve_start(
         whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
     if (layout := anatomy(system).layout(shape)).pasts.names:
         whole = history.to_rings(whole | whole_pasts(anatomy(system), setting, whole, pasts), layout, step)
+        whole |= distribute_pasts(layout.pasts.select(whole), setting)
     setting = dataclasses.replace(setting, code=code)
-    for caution in anatomy(system).cautions(setting):
+    for caution in [*anatomy(system).cautions(setting), *user_code.cautions(anatomy(system).cell, setting)]:
         warnings.warn(caution, stacklevel=3)
     return Start(system, setting, whole, step, captured)
 

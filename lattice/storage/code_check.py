@@ -15,7 +15,7 @@ from lattice.backends.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import State
 from lattice.core.precision import widest
-from lattice.core.protocol import Setting, Stepper
+from lattice.core.protocol import Setting, Stepper, anatomy
 from lattice.core.system import System
 from lattice.equations.integrators import integrate
 from lattice.storage import fingerprints, probes
@@ -76,13 +76,14 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
 def _responses(system: System, setting: Setting, last: State, taken: int) -> dict[str, np.ndarray]:
     """The mean outcome of one step from states near the last one and far from it, at times over the run."""
     # Without an integrator, stimuli are read at the middle of the step.
-    shape = setting.shape
-    setting = Setting(float(setting.dt), np.uint32(setting.seed), shape, widest(), None)
+    setting = Setting(float(setting.dt), np.uint32(setting.seed), setting.shape, widest(), None)
+    system = anatomy(system).sized_for(setting.dt)
 
     def respond(system: System, last: State, point: jax.Array, step: jax.Array) -> State:
         state = {}
         for name, values in last.items():
-            scatter = (2 * random.uniform(0, name, point, shape, widest()) - 1) * 3.0 ** (point // 2 % 8 - 3)
+            draw = random.uniform(0, name, point, values.shape, widest())
+            scatter = (2 * draw - 1) * 3.0 ** (point // 2 % 8 - 3)
             state[name] = point % 2 * values.astype(widest()) + scatter
         after = _test_step(stepper_of(system, setting), state, step)
         return {
@@ -113,4 +114,5 @@ def _test_step(stepper: Stepper, state: State, count: jax.Array) -> State:
         current = drive.at(state, 0.0).current
         landed = integrate(lambda each, _: cell._equations(each, current), restart, (1 - share) * dt, "heun")
         moved |= {name: jnp.where((after >= 0) | (before >= 0), landed[name], moved[name]) for name in landed}
-    return {name: stepper.setting.fill(name, values) for name, values in (moved | drive.held()).items()}
+    after, pasts = moved | drive.held(), stepper.layout.pasts.names
+    return {name: stepper.setting.fill(name, values) for name, values in after.items() if name not in pasts}

@@ -175,8 +175,8 @@ def _plain(system: System, setting: Setting | None) -> tuple[System, Setting]:
     if setting is None:
         shape = system.shape
         system = system if shape else anatomy(system).cell  # its inputs may need cells that it lacks
-        return system, Setting(1.0, np.uint32(0), shape, widest(), "euler")
-    return system, Setting(
+        return anatomy(system).sized_for(1.0), Setting(1.0, np.uint32(0), shape, widest(), "euler")
+    return anatomy(system).sized_for(setting.dt), Setting(
         setting.dt, setting.seed, setting.shape, setting.dtype, setting.integrator and "euler"
     )
 
@@ -188,7 +188,7 @@ def traced_step(system: System, setting: Setting | None) -> ClosedJaxpr:
     def step(system: System, dt: Parameter, seed: Count, state: State, count: jax.Array) -> object:
         return stepper_of(system, dataclasses.replace(plain, dt=dt, seed=seed)).step(state, count)
 
-    state = dict.fromkeys(anatomy(system).variables, _blank(plain.shape, plain.dtype))
+    state = {x.name: _blank(x.shape, plain.dtype) for x in anatomy(system).layout(plain.shape)}
     return jax.make_jaxpr(step)(_blanks(system), _blank(()), _blank((), np.uint32), state, _blank((), int))
 
 

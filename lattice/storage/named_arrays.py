@@ -87,6 +87,11 @@ class Labelled:
         """A new axis that several arrays share."""
         return Axes(cells={self._claim(".".join(place)): length})
 
+    def of_past(self, place: tuple[str, ...], rows: int, dt: float) -> Axes:
+        """The axes of a past. Its times count from the last state, so they are negative."""
+        axis = self._label(self._claim(".".join((*place, "time"))), np.arange(-rows, 0) * dt)
+        return Axes({axis: rows}, self.cells.cells)
+
     def _claim(self, wanted: str) -> str:
         base = allowed(wanted)
         options = itertools.chain([base], (f"{base}_{n}" for n in itertools.count(2)))

@@ -11,12 +11,14 @@ from jax.typing import DTypeLike
 
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled, named
-from lattice.core.arrays import Count, Parameter, State, Values
+from lattice.core.arrays import Count, Parameter, State
 from lattice.core.memory import require_memory
+from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.driver import Job, drive
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.storage import probes
@@ -42,7 +44,7 @@ def hysteresis(
     back: bool = True,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -62,7 +64,7 @@ def hysteresis(
     back: bool = True,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -81,7 +83,7 @@ def hysteresis(
     back: bool = True,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -175,6 +177,8 @@ class _Walk(Job[_Walked]):
         self.axes, self.system, self.points, self.back = axes, system, points, back
         self.origin, self.settling, self.total = origin, settling, len(points)
         self.systems = [axes.system_at(system, point) for point in points]
+        for each in self.systems:
+            anatomy(each).check_step(origin.dt)
 
     def identity(self) -> Mapping[str, object]:
         origin, (steps, duration, transient, _) = self.origin, self.settling

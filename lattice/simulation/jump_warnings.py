@@ -1,0 +1,78 @@
+"""Warnings on the derivatives of a run that miss how its jumps move in time."""
+
+from lattice.core.arrays import State, Tree
+from lattice.core.layout import TIMER
+from lattice.core.protocol import Setting, anatomy
+from lattice.core.system import System
+from lattice.inputs.delays import PAST
+from lattice.inputs.spikes import OnSpike
+from lattice.inputs.targets import find_target
+from lattice.recorders.base import Recorder, View
+from lattice.recorders.crossings import NO_SLOPE
+from lattice.recorders.derivatives import warn_if_differentiated
+
+
+def _moved_by_spikes(system: System) -> dict[str, str]:
+    """The variables of a flow that the spikes of its cells make jump, each with when that is."""
+    made_of, causes = anatomy(system), {}
+    for prefix, part in made_of.parts:
+        if made_of.continuous and isinstance(part, OnSpike):
+            name = prefix[:-1]
+            variable = find_target(part.into, made_of, name).name if part.tau is None else f"{name}.s"
+            causes[variable] = f'each spike that "{name}" brings'
+    return causes
+
+
+def _causes_of_jumps(system: System, setting: Setting) -> dict[str, str]:
+    """The same, with the variables that resets change."""
+    made_of = anatomy(system)
+    reset = View(system, setting, made_of.variables[0], None).jumping | (made_of.kinds.keys() & {TIMER})
+    return _moved_by_spikes(system) | dict.fromkeys(reset, "each reset")
+
+
+def delayed_jumps(system: System, setting: Setting) -> str | None:
+    """Why the derivatives of a system are wrong, if a delayed coupling reads a variable that jumps."""
+    pasts = anatomy(system).layout(setting.shape).pasts.names
+    causes = _causes_of_jumps(system, setting) if pasts else {}
+    for name, cause in sorted(causes.items()):
+        if PAST + name in pasts:
+            return (
+                f'a delayed coupling reads "{name}", which jumps at {cause}. Its past is interpolated across '
+                "each jump, so derivatives miss how the jump moves"
+            )
+    return None
+
+
+def guarded_outputs(outputs: Tree, system: System, setting: Setting) -> Tree:
+    """The traced state and records of a run, which warn when they are differentiated if none can be."""
+    if (reason := delayed_jumps(system, setting)) is None:
+        return outputs
+    return warn_if_differentiated(
+        outputs,
+        f"The derivative of this run is wrong: {reason}. Pass spikes on with lt.OnSpike, or let the "
+        "coupling read a variable that does not jump",
+    )
+
+
+def guarded_record(record: object, name: str, recorder: Recorder, view: View, state: State) -> object:
+    """A traced record, which warns when it is differentiated if that misses the movement of spikes."""
+    if recorder._is_stepwise(view):
+        return warn_if_differentiated(record, NO_SLOPE.format(f'The record "{name}"'), state[view.variable])
+    if (cause := _moved_by_spikes(view.system).get(view.variable)) and recorder._interpolates(view):
+        return warn_if_differentiated(
+            record,
+            f'The record "{name}" locates crossings of "{view.variable}", which jumps at {cause}. Where a '
+            "jump falls in the step of a crossing, the derivative of its time is wrong. Give the synapse "
+            "tau=, so that it acts through a current",
+        )
+    causes = _causes_of_jumps(view.system, view.setting)
+    if causes and (jumping := causes.keys() & recorder._sampled(view)):
+        return warn_if_differentiated(
+            record,
+            f'The record "{name}" samples "{min(jumping)}", which jumps at {causes[min(jumping)]}. No sample '
+            "sees one move, so the derivative of a mean or a loss over time is wrong, even in sign. Give the "
+            'model a variable that integrates the quantity, and record that: see "Derivatives" in '
+            "docs/recorders.md. The derivative of a single sample is right; for that, use "
+            'warnings.simplefilter("ignore", lt.GradientWarning)',
+        )
+    return record
