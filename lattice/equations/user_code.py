@@ -69,7 +69,8 @@ def identify(
         names = " or ".join(type(owner).__name__ for owner in owners)
         traced, code = trace_repeatably(f"the code of {names}", function, *arguments)
     if checks.is_transformed(arguments) and not checks.is_traced(traced.consts):
-        shapes = blanks(arguments)
+        # These keep weak types, without which the same code would trace to something else.
+        shapes = jax.eval_shape(lambda given: given, arguments)
 
         def retrace() -> Code:
             return digests.trace(function, *shapes)[1]
