@@ -29,6 +29,7 @@ from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
 from lattice.io.graph_files import read_graph
 from lattice.io.series_files import read_series
+from lattice.models.adaptive_exponential import AdaptiveExponential
 from lattice.models.barkley import Barkley
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.models.hindmarsh_rose import HindmarshRose
@@ -64,6 +65,7 @@ __all__ = [
     "AMPA",
     "GABA_A",
     "Activity",
+    "AdaptiveExponential",
     "Additive",
     "Barkley",
     "Bursts",

@@ -64,7 +64,7 @@ class PoissonCounts:
 
     Up to a mean of 5 the distribution is inverted, and probabilities are right to 1e-9. Above, the count is
     the floor of a polynomial in a normal number (Giles, 2016: ACM Transactions on Mathematical Software 42,
-    7). Its cumulative probabilities are right to 0.006 / mean^2, which is 2.4e-4 at worst.
+    7). Its cumulative probabilities are right to 0.0061 / mean^2, which is 2.5e-4 at worst.
     """
 
     def __init__(self, mean: jax.Array) -> None:

@@ -35,6 +35,7 @@ from lattice.inputs.sampled import Sampled
 from lattice.inputs.spike_trains import Poisson, SpikeTimes
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Constant, Pulse, PulseTrain, Sine, Stimulus
+from lattice.models.adaptive_exponential import AdaptiveExponential
 from lattice.models.barkley import Barkley
 from lattice.models.fitzhugh_nagumo import FitzHughNagumo
 from lattice.models.hindmarsh_rose import HindmarshRose
@@ -130,6 +131,12 @@ _KINETIC = "topology g normalize alpha beta reversal threshold steepness"
 PARTS = (
     Stored("Network", Network, "model inputs populations", _network_fields, _network),
     # Models
+    Stored(
+        "AdaptiveExponential",
+        AdaptiveExponential,
+        "I C g_L E_L V_T Delta_T tau_w a b V_reset V_spike",
+        since=2,
+    ),
     Stored("Barkley", Barkley, "a b epsilon", since=2),
     Stored("FitzHughNagumo", FitzHughNagumo, "I a b phi"),
     Stored("HindmarshRose", HindmarshRose, "I r x_rest a b c d s"),
