@@ -27,7 +27,7 @@ MODELS = {
     "PhaseOscillator": Case(lt.PhaseOscillator(omega=2), 0.05, 3),
     "StuartLandau": Case(lt.StuartLandau(omega=2, shear=0.5), 0.05, 0),
     "Barkley": Case(lt.Barkley(b=-0.01, epsilon=0.1), 0.02, 0.5),
-    "AdaptiveExponential": Case(lt.AdaptiveExponential(I=3000), 0.1, -55),
+    "AdaptiveExponential": Case(lt.AdaptiveExponential(I=15_000), 0.02, -55),
 }
 
 

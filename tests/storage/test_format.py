@@ -118,6 +118,8 @@ def test_every_model_and_input_comes_back(tmp_path):
         lt.HeldNoise(0.1, shared=True),
         lt.WhiteNoise(0.1, cells=range(17)),
         lt.OUNoise(0.1, 2.0),
+        lt.Poisson(0.1, g=2.0, tau=3.0),
+        lt.SpikeTimes([2.0, 1.0], targets=[3, 3], weights=[1.0, -1.0], g=0.1),
     ]
     systems = [
         lt.Network(lt.Rulkov(), **{f"input{i}": value for i, value in enumerate(inputs)}),

@@ -1,0 +1,83 @@
+"""Two spiking networks against Brian2, NEST and BrainPy: python -m benchmarks.spiking --peers PYTHON.
+
+Each simulator runs in a fresh process, in float64, once for each number of threads, and its best median
+counts. Building and compiling are timed apart. A run whose rate is not the published one does not count.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+from typing import NamedTuple
+
+from benchmarks.harness import HERE, hardware, spread, verdict
+from benchmarks.spiking_tools.networks import NETWORKS
+
+OURS, PEERS = "neurolattice", ("brian2", "nest", "brainpy")
+TIMES_BRIAN2 = {"cuba": 3, "brunel": 10}
+
+
+class Measurement(NamedTuple):
+    seconds: list[float]  # of each round, per simulated second
+    build: float
+    hertz: float
+    peak_gb: float
+
+
+def measure(python: str, tool: str, network: str, threads: int, rounds: int) -> Measurement | None:
+    """Print a line, and return its figures unless the run failed or was wrong."""
+    command = [python, "-m", "benchmarks.spiking_tools.worker", tool, network, str(threads), str(rounds)]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=HERE.parent, check=False)
+    label = f"{network:7}{tool:13}{threads:2} threads:"
+    if done.returncode:
+        print(label, "failed:", "".join(done.stderr.splitlines()[-1:]), flush=True)
+        return None
+    found = Measurement(**json.loads(done.stdout.splitlines()[-1]))
+    right = abs(found.hertz / NETWORKS[network].hertz - 1) <= NETWORKS[network].tolerance
+    print(
+        f"{label} {spread([1000 * s for s in found.seconds])} ms per simulated second, "
+        f"{found.hertz:.1f} Hz{'' if right else ' (WRONG)'}, build {found.build:.1f} s, {found.peak_gb:.2f} "
+        "GB",
+        flush=True,
+    )
+    return found if right else None
+
+
+def compare(network: str, found: dict[str, list[Measurement]]) -> None:
+    """Print the ratios between the best medians."""
+    best = {tool: min(statistics.median(m.seconds) for m in each) for tool, each in found.items() if each}
+    if OURS not in best:
+        return
+    for peer in (peer for peer in PEERS if peer in best):
+        name, ratio = f"{network}, times as fast as {peer}", best[peer] / best[OURS]
+        if peer == "brian2":
+            verdict(name, ratio, least=TIMES_BRIAN2[network])
+        else:
+            print(f"{name}: {ratio:.2f}")
+    if network == "brunel":
+        verdict("brunel, peak memory in GB", max(m.peak_gb for m in found[OURS]), most=1.5)
+
+
+def main() -> None:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", default=sys.executable, help="a Python that has the other simulators")
+    parser.add_argument("--tools", nargs="+", choices=(OURS, *PEERS), default=(OURS, *PEERS))
+    parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS)
+    parser.add_argument("--threads", nargs="+", type=int, default=sorted({1, max(cores // 2, 1), cores}))
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    print(hardware())
+    for network in options.networks:
+        found = {}
+        for tool in options.tools:
+            python = sys.executable if tool == OURS else os.path.abspath(options.peers)
+            runs = [measure(python, tool, network, threads, options.rounds) for threads in options.threads]
+            found[tool] = [run for run in runs if run]
+        compare(network, found)
+
+
+if __name__ == "__main__":
+    main()
