@@ -27,8 +27,7 @@ def heun(x, y, before, after, strength, g, mu, omega, dt):
     return x + dt / 2 * (a + c), y + dt / 2 * (b + d)
 
 
-@numba.njit(fastmath=True)
-def one(places, older, newer, slots, strength, omega, x, y, g, mu, dt, steps):
+def alone(places, older, newer, slots, strength, omega, x, y, g, mu, dt, steps):
     n, x, y = len(x), x.copy(), y.copy()
     past, before = np.repeat(x, 2 * slots), (older + newer) @ x
     for step in range(steps):
@@ -36,13 +35,20 @@ def one(places, older, newer, slots, strength, omega, x, y, g, mu, dt, steps):
         for i in range(n):
             past[2 * slots * i + now] = past[2 * slots * i + now + slots] = x[i]
         first, second = past[now:], past[now + 1 :]
-        for i in range(n):
+        for i in numba.prange(n):
             after = 0.0
             for j in range(n):
                 after += older[i, j] * first[places[i, j]] + newer[i, j] * second[places[i, j]]
             x[i], y[i] = heun(x[i], y[i], before[i], after, strength[i], g, mu, omega[i], dt)
             before[i] = after
     return x
+
+
+one, threaded = numba.njit(fastmath=True)(alone), numba.njit(fastmath=True, parallel=True)(alone)
+
+
+def by_regions(places, older, newer, slots, strength, omega, x, y, g, mu, dt, steps):
+    return threaded(places, older, newer, slots, strength, omega, x, y, g[0], mu[0], dt, steps)[None]
 
 
 @numba.njit(parallel=True)
@@ -55,7 +61,7 @@ def by_members(places, older, newer, slots, strength, omega, x, y, g, mu, dt, st
 
 @numba.njit(fastmath=True)
 def group(places, older, newer, slots, strength, omega, x0, y0, g, mu, dt, steps):
-    """As `one`, with the members as the contiguous axis."""
+    """As `alone`, with the members as the contiguous axis."""
     n, after = len(x0), np.empty(GROUP)
     x, y = np.repeat(x0, GROUP).reshape(n, GROUP), np.repeat(y0, GROUP).reshape(n, GROUP)
     past = np.repeat(x0, 2 * slots * GROUP).reshape(-1, GROUP)
@@ -98,6 +104,8 @@ def main() -> None:
     tables = places, weights * part, weights * (1 - part), slots, weights.sum(1)
     arguments = *tables, *(data[name] for name in ("omega", "x", "y", "g", "mu")), dt
     loops = {"Numba, a member to a thread": by_members}
+    if len(data["g"]) == 1:
+        loops["Numba, regions shared by threads"] = by_regions
     if len(data["g"]) % GROUP == 0:
         loops["Numba, members along the vectors"] = by_groups
     report = {}

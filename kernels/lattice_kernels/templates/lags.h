@@ -81,27 +81,31 @@ struct LagResults {
 template <int n> class Summed {
  public:
   Summed(const Call& call, bool& failed)
-      : cells(call.cells), tape(cells, call.slots(LAGS[n].pasts[0]), TAPS, failed),
+      : cells(call.cells), tiles(tiles_for(cells, call.slots(LAGS[n].pasts[0]), LagTable::count(call, n))),
+        tape(cells, call.slots(LAGS[n].pasts[0]), TAPS, failed),
         edges(LagTable::count(call, n), failed), targets(LagTable::count(call, n), failed),
-        starts(3 * (cells + 1), failed), far_sums(cells * TAPS * VECTORS, failed),
+        starts((FIRST_FAR + tiles) * cells + 2, failed), far_sums(cells * TAPS * VECTORS, failed),
         due(cells, LANES * TAPS, failed), held(cells, TAPS + 1, failed) {}
 
-  // Sorts the edges by their range, and keeps their order within it.
+  // Sorts the edges into their lists, and keeps their order within each.
   void open(const LagTable& table) {
-    long next = 0;
-    for (int range = 0; range < 3; ++range) {
-      for (long cell = 0; cell < cells; ++cell) {
-        start(range)[cell] = next;
+    const long count = (FIRST_FAR + tiles) * cells, sources = divide_up(cells, tiles);
+    auto each_edge = [&](auto visit) {
+      for (long cell = 0; cell < cells; ++cell)
         for (long e = table.offsets[cell]; e < table.offsets[cell + 1]; ++e) {
-          const long age = table.age(e);
-          if ((age + 1 < FAR) + (age + 1 < LANES) != range) continue;
-          edges[next].place = tape.place(table.ends[e], age), targets[next] = cell;
-          for (int k = 0; k < TAPS; ++k) edges[next].factors[k] = table.numbers[k * table.edges + e];
-          ++next;
+          const long known = table.age(e) + 1;
+          const long list = known < LANES ? NEAR : known < FAR ? MIDDLING : FIRST_FAR + table.ends[e] / int32_t(sources);
+          visit(e, cell, list * cells + cell);
         }
-      }
-      start(range)[cells] = next;
-    }
+    };
+    __builtin_memset(starts.data, 0, (count + 2) * sizeof(int32_t));
+    each_edge([&](long, long, long row) { ++starts[row + 2]; });
+    for (long row = 0; row < count; ++row) starts[row + 2] += starts[row + 1];
+    each_edge([&](long e, long cell, long row) {
+      const long next = starts[row + 1]++;
+      edges[next].place = tape.place(table.ends[e], table.age(e)), targets[next] = cell;
+      for (int k = 0; k < TAPS; ++k) edges[next].factors[k] = table.numbers[k * table.edges + e];
+    });
     this->table = table;
   }
 
@@ -122,7 +126,7 @@ template <int n> class Summed {
     if (within % LANES == 0) sum_middling(now, within / LANES, share);
     scalar* const sums = due.of(first);
     const long room = due.room;
-    for (long e = start(2)[share.begin], last = start(2)[share.end]; e < last; ++e) {
+    for (long e = start(NEAR)[share.begin], last = start(NEAR)[share.end]; e < last; ++e) {
       const Edge edge = edges[e];
       const scalar value = now[edge.place];
       for (int k = 0; k < TAPS; ++k) sums[k * room + targets[e]] += edge.factors[k] * value;
@@ -141,45 +145,60 @@ template <int n> class Summed {
     long place;
     scalar factors[TAPS];
   };
-  const long cells;
+  enum List { NEAR, MIDDLING, FIRST_FAR };
+  static constexpr long TILE_BYTES = 32 << 10, SHORTEST_LIST = 12;
+  const long cells, tiles;
   LagTable table;
   Tape tape;
-  Memory<Edge> edges;  // the far ones, the middling ones, the near ones
+  Memory<Edge> edges;  // list after list
   Memory<int32_t> targets, starts;
   Memory<real> far_sums;
   LagResults due;   // for each of LANES steps, the sum of each tap
   LagResults held;  // the sum of the step before, that of this step, and what is known of the next ones
 
-  INLINE int32_t* start(int range) const { return starts.data + range * (cells + 1); }
+  INLINE int32_t* start(long list) const { return starts.data + list * cells; }  // of the edges of each cell
 
   static INLINE void add(scalar* __restrict sum, const scalar* a, const scalar* b, const LagShare& share) {
     for (long cell = share.begin, end = share.end; cell < end; ++cell) sum[cell] = a[cell] + b[cell];
   }
 
+  // Far edges are listed by tiles of sources whose tapes fit in the first cache, if the lists stay long enough.
+  static long tiles_for(long cells, long slots, long edges) {
+    const long tiles = divide_up(cells * slots * sizeof(scalar), TILE_BYTES);
+    return edges >= SHORTEST_LIST * tiles * cells ? tiles : 1;
+  }
+
   __attribute__((noinline)) void sum_far(const scalar* now, const LagShare& share) const {
-    for (long cell = share.begin; cell < share.end; ++cell) {
-      real sums[VECTORS][TAPS] = {};
-      for (const Edge *edge = &edges[start(0)[cell]], *last = &edges[start(0)[cell + 1]]; edge < last; ++edge)
-        unrolled<VECTORS>([&](auto v) { add_edge(sums[v], *edge, now + v * LANES); });
-      unrolled<VECTORS * TAPS>([&](auto i) { far_sums[(i / TAPS * cells + cell) * TAPS + i % TAPS] = sums[i / TAPS][i % TAPS]; });
+    for (long tile = 0; tile < tiles; ++tile) {
+      const int32_t* const first = start(FIRST_FAR + tile);
+      for (long cell = share.begin; cell < share.end; ++cell) {
+        real sums[VECTORS * TAPS], *const kept = &far_sums[cell * VECTORS * TAPS];
+        unrolled<VECTORS * TAPS>([&](auto i) { sums[i] = tile ? kept[i] : real{}; });
+        for (const Edge *edge = &edges[first[cell]], *last = &edges[first[cell + 1]]; edge < last; ++edge)
+          unrolled<VECTORS>([&](auto v) { add_edge(sums + v * TAPS, *edge, now + v * LANES); });
+        unrolled<VECTORS * TAPS>([&](auto i) { kept[i] = sums[i]; });
+      }
     }
   }
 
   __attribute__((noinline)) void sum_middling(const scalar* now, long vector, const LagShare& share) const {
     for (long cell = share.begin; cell < share.end; ++cell) {
       real even[TAPS] = {}, odd[TAPS] = {};  // two sums hide the latency of addition
-      const Edge *edge = &edges[start(1)[cell]], *last = &edges[start(1)[cell + 1]];
+      const Edge *edge = &edges[start(MIDDLING)[cell]], *last = &edges[start(MIDDLING)[cell + 1]];
       for (; edge + 1 < last; edge += 2) add_edge(even, edge[0], now), add_edge(odd, edge[1], now);
       if (edge < last) add_edge(even, *edge, now);
       unrolled<TAPS>([&](auto k) {
-        const real sum = far_sums[(vector * cells + cell) * TAPS + k] + (even[k] + odd[k]);
+        const real sum = far_sums[(cell * VECTORS + vector) * TAPS + k] + (even[k] + odd[k]);
         for (int lane = 0; lane < LANES; ++lane) due.of(lane * TAPS + k)[cell] = sum[lane];
       });
     }
   }
 
   static INLINE void add_edge(real* sums, const Edge& edge, const scalar* now) {
-    const real values = load<real>(now + edge.place);
+    real values = load<real>(now + edge.place);
+#ifdef __AVX__
+    asm("" : "+v"(values));  // or the compiler would load it again for each tap
+#endif
     unrolled<TAPS>([&](auto k) { sums[k] += edge.factors[k] * values; });
   }
 };
