@@ -8,13 +8,14 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Values, library_of
+from lattice.core.arrays import Array, Parameter, State, library_of
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.recorders.events import Bursts, Crossings
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system
@@ -52,7 +53,7 @@ def cell_regime(
     rearm: Parameter | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,

@@ -1,6 +1,7 @@
 """Which attractors a system has, and how many starts lead to each."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from math import prod
 from typing import Any
 
@@ -13,14 +14,16 @@ from numpy.typing import ArrayLike
 from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
-from lattice.core.arrays import State, Values
+from lattice.core.arrays import State
 from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.equations.model import Model
+from lattice.inputs.delays import PAST
 from lattice.recorders.base import Recorder
 from lattice.recorders.synchrony import Synchrony
+from lattice.simulation.given_past import Given, split_pasts
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system, resolve_start
@@ -62,7 +65,7 @@ def census(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     features: Callable[[System, Run], object] | None = None,
     tolerance: float = 0.05,
@@ -75,7 +78,8 @@ def census(
 
     Runs whose features all lie within `tolerance` of each other, directly or through others, count as one
     attractor. Attractors with the same features are not told apart, and a transient that is too short makes
-    one look like several. The arguments that are not listed here mean what they do in `simulate`.
+    one look like several. With a delay, a variable that differs between the starts has its past held
+    constant. The arguments that are not listed here mean what they do in `simulate`.
 
     Args:
         system: A model or a `Network`.
@@ -97,9 +101,15 @@ def census(
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     _check_size(starts, len(made_of.variables) * prod(system.shape))
     points, shape = _points(starts), system.shape
-    if state is not None or start is not None:
-        shape = resolve_start(system, dt=dt, integrator=integrator, state=state, start=start).setting.shape
-        _check_shared(made_of.cell, {*points, *(region or {})} - {_SEED}, state or {}, start)
+    varied = {*points, *(region or {})} - {_SEED}
+    if state is not None or start is not None or made_of.layout(shape).pasts.names:
+        shared = resolve_start(system, dt=dt, integrator=integrator, state=state, start=start)
+        shape = shared.setting.shape
+        _check_size(starts, anatomy(shared.system).layout(shape).size)
+        _check_shared(made_of.cell, varied, state or {}, start)
+    if start is not None:
+        carried = {name: x for name, x in start.state.items() if name not in {PAST + own for own in varied}}
+        start = replace(start, state=carried)
     points[_SEED] += checks.whole("seed", seed)
     generator, count = np.random.default_rng(seed), len(points[_SEED])
     for name, span in (region or {}).items():
@@ -111,7 +121,7 @@ def census(
             f"{type(made_of.cell).__name__} has no `initial`, so all starts would lie between 0 and 0.1; "
             f'pass region={{"{made_of.variables[0]}": (low, high), ...}}'
         )
-    first = {name: values[0] for name, values in points.items() if name != _SEED}
+    first, _ = split_pasts(made_of, {name: x[0] for name, x in points.items() if name != _SEED}, 1.0)
     inside = np.ones(np.broadcast_shapes(shape, made_of.shape_with(first)), bool)
     inside = inside if made_of.mask is None else made_of.mask
     free = made_of.layout(shape).dynamic.names
@@ -212,7 +222,7 @@ def _check_size(starts: int | Mapping[str, ArrayLike], numbers: int) -> None:
     require_memory(f"a census of {count:,} starts", count * (200 + 24 * numbers), "take fewer")
 
 
-def _check_shared(cell: Model, varied: set[str], state: Mapping[str, Values], start: Run | None) -> None:
+def _check_shared(cell: Model, varied: set[str], state: Mapping[str, Given], start: Run | None) -> None:
     """Refuse a `state` or a `start` that contradicts the starts, or makes them all the same."""
     if twice := sorted(varied & state.keys()):
         raise ValueError(f'variable "{twice[0]}" is given by starts or region; leave it out of state')

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Values, library_of
+from lattice.core import checks, history
+from lattice.core.arrays import Array, Parameter, State, library_of
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.base import Notes, View
 from lattice.recorders.events import Crossings
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, as_system, resolve_length, resolve_start
@@ -64,7 +65,7 @@ def locking(
     level: Parameter | None = None,
     rearm: Parameter | None = None,
     fired: Callable[[State, State], jax.Array] | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -124,7 +125,9 @@ def locking(
         steps=skipped + cycles * stride,
         dt=dt,
         integrator=integrator,
-        state=begun.state,
+        state=history.in_order_of_time(
+            begun.state, anatomy(begun.system).layout(begun.setting.shape), begun.step
+        ),
         start=start,
         seed=seed,
         dtype=dtype,

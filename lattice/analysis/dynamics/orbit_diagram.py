@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from lattice.analysis.dynamics.events import jumping_variables
 from lattice.analysis.dynamics.residuals import vary
 from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
@@ -18,6 +19,7 @@ from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.traces import Trace
 from lattice.simulation import pace
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import as_system, resolve_length, resolve_start
@@ -57,7 +59,7 @@ def orbit_diagram(
     transient: float | None = None,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -91,11 +93,12 @@ def orbit_diagram(
     if np.ndim(values) != 1 or not np.size(values):
         raise ValueError(f"values must be a list of at least one number, got shape {np.shape(values)}")
     values = np.array(values, float)
-    for end in (values.min(), values.max()):
-        vary(system, parameter, end)  # refuses values outside the parameter's domain
+    ends = [vary(system, parameter, end)[0] for end in (values.min(), values.max())]  # these check the domain
     begun = resolve_start(
         system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
+    for end in ends:
+        anatomy(end).check_step(begun.setting.dt)
     if steps is None and duration is None and not flow:
         steps = 300
     skipped, steps = resolve_length(begun, steps, duration, transient or 0)
@@ -133,7 +136,7 @@ def orbit_diagram(
         size = abs(follow(system, point, _EARLY, 0)).max() if flow and not start_size else start_size
         return follow(system, point, steps, skipped), size
 
-    smooth = not anatomy(system).resets
+    smooth = flow and not (anatomy(system).resets or jumping_variables(system))
     grid, rows, diverged = {"value": values}, [], []
     # Only the maxima of each batch are kept, since all traces together may not fit in memory.
     with pace.progress_bar(len(values), progress, "point") as advance:
@@ -149,7 +152,7 @@ def orbit_diagram(
 
 
 def _maxima(series: np.ndarray, start_size: float, smooth: bool) -> np.ndarray:
-    """The tops of parabolas through three samples, or the samples themselves if a reset may lie between."""
+    """The tops of parabolas through three samples, or the samples themselves if a jump may lie between."""
     if np.ptp(series) <= 1e-6 * np.abs(series).max() + 1e-11 * start_size:
         return series[-1:].copy()
     rise, fall = series[1:-1] - series[:-2], series[1:-1] - series[2:]

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.analysis.dynamics.events import refuse_delays_and_spikes
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
 from lattice.core.arrays import Array, Count, Parameter, State, Values, library_of
-from lattice.core.layout import Kind, Layout
+from lattice.core.layout import TIMER, Kind, Layout
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.simulation.start import as_system, resolve_start
@@ -158,10 +159,15 @@ def equations_of(system: System, frozen: Mapping[str, Values] | None, varied: st
     if frozen is not None and not isinstance(frozen, Mapping):
         raise TypeError(f"frozen must be a dict from variables to values, got {frozen!r}")
     made_of = anatomy(system)
+    refuse_delays_and_spikes(
+        system,
+        "fixed points, branches and nullclines",
+        "leave that out to locate the points, and start lt.lyapunov at one for its stability",
+    )
     # `residual` takes a step to see if a cell is reset. In so short a step, only one past its threshold is.
     dt, integrator = (1e-30, "euler") if made_of.continuous else (None, None)
     start = resolve_start(system, state=frozen, dtype=np.float64, dt=dt, integrator=integrator)
-    held = {name: start.state[name] for name in frozen or {}}
+    held = {name: start.state[name] for name in [*(frozen or {}), *made_of.kinds.keys() & {TIMER}]}
     if varied in held:
         raise ValueError(f'variable "{varied}" is varied; leave it out of frozen')
     if varied and not _is_variable(system, varied):

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.analysis.lyapunov.pasts import displaced, with_pasts, without_idle
 from lattice.analysis.lyapunov.periods import whole_turns
 from lattice.analysis.lyapunov.units import largest, push
 from lattice.analysis.lyapunov.velocity_check import Place
@@ -35,7 +36,7 @@ _RESCALE = {4: 2.0**16, 8: 2.0**128}  # by the size of a float: small enough for
 
 
 class Bundle(NamedTuple):
-    """The state, and the displacements of its dynamic variables in their units, with a leading axis of k."""
+    """The state, and its displacements in their units, with a leading axis of k."""
 
     state: State
     vectors: State
@@ -97,8 +98,9 @@ class Benettin:
     Attributes:
         mask: Which cells are displaced, or None for all.
         delta: The relative distance of clones, or None for tangents.
-        units: The size of each dynamic variable, in which its displacements are measured.
+        units: The size of each variable, in which its displacements are measured.
         periods: Of each dynamic variable, as `periods_of` gives them.
+        reach: Of each past, as `reach_of` gives it.
         interval: The steps between QR decompositions. With 0, a single cell's tangents are kept apart
             within each step, so that a back end runs any number of steps in one call.
     """
@@ -109,21 +111,24 @@ class Benettin:
     delta: Parameter | None
     units: Mapping[str, Array]
     periods: Mapping[str, Array]
+    reach: Mapping[str, Array]
     k: int = field(metadata=_STATIC)
     interval: int = field(metadata=_STATIC)
 
     @property
     def layout(self) -> Layout:
         """Of a displacement."""
-        return anatomy(self.system).layout(self.setting.shape).dynamic
+        return displaced(self.system, self.setting.shape)
 
     @UnwiredJit
-    def refill(self, state: State, vectors: State | None = None, collapsed: Array | None = None) -> Bundle:
+    def refill(
+        self, state: State, step: Count, vectors: State | None = None, collapsed: Array | None = None
+    ) -> Bundle:
         """Random orthonormal vectors or, given `vectors`, random directions in place of the collapsed."""
         fresh = random.normal(self.setting.seed, "..", 0, (self.k, self.layout.size), self.setting.dtype)
         if vectors is not None and collapsed is not None:
             fresh = jnp.where(collapsed[:, None], fresh, self.layout.flatten(vectors))
-        return Bundle(state, self._orthonormal(self._vectors(fresh))[0])
+        return Bundle(state, self._orthonormal(self._vectors(fresh), state, step)[0])
 
     @functools.partial(LoopJit, static_argnames=("steps", "backend"))
     def advance(self, bundle: Bundle, first: Count, pieces: Count, steps: int, backend: str) -> Advanced:
@@ -200,14 +205,16 @@ class Benettin:
         # Masking again after each QR keeps its rounding errors from growing in the other cells.
         return {name: jnp.where(self.mask, part, 0) for name, part in vectors.items()}
 
-    def _orthonormal(self, vectors: State) -> tuple[State, _Lengths]:
-        matrix = jnp.asarray(self.layout.flatten(vectors))
+    def _orthonormal(self, vectors: State, state: State, step: Count) -> tuple[State, _Lengths]:
+        matrix = jnp.asarray(self.layout.flatten(without_idle(vectors, state, step, self.reach)))
         if self.k == 1:
             r = _length(matrix, 1)[None]
             q = (matrix / jnp.where(r > 0, r, 1)).T
         else:
             q, r = jnp.linalg.qr(matrix.T)
-        return self._vectors(q.T), _Lengths(jnp.abs(jnp.diag(r)), _length(r, 0))
+        return without_idle(self._vectors(q.T), state, step, self.reach), _Lengths(
+            jnp.abs(jnp.diag(r)), _length(r, 0)
+        )
 
 
 def _begin_walk(bundle: Bundle, first: Count) -> _Walk:
@@ -268,7 +275,7 @@ class _Intervals:
             state, vectors = self._move_tangents(tally.bundle, tally.step, steps)
         else:
             state, vectors = self._move_clones(tally.bundle, tally.step, steps, delta)
-        vectors, lengths = self.job._orthonormal(vectors)
+        vectors, lengths = self.job._orthonormal(vectors, state, tally.step + steps)
         growth = _tangent_growth(lengths, steps) if delta is None else _clone_growth(lengths, steps, delta)
         return _Tally(Bundle(state, vectors), tally.step + steps, jax.tree.map(jnp.add, tally.growth, growth))
 
@@ -282,7 +289,8 @@ class _Intervals:
         """The orbit is member 0 of a batch, and the others start a small distance along each vector."""
         state, vectors = bundle.state, self.job._from_units(bundle.vectors)
         # Whole turns are set aside, or they would set the distance of the clones and round it away.
-        turns = {name: whole_turns(state[name], self.job.periods[name]) for name in vectors}
+        present = {name: whole_turns(state[name], period) for name, period in self.job.periods.items()}
+        turns = with_pasts(present, self.job.layout)
         state = state | {name: state[name] - turns[name] for name in turns}
         sizes = largest(state, tuple(vectors), anatomy(self.job.system).mask)
         size = jnp.array([1, *(each / self.job.units[name] for name, each in zip(vectors, sizes))]).max()

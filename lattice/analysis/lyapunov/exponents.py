@@ -13,13 +13,20 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lattice.analysis.lyapunov.benettin import Benettin, Growth
+from lattice.analysis.lyapunov.pasts import (
+    check_measurable,
+    displaced,
+    exponents_per_cell,
+    is_outshone,
+    reach_of,
+)
 from lattice.analysis.lyapunov.pieces import InPieces
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice
 from lattice.backends.xla_sums import xla_sum
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, Values, is_finite, library_of
+from lattice.core.arrays import Array, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import memory_budget, readable
 from lattice.core.precision import widest
@@ -27,7 +34,9 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
+from lattice.inputs.delays import PAST
 from lattice.simulation import divergence, driver, pace
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
@@ -102,7 +111,7 @@ def lyapunov(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     method: str = "tangent",
@@ -123,10 +132,11 @@ def lyapunov(
 
     Args:
         system: A model or a `Network`.
-        k: How many exponents. By default all. Cells outside a mask have none.
+        k: How many exponents. By default one for each variable of each cell, which is all unless there is a
+            delay. Cells outside a mask have none.
         method: "tangent" follows displacements by `jax.jvp`. "cloned" runs k displaced copies (Santos,
             Fazanaro, Soriano and Attux), and so needs no derivative.
-        interval: The time between orthonormalisations, in the unit of the length. By default 1 to 40 steps.
+        interval: The time between orthonormalisations, in the unit of the length. By default 1 to 100 steps.
             If it is so long that an exponent is lost in rounding errors, a warning says so.
         delta: The distance of clones, relative to the size of the variables: 1e-7, or 1e-3 in float32.
         response: For conditional exponents, the cells to displace. They must not feed the others.
@@ -152,7 +162,7 @@ def measure(
     begun: Start,
     skipped: int,
     length: int,
-    size: int,
+    size: float,
     check: VelocityCheck | None,
     backend: str,
     checkpoint: FilePath | None = None,
@@ -193,17 +203,18 @@ def prepare(
     interval: float | None,
     delta: Parameter | None,
     response: object,
-) -> tuple[Benettin, int]:
+) -> tuple[Benettin, float]:
     """The checked job, and the number of exponents that there are."""
     system, setting = begun.system, begun.setting
     couplings = [part for _, part in anatomy(system).parts if isinstance(part, Coupling)]
     resets = anatomy(system).resets
     mask = anatomy(system).mask if response is None else _response(begun, couplings, response)
     cells = prod(setting.shape) if mask is None else int(mask.sum())
-    size = cells * len(anatomy(system).layout(setting.shape).dynamic.names)
-    k = size if k is None else checks.whole("k", k, 1)
-    if k > size:
-        raise ValueError(f"k must be at most {size}, the number of variables, got {k}")
+    layout, (per_cell, is_all) = displaced(system, setting.shape), exponents_per_cell(system, setting)
+    k = cells * len(layout.dynamic.names) if k is None else checks.whole("k", k, 1)
+    if k > (size := cells * per_cell):
+        bound = "the number of variables" if is_all else "as the past resolves no more without a smaller dt"
+        raise ValueError(f"k must be at most {size}, {bound}, got {k}")
     if (need := 8 * k * sum(values.nbytes for values in begun.state.values())) > memory_budget():
         raise ValueError(f"{k} exponents would take {readable(need)}; ask for the leading ones, as in k=8")
     single = setting.dtype == np.float32
@@ -212,31 +223,40 @@ def prepare(
         delta = checks.positive("delta", delta)
     elif delta is not None:
         raise ValueError('delta is the distance of clones; it needs method="cloned"')
+    check_measurable(system, setting, cloned=delta is not None)
+    reach = reach_of(system, setting)
     if interval is None:
-        interval = _default_interval(setting, k, cells, cloned=delta is not None, resets=resets)
+        interval = _default_interval(setting, k, cells, reach, cloned=delta is not None, resets=resets)
     else:
         interval = checks.whole("interval", interval, 1)
-    units = dict.fromkeys(anatomy(system).layout(setting.shape).dynamic.names, np.ones((), setting.dtype))
-    return Benettin(
-        system, setting, mask, delta, units, jax.tree.map(np.zeros_like, units), k, interval
-    ), size
+    units = dict.fromkeys(layout.names, np.ones((), setting.dtype))
+    periods = dict.fromkeys(layout.dynamic.names, np.zeros((), setting.dtype))
+    job = Benettin(system, setting, mask, delta, units, periods, reach, k, interval)
+    return job, size if is_all else np.inf
 
 
-def _default_interval(setting: Setting, k: int, cells: int, *, cloned: bool, resets: bool) -> int:
+def _default_interval(
+    setting: Setting, k: int, cells: int, reach: Mapping[str, Array], *, cloned: bool, resets: bool
+) -> int:
     """The steps between orthonormalisations: as many as lose no direction, among so many displaced cells."""
     single = setting.dtype == np.float32
     can_collapse = resets or not setting.integrator
-    if prod(setting.shape) == 1 and k <= 8 and not cloned:
+    if prod(setting.shape) == 1 and k <= 8 and not cloned and not reach:
         return 0  # a few tangents of one cell are kept apart within each step
     if can_collapse and k > max(1, cells // 2):
         return 1  # a map or a reset can wipe out one of the later directions in one step
     if single and cloned:
         return 1  # float32 leaves clones little room between rounding and the end of the linear range
+    # A QR decomposition goes through the whole past, and a direction lives on in that for a delay.
+    known = [
+        int(rows) for name, rows in reach.items() if name.startswith(PAST) and not checks.is_traced(rows)
+    ]
+    kept = 0 if can_collapse or cloned else min(min(known, default=0) // 10 * 10, 100)
     if single:
-        return 4
+        return max(4, kept // 5)
     if 100 * k <= cells and not cloned:
-        return 40  # a few leading directions of a large system grow at much the same rate
-    return 10  # a stable step of RK4 shrinks no direction by more than a factor of 4
+        return max(40, kept)  # a few leading directions of a large system grow at much the same rate
+    return max(10, kept)  # a stable step of RK4 shrinks no direction by more than a factor of 4
 
 
 def _response(begun: Start, couplings: list[Coupling], response: object) -> np.ndarray:
@@ -293,12 +313,12 @@ def _at_once(
     check: VelocityCheck | None,
 ) -> tuple[Growth, jax.Array, jax.Array]:
     """The growth in each piece, whether the state stayed finite, and the `Fault`."""
-    bundle, first = job.refill(begun.state), begun.step + skipped
+    bundle, first = job.refill(begun.state, begun.step), begun.step + skipped
     parts: list[Growth] = []
     fault = jnp.asarray(Fault.NONE.value)
     if skipped:
         bundle, growth, _ = job.advance_traced(bundle, begun.step, 1, skipped, backend, True)
-        bundle = job.refill(*bundle, ~jnp.isfinite(growth.logs[0]))
+        bundle = job.refill(bundle.state, first, bundle.vectors, ~jnp.isfinite(growth.logs[0]))
     for pieces, length in [(steps // stride, stride), (1, steps % stride)]:
         if pieces * length:
             here = Place(bundle.state, jnp.asarray(first, widest(int)))
@@ -315,7 +335,8 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
     saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
     # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
     coarse = (growth.logs == -np.inf).any(axis=0) & (np.arange(job.k) > 0) & (job.setting.dtype == np.float32)
-    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse
+    outshone = is_outshone(growth.logs.sum(axis=0) / steps, job.reach, job.setting.dtype)
+    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse | outshone
     if traced:
         return jnp.where(doubtful, jnp.nan, growth.logs)
     if doubtful.any() or np.isnan(growth.logs).any():
@@ -326,6 +347,8 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
             cause, advice = "the step has no finite derivative on this orbit", 'try method="cloned"'
             if job.delta is not None:
                 cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
+        if np.any(outshone):
+            cause, advice = "its direction shrinks to rounding errors within one delay", "ask for a smaller k"
         if coarse.any():
             cause, advice = "a step was singular within the precision of float32", "use float64"
         warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=4)

@@ -7,13 +7,14 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from lattice.analysis.dynamics.events import refuse_delays_and_spikes
 from lattice.analysis.lyapunov.exponents import measure, prepare
 from lattice.analysis.lyapunov.modes import IdenticalCells
 from lattice.analysis.lyapunov.transverse import Echo, Transverse
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.analysis.sweeps.batches import Batches
 from lattice.core import checks
-from lattice.core.arrays import Array, State, Values, library_of
+from lattice.core.arrays import Array, State, library_of
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.equations.model import Model
@@ -21,6 +22,7 @@ from lattice.inputs.builtin_couplings import Additive
 from lattice.inputs.network import Network
 from lattice.recorders.traces import Trace
 from lattice.simulation.divergence import DivergenceError
+from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
 from lattice.simulation.start import Start, resolve_length, resolve_start
@@ -65,7 +67,7 @@ def master_stability(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -93,7 +95,7 @@ def master_stability(
     if begun.setting.shape:
         raise ValueError("state and start must give one number per variable: all cells follow the same orbit")
     _refuse_resets(model)
-    cell, points = Network(model, **_links(variable, into, matrix)), np.asarray(couplings)
+    cell, points = Network(model, populations=None, **_links(variable, into, matrix)), np.asarray(couplings)
     for part in points.real, points.imag:
         checks.finite("couplings", part)
     eigenvalues = dict.fromkeys(cell.inputs, points.ravel())
@@ -178,7 +180,7 @@ def synchrony_stability(
     transient: float = 0,
     dt: float | None = None,
     integrator: str | None = None,
-    state: Mapping[str, Values] | None = None,
+    state: Mapping[str, Given] | None = None,
     start: Run | None = None,
     seed: int | None = None,
     dtype: DTypeLike | None = None,
@@ -196,12 +198,19 @@ def synchrony_stability(
     """
     if not isinstance(network, Network):
         raise ValueError("network must be a Network of several cells; see master_stability")
+    refuse_delays_and_spikes(
+        network, "the stability of synchrony", "use lt.lyapunov on the network, from a start in step"
+    )
     _refuse_resets(network.model)
     cells = IdenticalCells(network)
     if isinstance(start, Run):
         first = int(cells.inside.argmax()) if start._setting.shape == network.shape else 0
-        start = replace(start, state={name: values.ravel()[first] for name, values in start.state.items()})
-    if isinstance(state, Mapping) and any(np.ndim(values) for values in state.values()):
+        pasts = anatomy(start.system).layout(start._setting.shape).pasts.names
+        present = {name: values for name, values in start.state.items() if name not in pasts}
+        start = replace(start, state={name: values.ravel()[first] for name, values in present.items()})
+    if isinstance(state, Mapping) and any(
+        not callable(values) and np.ndim(values) for values in state.values()
+    ):
         raise ValueError("state must give one number per variable: all cells follow the same orbit")
     begun = resolve_start(
         cells.first(), dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype

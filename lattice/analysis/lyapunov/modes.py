@@ -205,7 +205,7 @@ def _joint_eigenvalues(laplacians: dict[str, np.ndarray]) -> np.ndarray:
     scaled = [matrix / (np.abs(matrix).max() or 1) for matrix in matrices]
     symmetric = all(np.abs(matrix - matrix.T).max() <= _tolerance() for matrix in scaled)
     if len(matrices) == 1:
-        return (np.linalg.eigvalsh if symmetric else np.linalg.eigvals)(matrices[0])[:, None]
+        return (np.linalg.eigvalsh(matrices[0]) if symmetric else np.linalg.eigvals(matrices[0]))[:, None]
     mixture = np.tensordot(np.random.default_rng(0).uniform(1, 2, len(scaled)), scaled, 1)
     basis = np.linalg.eigh(mixture)[1] if symmetric else schur(mixture, "complex")[1]
     triangles = [basis.conj().T @ matrix @ basis for matrix in matrices]

@@ -6,6 +6,7 @@ import numpy as np
 
 from lattice.core.arrays import Array, State
 from lattice.core.protocol import Stepper
+from lattice.inputs.delays import PAST
 from lattice.tracing.dependencies import arguments_read
 
 _PERIODS = np.array([1, 2 * np.pi, 360])  # turns, radians and degrees
@@ -24,7 +25,13 @@ def periods_of(stepper: Stepper, state: State, step: jax.Array) -> jax.Array:
 
     def motion(*values: jax.Array) -> jax.Array:
         moving = dict(zip(names, values))
-        rule = stepper.rule(state | moving, step)
+        # A past turns twice as far, since a coupling may read only how it differs from the present.
+        pasts = {
+            PAST + name: state[PAST + name] + 2 * (moving[name] - state[name])
+            for name in names
+            if PAST + name in state
+        }
+        rule = stepper.rule(state | moving | pasts, step)
         return jnp.stack([rule[name] - (0 if stepper.cell.continuous else moving[name]) for name in names])
 
     def change(shifts: jax.Array) -> jax.Array:

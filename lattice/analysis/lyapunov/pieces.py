@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lattice.analysis.lyapunov.benettin import MOST_PIECES, Advanced, Benettin, Bundle, Growth
+from lattice.analysis.lyapunov.pasts import spike_records
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.core.arrays import Array
 from lattice.core.precision import widest
@@ -71,7 +72,7 @@ class InPieces(Job[Grown]):
     def begin(self, saved: Checkpoint) -> Grown:
         self.stride = saved.choice("stride", self.stride)
         empty = np.zeros((0, _FAULT + 1, self.method.k))
-        progress = saved.resume(Grown(self.method.refill(self.begun.state), empty))
+        progress = saved.resume(Grown(self.method.refill(self.begun.state, self.begun.step), empty))
         self.fault = Fault(int(progress.growth[:, _FAULT:].max(initial=0)))
         if progress.growth.shape[1] == _FAULT:
             self.method = replace(self.method, units=jax.tree.map(np.ones_like, self.method.units))
@@ -96,7 +97,8 @@ class InPieces(Job[Grown]):
             rows, count = table[count : count + pieces], count + pieces
             rows[:, :_FAULT], rows[:, _FAULT:] = np.stack(growth, axis=1)[:pieces], self.fault
             if count == self._warm_up:
-                bundle = self.method.refill(*bundle, ~np.isfinite(table[:count, 0]).all(axis=0))
+                collapsed, step = ~np.isfinite(table[:count, 0]).all(axis=0), self.begun.step + self.skipped
+                bundle = self.method.refill(bundle.state, step, bundle.vectors, collapsed)
             yield Grown(bundle, table[:count])
 
     def _advance(self, bundle: Bundle, first: Array, pieces: int, steps: int) -> Advanced:
@@ -106,7 +108,9 @@ class InPieces(Job[Grown]):
             raise divergence.explain(method.system, method.setting, bundle.state, first, pieces * steps)
         # A vector may vanish by underflow or by a singular step. Only single steps tell which.
         logs = np.asarray(moved.growth.logs)[:, : method.k if method.interval else 1]
-        if method.interval != 1 and method.delta is None and not np.isfinite(logs).all():
+        # A spike that makes its target fire wipes out a direction too, but leaves rounding errors in it.
+        lost = not np.isfinite(logs).all() or (spike_records(method.layout) and np.any(moved.growth.blurred))
+        if method.interval != 1 and method.delta is None and lost:
             return replace(method, interval=1).advance(bundle, first, pieces, steps, self.backend)
         return moved
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lattice.analysis.lyapunov.pasts import displaced, units_of_shifts, with_pasts
 from lattice.analysis.lyapunov.periods import periods_of
 from lattice.backends.graph_arguments import LoopJit
 from lattice.backends.xla_sums import stepper_of
@@ -39,7 +40,7 @@ def within(inside: np.ndarray | None, values: jax.Array) -> jax.Array:
 def units_of(
     system: System, setting: Setting, state: State, first: Count, count: Count
 ) -> tuple[State, State]:
-    """The unit of each dynamic variable, and its period as `periods_of` gives it.
+    """The unit of each variable of a displacement, and the periods that `periods_of` gives.
 
     The unit is the largest value within `count` steps, or half the period of a phase. It is 1 for all
     variables if they are alike.
@@ -57,7 +58,9 @@ def units_of(
     sizes = jnp.where((periods > 0) & jnp.isfinite(periods), periods / 2, sizes)
     sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first, inside))
     plain = (sizes.max() <= _ALIKE * sizes.min()) & (sizes.max() >= _SMALL) & (sizes.max() <= _LARGE)
-    return dict(zip(names, jnp.where(plain, 1, sizes))), dict(zip(names, periods))
+    layout = displaced(system, setting.shape)
+    units = with_pasts(dict(zip(names, jnp.where(plain, 1, sizes))), layout)
+    return units | units_of_shifts(layout, setting), dict(zip(names, periods))
 
 
 def _gains(stepper: Stepper, state: State, step: Count, inside: np.ndarray | None) -> jax.Array:
@@ -69,7 +72,8 @@ def _gains(stepper: Stepper, state: State, step: Count, inside: np.ndarray | Non
     pattern = jnp.sign(random.normal(setting.seed, "..", 0, setting.shape, setting.dtype))
 
     def column(chosen: jax.Array) -> jax.Array:
-        vector = {name: share * pattern for name, share in zip(names, chosen)}
+        shifts = with_pasts({name: share * pattern for name, share in zip(names, chosen)}, stepper.layout)
+        vector = {name: jnp.broadcast_to(shift, state[name].shape) for name, shift in shifts.items()}
         return largest(push(stepper, state, vector, jnp.asarray(step))[1], names, inside)
 
     identity = jnp.eye(len(names), dtype=setting.dtype)

@@ -8,10 +8,14 @@ its own mean speed, so no unit matters.
 2. That step is cut into shorter ones, and the worst of those again. The defect of a kink or of the integrator
    shrinks with the step. That of a jump in the derivative stays.
 3. A large defect that does shrink means that dt is too long.
+
+The steps that are judged have no arriving spikes, and what a delayed coupling reads is held like a stimulus.
+So a switch on a delayed value is sought apart, by moving the pasts while the present stands still.
 """
 
 import copy
 import enum
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -24,16 +28,20 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from lattice.analysis.lyapunov.units import largest, within
 from lattice.backends.graph_arguments import LoopJit, learn_of_loop
 from lattice.backends.xla_sums import stepper_of
+from lattice.core import history
 from lattice.core.arrays import Array, Count, State
+from lattice.core.layout import TIMER
 from lattice.core.precision import widest
-from lattice.core.protocol import Drive, Felt, Setting, Stepper, Surroundings, anatomy
+from lattice.core.protocol import Drive, Felt, Setting, Step, Stepper, Surroundings, anatomy
 from lattice.core.system import System
+from lattice.inputs.delays import PAST
 
 _JUMP = 0.005  # the least defect that counts as a jump
 _COARSE = 0.2  # the least that counts as too long a step
 _COARSE_AT_RESET = 0.5  # smaller errors in the time of a spike change sign, and cancel
 _SLOW = 0.1  # a cell counts as moving at no less than this share of the mean speed
 _CUTS = 16  # shorter steps in a step
+_HALVINGS = 12  # of a step of the past, after which only a jump is left
 _ROUNDINGS = 16  # a change of so many roundings of a variable is no motion
 _SHARE = 100  # one step in so many is checked
 _SHARE_IF_BUILT_IN = 1000
@@ -110,7 +118,9 @@ class VelocityCheck:
         if self.switches and done < _THOROUGH:
             windows.append((begin, min(total, _THOROUGH - done)))
         faults = [_examine(self.system, self.setting, self.start, *window) for window in windows]
-        return faults[0] if len(faults) == 1 else jnp.maximum(*faults)
+        if self.switches and any(name.startswith(PAST) for name in self.start):
+            faults += [_examine_pasts(self.system, self.setting, self.start, *window) for window in windows]
+        return functools.reduce(jnp.maximum, faults)
 
 
 def _has_switch(system: System, setting: Setting, state: State) -> bool | None:
@@ -212,6 +222,40 @@ def _examine(system: System, setting: Setting, start: State, place: Place, count
     return jnp.where(jump, Fault.JUMP.value, jnp.where(coarse, Fault.COARSE.value, Fault.NONE.value))
 
 
+@LoopJit
+def _examine_pasts(system: System, setting: Setting, start: State, place: Place, count: Count) -> jax.Array:
+    """Whether the derivative jumps with a delayed value, within `count` steps from a place."""
+    system, setting, start, place = jax.lax.stop_gradient((system, setting, start, place))
+    steps = _Steps(stepper_of(system, setting), anatomy(system).mask, start, place, count)
+    zero = jnp.zeros((), setting.dtype)
+
+    def take(_: jax.Array, held: tuple[Place, Place, jax.Array]) -> tuple[Place, Place, jax.Array]:
+        here, worst, most = held
+        bend = steps.bend(here, zero, zero + 1)
+        worst = jax.tree.map(functools.partial(jnp.where, bend > most), here, worst)
+        after = steps.stepper.step(here.state, jnp.asarray(here.step)).state
+        return Place(after, here.step + 1), worst, jnp.fmax(bend, most)
+
+    _, worst, _ = jax.lax.fori_loop(0, count, take, (place, place, zero))
+
+    def halve(_: int, held: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
+        lows, width = held[0] + jnp.arange(2, dtype=zero.dtype) * held[1] / 2, held[1] / 2
+        bends = jax.lax.map(lambda low: steps.bend(worst, low, width), lows)
+        return lows[bends.argmax()], width, bends.max()
+
+    *_, left = jax.lax.fori_loop(0, _HALVINGS, halve, (zero, zero + 1, zero))
+    return jnp.where(left > _JUMP, Fault.JUMP.value, Fault.NONE.value)
+
+
+def _velocity(stepper: Stepper, state: State, step: jax.Array) -> State:
+    """In a refractory cell the timer runs, and the first variable stands still."""
+    slopes, first = stepper.rule(state, step), stepper.cell.variables[0]
+    if TIMER not in state:
+        return slopes
+    held = state[TIMER] > 0
+    return slopes | {first: jnp.where(held, 0, slopes[first]), TIMER: -held.astype(state[TIMER].dtype)}
+
+
 class _Steps:
     """Steps with their defects, near a stretch of an orbit whose mean speeds are the units."""
 
@@ -247,10 +291,9 @@ class _Steps:
         def take(_: jax.Array, held: tuple[Place, _Worst]) -> tuple[Place, _Worst]:
             here, worst = held
             after, defect, at_reset = self._step(here, dt)
-            after = {
-                name: values if name in self.names else jnp.where(level == 0, values, here.state[name])
-                for name, values in after.items()
-            }
+            whole = self._whole_step(here, after)
+            short = here.state | {name: after[name] for name in self.stepper.stepped}
+            after = jax.tree.map(functools.partial(jnp.where, level == 0), whole, short)
             kept = jax.tree.map(
                 lambda new, old: jnp.where(defect > worst.defect, new, old), here, worst.place
             )
@@ -260,17 +303,43 @@ class _Steps:
         zero = jnp.zeros_like(dt)
         return jax.lax.fori_loop(0, count, take, (place, _Worst(zero, place, zero)))[1]
 
+    def bend(self, place: Place, low: jax.Array, width: jax.Array) -> jax.Array:
+        """The second difference of the velocity, as the pasts move on from `low` steps by `width` more."""
+        state, step = place.state, jnp.asarray(place.step)
+        rings = {
+            PAST + name: history.write(state[PAST + name], step, state[name])
+            for name in self.names
+            if PAST + name in state
+        }
+
+        def velocity(share: jax.Array) -> State:
+            moved = {name: x + share * (jnp.roll(x, -1, axis=0) - x) for name, x in rings.items()}
+            return self.stepper.rule(state | moved, step)
+
+        found = jax.lax.map(velocity, low + width * jnp.arange(3, dtype=low.dtype) / 2)
+        bends = {
+            n: jnp.abs(jnp.diff(found[n], 2, axis=0)[0]) - self.rounding[n] / self.dt for n in self.names
+        }
+        return within(self.inside, self._norm(bends)).max()
+
+    def _whole_step(self, place: Place, judged: State) -> State:
+        """The next point of the orbit: the end of the `judged` step, unless that left out spikes."""
+        step = jnp.asarray(place.step)
+        if not self.stepper.surroundings.during(place.state, step).jumps(Step(judged, jnp.asarray(False))):
+            return judged
+        return self.stepper.step(place.state, step).state
+
     def _step(self, place: Place, dt: jax.Array) -> tuple[State, jax.Array, jax.Array]:
         """The next state, and the largest defect among the cells that were not reset, and that were."""
         state, step = place.state, jnp.asarray(place.step)
         stepper = copy.copy(self.stepper)
         stepper.surroundings = _Held(self.stepper.surroundings.during(state, step))
         stepper.setting = replace(stepper.setting, dt=dt)
-        before = stepper.rule(state, step)
+        before = _velocity(stepper, state, step)
         after, pushed = jax.jvp(
             lambda moving: stepper.step(state | moving, step), ({n: state[n] for n in before},), (before,)
         )
-        later = stepper.rule(after.state, step)
+        later = _velocity(stepper, state | after.state, step)
         fired = jnp.asarray(False) if after.fired is None else within(self.inside, after.fired)
         misses, speeds = {}, {}
         for name in self.names:
@@ -291,7 +360,7 @@ class _Steps:
             defects = jnp.where(fired, jnp.fmin(defects, jnp.abs(pushed.rest * dt - 1)), defects)
             # A cell that starts above its threshold is reset with no crossing.
             defects = jnp.where(within(self.inside, after.rest == 1).any(), 0, defects)
-        return after.state, jnp.where(fired, 0, defects).max(), jnp.where(fired, defects, 0).max()
+        return state | after.state, jnp.where(fired, 0, defects).max(), jnp.where(fired, defects, 0).max()
 
     def _norm(self, velocity: State) -> jax.Array:
         """For each cell, the largest of its variables in units of their mean speeds."""
