@@ -10,6 +10,7 @@ all Laplacians triangular, as it does if they commute. A coupling may be the use
 with numbers, at points of the orbit.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -118,13 +119,14 @@ class IdenticalCells:
         index = int((felt / felt.max(axis=1, keepdims=True)).min(axis=0).argmax())
         if not felt[:, index].all():
             raise ValueError(f"no cell feels all of {_listed(self.weights)}; use lt.lyapunov on the network")
-        laplacians = {}
+        laplacians: dict[str, np.ndarray] = {}
         for _, factors in groups:
             lead = max(factors, key=lambda name: abs(factors[name][index]))
-            laplacians[lead] = sum(
+            terms = (
                 (each / factors[lead][index])[:, None] * (np.diag(self.totals[name]) - self.weights[name])
                 for name, each in factors.items()
             )
+            laplacians[lead] = functools.reduce(np.add, terms)
         gains = {name: float(self.gains[name][index]) or 1.0 for name in laplacians}
         alphas = _distinct(_joint_eigenvalues({name: gains[name] * x for name, x in laplacians.items()}))
         return Modes(self.echo(index), {name: x / gains[name] for name, x in zip(gains, alphas.T)}, gains)

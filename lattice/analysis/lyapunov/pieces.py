@@ -8,10 +8,10 @@ import jax
 import numpy as np
 
 from lattice.analysis.lyapunov.benettin import MOST_PIECES, Advanced, Benettin, Bundle, Growth
-from lattice.analysis.lyapunov.pasts import spike_records
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.core.arrays import Array
 from lattice.core.precision import widest
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.simulation import divergence, pace
 from lattice.simulation.driver import Job
@@ -55,7 +55,7 @@ class InPieces(Job[Grown]):
 
     def identity(self) -> Mapping[str, object]:
         return {
-            "system": self.system,
+            "system": anatomy(self.system).sized_for(self.begun.setting.dt),
             "setting": self.begun.setting,
             "state": self.begun.state,
             "step": self.begun.step,
@@ -108,8 +108,9 @@ class InPieces(Job[Grown]):
             raise divergence.explain(method.system, method.setting, bundle.state, first, pieces * steps)
         # A vector may vanish by underflow or by a singular step. Only single steps tell which.
         logs = np.asarray(moved.growth.logs)[:, : method.k if method.interval else 1]
-        # A spike that makes its target fire wipes out a direction too, but leaves rounding errors in it.
-        lost = not np.isfinite(logs).all() or (spike_records(method.layout) and np.any(moved.growth.blurred))
+        # With a past, one may also sink into rounding errors: a spike that makes its target fire wipes out a
+        # direction, and the long intervals of a delay are too long for cells outside its loop.
+        lost = not np.isfinite(logs).all() or (method.reach and np.any(moved.growth.blurred))
         if method.interval != 1 and method.delta is None and lost:
             return replace(method, interval=1).advance(bundle, first, pieces, steps, self.backend)
         return moved
