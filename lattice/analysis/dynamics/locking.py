@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from lattice.core import checks, history
 from lattice.core.arrays import Array, Parameter, State, library_of
+from lattice.core.layout import TIMER
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
@@ -187,6 +188,12 @@ def _cycle(
     return stride, carried
 
 
+def _compared(view: View, state: State) -> State:
+    """What must come back. A refractory cell has the same potential throughout, so its timer counts too."""
+    timer = {TIMER: jnp.maximum(state[TIMER], 0)} if TIMER in state else {}
+    return {name: state[name] for name in view.model.variables} | timer
+
+
 class _Returns(Crossings):
     """Counts spikes, and watches each cell come back to where it was at the end of the transient.
 
@@ -210,10 +217,10 @@ class _Returns(Crossings):
 
     def _begin(self, view: View, state: State) -> Notes:
         notes = dict.fromkeys(["count", "n", "m", "due", "missed"], jnp.zeros(view.setting.shape, widest()))
-        notes |= {f"home {name}": state[name] for name in view.model.variables}
-        for name in view.model.variables:
+        for name, values in _compared(view, state).items():
+            notes[f"home {name}"] = values
             # The largest magnitudes: from the start on, on the orbit, and in the later half of the orbit.
-            size = jnp.abs(state[name])
+            size = jnp.abs(values)
             # What an earlier run began with is not kept, and is taken to have been at least 1.
             notes[f"ever {name}"] = jnp.maximum(size, 1) if self.carried else size
             notes[f"size {name}"] = size * (_DIED_AWAY if self.skipped else 1)
@@ -237,20 +244,21 @@ class _Returns(Crossings):
         taken = taken - self.skipped
         watching = taken > 0
         count = old["count"] + jnp.where(watching, spike, False)
-        for name in names:
-            size = jnp.abs(state[name])
+        compared = _compared(view, state)
+        for name, values in compared.items():
+            size = jnp.abs(values)
             new[f"size {name}"] = jnp.maximum(
                 old[f"size {name}"], jnp.where(watching, size, _DIED_AWAY * size)
             )
             new[f"ever {name}"] = jnp.maximum(old[f"ever {name}"], size)
             new[f"late {name}"] = jnp.maximum(old[f"late {name}"], jnp.where(taken > self.halfway, size, 0))
-            new[f"home {name}"] = jnp.where(watching, old[f"home {name}"], state[name])
+            new[f"home {name}"] = jnp.where(watching, old[f"home {name}"], values)
 
         def within(tolerance: Parameter) -> jax.Array:
             near = watching & (taken % self.stride == 0)
-            for name in names:
+            for name, values in compared.items():
                 home = old[f"home {name}"]
-                near &= jnp.abs(state[name] - home) <= tolerance * (new[f"size {name}"] + jnp.abs(home))
+                near &= jnp.abs(values - home) <= tolerance * (new[f"size {name}"] + jnp.abs(home))
             return near
 
         # The first return within 10 tolerances proposes n, and every n-th cycle must then be within one.
@@ -274,7 +282,7 @@ class _Returns(Crossings):
         n, m = (xp.where(last["missed"] == 0, last[name], 0).astype(widest(int)) for name in "nm")
         # A cell whose variables have all decayed to nothing, and go on decaying, is at rest.
         spent = last["count"] == 0
-        for name in view.model.variables:
+        for name in [key.removeprefix("home ") for key in last if key.startswith("home ")]:
             ever, size, late = (last[f"{peak} {name}"] for peak in ("ever", "size", "late"))
             spent &= (size <= 2 * self.tolerance * ever) & (late <= size / 100)
         n = xp.where(spent, 1, n)

@@ -348,7 +348,7 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
             if job.delta is not None:
                 cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
         if np.any(outshone):
-            cause, advice = "its direction shrinks to rounding errors within one delay", "ask for a smaller k"
+            cause, advice = "its direction shrinks too much within one delay", "ask for a smaller k"
         if coarse.any():
             cause, advice = "a step was singular within the precision of float32", "use float64"
         warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=4)

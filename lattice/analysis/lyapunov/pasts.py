@@ -23,6 +23,7 @@ from lattice.inputs.network import Network
 
 _BEYOND = 2  # rows beyond the whole steps of a delay, which an interpolation or a late spike may read
 _ROWS_PER_EXPONENT = 3  # each further exponent adds half a wave to the past, and a wave needs six steps
+_OUTSHONE = 0.3  # of the digits of a float. A direction may lose so many in each of three delays in a row
 _STEPS_PER_SHIFT = 100  # a spike that is so many steps late counts as a variable that is off by its unit
 
 
@@ -119,4 +120,8 @@ def is_outshone(exponents: Array, reach: Mapping[str, Array], dtype: np.dtype) -
         return False
     xp = jnp if checks.is_traced((exponents, dict(reach))) else np
     change = exponents * xp.asarray(list(reach.values())).max()
-    return (change < 0.7 * np.log(np.finfo(dtype).eps)) & xp.isfinite(change) & (np.arange(len(change)) > 0)
+    return (
+        (change < _OUTSHONE * np.log(np.finfo(dtype).eps))
+        & xp.isfinite(change)
+        & (np.arange(len(change)) > 0)
+    )

@@ -50,8 +50,15 @@ def test_locking_carries_on_a_past():
     run = lt.simulate(echo(), steps=7, state={"x": np.array([[1.0], [0.1], [0.2]])})
     options = {"cycles": 30, "transient": 0, "level": 0.5}
     assert lt.analysis.locking(echo(), start=run, **options).label == ["3:1"]
-    assert lt.analysis.locking(echo(), state={"x": lambda t: 0.1 + (t == -1)}, **options).label == ["3:1"]
+    assert lt.analysis.locking(echo(), state={"x": lambda t: -0.3 * t}, **options).label == ["3:1"]
     assert lt.analysis.cell_regime(echo(), start=run, steps=30, level=0.5).spikes == [10]
+
+
+@pytest.mark.slow
+def test_a_cell_that_is_held_at_every_cycle_is_not_locked_for_that():
+    cell = lt.IntegrateAndFire(I=1.5, refractory=10.0)
+    found = lt.analysis.locking(cell, period=1.0, dt=0.05, cycles=6, transient=2, state={"V": 0.0})
+    assert found.label == "none"
 
 
 @pytest.mark.slow

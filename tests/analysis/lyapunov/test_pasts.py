@@ -101,7 +101,9 @@ def test_one_growing_direction_does_not_pass_for_the_whole_spectrum():
 def test_a_direction_that_is_lost_beside_its_past_is_named():
     chain = lt.Additive(lt.chain(2, directed=True), g=1.0, delay=10.0)
     with pytest.warns(UserWarning, match="exponent 2 of 2 .* within one delay"):
-        lt.lyapunov(lt.Network(Leak(rate=np.array([8.0, 0.1])), on=chain), duration=400, dt=0.05)
+        lt.lyapunov(
+            lt.Network(Leak(rate=np.array([8.0, 0.1])), on=chain), duration=400, dt=0.05, backend="xla"
+        )
 
 
 @pytest.mark.slow
