@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from lattice.analysis.dynamics.events import jumping_variables
 from lattice.analysis.dynamics.residuals import vary
 from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
@@ -17,6 +16,7 @@ from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
+from lattice.inputs.jumps_and_delays import jumping_variables
 from lattice.recorders.traces import Trace
 from lattice.simulation import pace
 from lattice.simulation.given_past import Given

@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.dynamics.events import refuse_delays_and_spikes
 from lattice.backends.xla_sums import stepper_of
 from lattice.core import checks
 from lattice.core.arrays import Array, Count, Parameter, State, Values, library_of
 from lattice.core.layout import TIMER, Kind, Layout
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.inputs.jumps_and_delays import refuse_delays_and_spikes
 from lattice.simulation.start import as_system, resolve_start
 from lattice.tracing.compile_cache import jit
 from lattice.tracing.dependencies import arguments_read

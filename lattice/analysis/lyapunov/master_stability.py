@@ -7,7 +7,6 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from lattice.analysis.dynamics.events import refuse_delays_and_spikes
 from lattice.analysis.lyapunov.exponents import measure, prepare
 from lattice.analysis.lyapunov.modes import IdenticalCells
 from lattice.analysis.lyapunov.transverse import Echo, Transverse
@@ -19,6 +18,7 @@ from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.equations.model import Model
 from lattice.inputs.builtin_couplings import Additive
+from lattice.inputs.jumps_and_delays import refuse_delays_and_spikes
 from lattice.inputs.network import Network
 from lattice.recorders.traces import Trace
 from lattice.simulation.divergence import DivergenceError

@@ -10,7 +10,6 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.analysis.dynamics.events import jumping_variables
 from lattice.core import checks
 from lattice.core.arrays import Array, Count, Shape, State
 from lattice.core.layout import TIMER, Layout
@@ -19,6 +18,7 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
+from lattice.inputs.jumps_and_delays import jumping_variables
 from lattice.inputs.network import Network
 
 _BEYOND = 2  # rows beyond the whole steps of a delay, which an interpolation or a late spike may read
