@@ -25,6 +25,7 @@ from lattice.core.operators import Edges, Operator, Wiring
 # list, which lets the fused back end fill its vectors with the members of an ensemble.
 DENSE_FROM = 0.25
 _FEWEST_DENSE_CELLS = 64
+SURVEY = "survey"  # in place of a back end, for estimates of work
 
 
 class Tables:
@@ -288,10 +289,13 @@ class Panels(Tabulated):
 
 
 def form_of(wiring: Wiring, backend: object, rare: bool = False) -> type[Tabulated]:
-    """The form in which a back end sums over this wiring fastest, if need be by `Sum.of_rare` alone."""
+    """The form in which a back end sums over this wiring fastest, if need be by `Sum.of_rare` alone.
+
+    The back end `SURVEY` is xla, but with spikes as fused has them, whose tables are far smaller.
+    """
     if rare and backend != "xla":
         return Outputs
-    listed, full = (Buckets, Matrix) if backend == "xla" else (Rows, Panels)
+    listed, full = (Buckets, Matrix) if backend in ("xla", SURVEY) else (Rows, Panels)
     dense = wiring.n >= _FEWEST_DENSE_CELLS and len(wiring.edges) >= DENSE_FROM * wiring.n**2
     return full if dense and tables_of(wiring).places is not None else listed
 

@@ -79,7 +79,7 @@ class Chunked(Job[Reached]):
         self.begun, self.recording, self.skipped, self.steps = begun, recording, skipped, steps
         self.backend, self.stream, self.arguments = backend, stream, arguments
         self.total, self.mesh = skipped + steps, begun.setting.mesh
-        self.work, self.empties = recording.survey(begun.state)
+        self.work, self.empties = recording.survey(begun.state, backend)
         self.stores = stores_for(recording.recorders, self.empties, steps, stream)
 
     def identity(self) -> Mapping[str, object]:
@@ -126,7 +126,7 @@ class Chunked(Job[Reached]):
             self.stream.open(now.stream)
         if now.done < self.skipped:
             transient = recording.before(self.skipped)
-            length = self._length(*transient.survey(self.begun.state))
+            length = self._length(*transient.survey(self.begun.state, self.backend))
             for now in self._chunks(transient, progress, {}, range(self.skipped), length):
                 yield now
         if now.done > self.skipped:

@@ -22,7 +22,7 @@ def recheck_orbit(saved: Checkpoint, begun: Start, steps: int, reached: State) -
     if not (steps and saved.unchecked & places):
         return
     orbit, single = Recording(begun.system, begun.setting, {}, begun.step), begun.setting.dtype == np.float32
-    if steps * max(pace.seconds_for(orbit.survey(begun.state)[0], "xla"), 1e-7) > _SECONDS:
+    if steps * max(pace.seconds_for(orbit.survey(begun.state, "xla")[0], "xla"), 1e-7) > _SECONDS:
         return
 
     def end(roundings: int) -> probes.Readings:

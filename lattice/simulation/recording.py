@@ -11,9 +11,11 @@ import numpy as np
 
 from lattice.backends import choice
 from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
+from lattice.backends.graph_tables import SURVEY, Outputs
 from lattice.backends.loop_spec import LoopSpec, Sampler, Samples, empty_samples
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.xla_sums import NoInputs, xla_sum
 from lattice.core.arrays import Array, Count, State, is_finite, library_of, pick
+from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
 from lattice.core.system import System
@@ -106,9 +108,9 @@ class Recording(NamedTuple):
         notes = {name: notes[name]._replace(cells=cells) for name, cells in carry.notes.items()}
         return Chunk(carry.state, notes, samples, fused, is_finite(carry.state))
 
-    def survey(self, state: State) -> tuple[float, dict[str, Samples]]:
+    def survey(self, state: State, backend: str = "auto") -> tuple[float, dict[str, Samples]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
-        return learn_of_loop(Recording._survey, "xla", self, state)
+        return learn_of_loop(Recording._survey, "xla" if backend == "xla" else SURVEY, self, state)
 
     def obstacle(self, state: State) -> str | None:
         """Why the fused back end cannot run this, if it cannot."""
@@ -116,7 +118,7 @@ class Recording(NamedTuple):
 
     def _survey(self, state: State) -> tuple[float, dict[str, Samples]]:
         spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0)
-        work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, self.origin).jaxpr)
+        work = work_of(jax.make_jaxpr(spec.body(_surveyed_sum))(carry, self.origin).jaxpr)
         samplers = self._samplers(self.begin(state))
         for sampler in spec.samplers.values():
             work += work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr) / sampler.every
@@ -196,6 +198,11 @@ class _RecordedStep:
             )
             summands += watcher.summands(after)
         return after, summands
+
+
+def _surveyed_sum(operator: Operator, setting: Setting) -> Sum:
+    """Spikes that are sent along their own edges cost about as much as the cells, and are not counted."""
+    return NoInputs() if isinstance(operator, Outputs) else xla_sum(operator, setting)
 
 
 def _within(mask: np.ndarray | None, term: jax.Array) -> jax.Array:
