@@ -231,6 +231,10 @@ class Program:
             if equation.primitive.name == "squeeze" and inputs[0].recalls is not None:
                 scope[equation.outvars[0]] = inputs[0]
                 continue
+            if equation.primitive.name == "div" and self.pasts and _is_fixed_divisor(*inputs):
+                product = jax.make_jaxpr(lambda x, y: x * (1 / y))(*(_blank(value) for value in inputs))
+                scope[equation.outvars[0]] = self._inline(product, inputs)[0]
+                continue
             converts = equation.primitive.name == "convert_element_type" and inputs[0].literal
             if converts and np.dtype(target := equation.params["new_dtype"]).kind == "f":
                 # The 0 of `where(c, x, 0)` stays a number that the compiler can see.
@@ -331,6 +335,16 @@ class Program:
 
 def _shape_and_type(atom: Var | Literal) -> tuple[tuple[int, ...], np.dtype]:
     return atom.aval.shape, atom.aval.dtype  # type: ignore[attr-defined]
+
+
+def _blank(value: Value) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _is_fixed_divisor(dividend: Value, divisor: Value) -> bool:
+    """Whether to multiply by its inverse. Bodies without pasts do not, so that stored runs keep their bits."""
+    fixed = not (divisor.carried or divisor.timed or divisor.literal)
+    return fixed and dividend.carried and divisor.dtype.kind == "f"
 
 
 def _spreads(value: Value) -> bool:

@@ -14,6 +14,7 @@ from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lag_source import AllSeries
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import TYPES, literal
+from lattice_kernels.parts import Parts
 from lattice_kernels.pasts import print_stores
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
@@ -42,6 +43,8 @@ class Source:
         self.phases = Phases(program)
         self.slots = Slots(program, self.phases)
         self.lodged = find_lodgings(program, self.phases)
+        # Whether the step is that of spiking cells, which runs in parts: see parts.py.
+        self.cut = bool(program.pasts) and any(value.rare for value in program.inside) and not self.lodged
         self.stencils = Stencils(program, self.phases)
         self.series = AllSeries(program, self.phases)
         sums = [value for value in program.inside if value.pattern is not None]
@@ -99,12 +102,19 @@ class Source:
         lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
         lines += ["struct Shared {", *self._members("uniforms", "streams")]
         lines += [*_declare("previews", self.previews), "};"]
-        head = "INLINE void {}(Block& __restrict block, const Shared& __restrict shared, Io& io) {{"
+        phases = [Parts(phase, self._phase(phase), self.cut) for phase in range(len(self.phases.exchanges))]
+        if self.cut:  # what is emitted comes from the block again, which shortens the chain
+            phases[-1].parts.append(self._opening({}))
+        lines += ["struct Passed {", *(member for phase in phases for member in phase.members), "};"]
+        lines.append(f"constexpr int PARTS[PHASES] = {{{', '.join(str(len(p.parts)) for p in phases)}}};")
+        head = "INLINE void {}(Block& __restrict block, const Shared& __restrict shared, Io& io{}) {{"
         opening = self._opening(self._read_lodged(behind=1))  # as at the end of a step before the first
-        lines += ["template <class Io> " + head.format("open_step"), *opening, "}"]
-        lines.append("template <int phase, class Io> " + head.format("run_phase"))
-        for phase in range(len(self.phases.exchanges)):
-            lines += [f"if constexpr (phase == {phase}) {{", *self._phase(phase), "}"]
+        lines += ["template <class Io> " + head.format("open_step", ""), *opening, "}"]
+        lines.append("template <int phase, int part, class Io>")
+        lines.append(head.format("run_part", ", Passed& __restrict passed"))
+        for number, phase in enumerate(phases):
+            for part, statements in enumerate(phase.parts):
+                lines += [f"if constexpr (phase == {number} && part == {part}) {{", *statements, "}"]
         return "\n".join([*lines, "}"])
 
     def _describe(self, exchange: Value) -> str:
@@ -155,11 +165,11 @@ class Source:
         """Statements that compute `wanted` from `ready` and from memory, and the names of the results."""
         needed = self.program.needed_for(wanted, ready)
         computed = [value for value in self.program.inside if value in needed and value not in ready]
-        guards, statements = find_guards(computed, wanted, self.program.inside), Statements()
+        guards, statements = find_guards(computed, wanted, self.program.values), Statements()
         names: dict[Value, str] = {}
 
         def define(value: Value, text: str | None) -> None:
-            guard = name(guards[value]) if value in guards else None
+            guard = "~" * (not guards[value].truth) + name(guards[value].mask) if value in guards else None
             reads = [names[operand] for operand in value.operands if operand in names]
             names[value] = f"{prefix}{len(names)}"
             statements.define(TYPES[str(value.dtype)], names[value], text, reads, guard)
@@ -220,7 +230,7 @@ class Source:
         written = iter(names[len(results) :])
         for number, writes in enumerate(self.program.writes):
             lines += print_stores(number, [next(written) for _ in writes])
-        return lines + self._opening(dict(zip(carry, names)))
+        return lines if self.cut else lines + self._opening(dict(zip(carry, names)))
 
 
 def _declare(group: str, values: Mapping[int, Value]) -> list[str]:

@@ -48,7 +48,7 @@ class Refractory:
 class _Timed(Refractory):
     def __init__(self, first: str, duration: Parameter, left: jax.Array, dt: jax.Array) -> None:
         self.first, self.duration, self.left, self.dt = first, duration, left, dt
-        self.held = _share(left, dt)
+        self.held = jnp.where(left < dt, jnp.where(left > 0, left / dt, 0), 1)
 
     def slowed(self, slopes: State) -> State:
         return slopes | {self.first: (1 - self.held) * slopes[self.first]}

@@ -53,8 +53,9 @@ class Fanouts {
         for (long at = start; at < start + 4 * LANES; at += LANES) bits |= mask(load<real>(one + at)) | mask(load<real>(other + at));
         if (!any((bits & ~mask(-real{})) != 0)) continue;
       }
-      for (long at = start; at < smaller(start + 4 * LANES, count); ++at)
-        found[1 + number] = at, number += (one[at] != 0) | (other[at] != 0);
+      for (long at = start; at < smaller(start + 4 * LANES, count); at += LANES)
+        for (unsigned lanes = bits_of((load<real>(one + at) != 0) | (load<real>(other + at) != 0)); lanes; lanes &= lanes - 1)
+          if (const long place = at + __builtin_ctz(lanes); place < count) found[++number] = place;
     }
     found[0] = number;
   }
@@ -77,6 +78,10 @@ class Fanouts {
         while (e > first && targets[e - 1] >= begin) --e;
         while (e < last && targets[e] < begin) ++e;
         const long start = e;
+        if (k < found[0]) {  // the lists of a large graph come from main memory
+          const long next = found[k + 1], length = offsets[next + 1] - offsets[next];
+          for (long ahead = 0; ahead < smaller(length, 128); ahead += 16) __builtin_prefetch(targets + offsets[next] + long(share * length) + ahead);
+        }
         auto add_edge = [&](long e) { sums[targets[e]] += weighted ? table.weights[e] * value : value; };
         for (; e + 4 <= last && targets[e + 3] < end; e += 4) add_edge(e), add_edge(e + 1), add_edge(e + 2), add_edge(e + 3);
         for (; e < last && targets[e] < end; ++e) add_edge(e);

@@ -208,7 +208,12 @@ class Lanes {
           for (long cell = 0; cell < cells; ++cell) io.everyone[i] += io.in[i][cell * depth];
         }
       });
-      for (io.cell = 0; io.cell < cells; ++io.cell) run_phase<phase>(block[io.cell * depth + vector], shared[vector], io);
+      for (io.cell = 0; io.cell < cells; ++io.cell) {
+        Passed passed;
+        unrolled<PARTS[phase]>([&](auto part) __attribute__((always_inline)) {
+          run_part<phase, part>(block[io.cell * depth + vector], shared[vector], io, passed);
+        });
+      }
       if constexpr (phase == PHASES - 1)
         for (int i = 0; i < TOTALS; ++i)
           for (int lane = 0; lane < LANES; ++lane) call.store_total(totals[vector * LANES + lane], step, i, io.totals[i][lane]);

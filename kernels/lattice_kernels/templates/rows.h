@@ -40,6 +40,7 @@ struct RowIo {
   template <int i> INLINE real recall(i32 slot) const {
     const scalar* row = pasts[i] + slot[0] * edges.cells + at;
     if constexpr (AXES == 0) return splat<real>(*row);
+    if constexpr (GRID) __builtin_prefetch(row + count, 0, 2);  // the next row
     if (!ragged) return load<real>(row);
     if (count == 1) return splat<real>(*row);
     real values;
@@ -48,6 +49,7 @@ struct RowIo {
   }
   template <int i> INLINE void keep(i32 slot, real values) {
     scalar* row = pasts[i] + slot[0] * edges.cells + at;
+    if constexpr (GRID) __builtin_prefetch(row + count, 0, 2);
     if (AXES > 0 && !ragged) return store(row, values);
     for (int lane = 0; lane < LANES; ++lane)
       if (lane < count - at) row[lane] = values[lane];
@@ -143,7 +145,7 @@ class Rows {
   }
 
  private:
-  static constexpr long MOST_STEPS = 32;
+  static constexpr long MOST_STEPS = 32, TILE = 16;
   const Call& call;
   const int threads;
   const Layout layout;
@@ -312,18 +314,32 @@ class Rows {
           read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + row * layout.width, b * LANES, count);
         });
     const Shared& __restrict shared = worker.shared;
-    io.slide(-2 * LANES), io.slide(-LANES);
-    for (io.at = 0; io.at < count; io.at += LANES, ++block) {
-      io.slide(io.at);
-      io.ragged = __builtin_expect(io.at + LANES > count, 0);
-      run_phase<phase>(*block, shared, io);
-    }
+    if constexpr (PARTS[phase] == 1) run_parts<phase, 0>(block, shared, io, nullptr, 0, count);
+    else
+      for (long begin = 0; begin < count; begin += TILE * LANES) {
+        Passed passed[TILE];
+        run_parts<phase, 0>(block + begin / LANES, shared, io, passed, begin, smaller(begin + TILE * LANES, count));
+      }
     close_row<(phase + 1) % PHASES>(level + 1, row);
     if constexpr (phase == PHASES - 1) {
       for (int i = 0; i < TOTALS; ++i) row_sums(step)[row * TOTALS + i] = add_lanes(io.totals[i]);
       for (int i = 0; i < call.taps; ++i)
         if (const long slot = taps[i].slot(step); slot >= 0) copy_tap(taps[i], slot, step + 1, row);
     }
+  }
+
+  // Takes some cells of a row through the parts of a phase, from this one on: see parts.py.
+  template <int phase, int part>
+  static INLINE void run_parts(Block* __restrict block, const Shared& __restrict shared, RowIo& io, Passed* passed, long begin, long end) {
+    Passed unused;
+    io.slide(begin - 2 * LANES), io.slide(begin - LANES);
+    long k = 0;
+    for (io.at = begin; io.at < end; io.at += LANES, ++k) {
+      io.slide(io.at);
+      io.ragged = __builtin_expect(io.at + LANES > io.count, 0);
+      run_part<phase, part>(block[k], shared, io, PARTS[phase] > 1 ? passed[k] : unused);
+    }
+    if constexpr (part + 1 < PARTS[phase]) run_parts<phase, part + 1>(block, shared, io, passed, begin, end);
   }
 
   template <bool weighted>

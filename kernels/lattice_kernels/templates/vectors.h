@@ -85,6 +85,21 @@ INLINE bool any(mask where) {
   return all;
 }
 
+// One bit for each lane.
+INLINE unsigned bits_of(mask where) {
+#if defined(__AVX512DQ__) && !defined(__clang__)
+  if constexpr (sizeof where == 64 && LANES == 8) {
+    typedef long long Words __attribute__((vector_size(64)));
+    Words words;
+    __builtin_memcpy(&words, &where, sizeof where);
+    return __builtin_ia32_cvtq2mask512(words);
+  }
+#endif
+  unsigned bits = 0;
+  for (int lane = 0; lane < LANES; ++lane) bits |= (where[lane] & 1) << lane;
+  return bits;
+}
+
 // exp(x) = 2^n exp(r) with |r| < 0.35, to within two roundings. Sigmoids make it the commonest function, and
 // a call to the library's would spill every register. Results below 4e-308 are 0, as XLA flushes them.
 INLINE f64 inline_exp(f64 x) {
