@@ -12,9 +12,9 @@ from benchmarks.compare.workloads import Data, Job
 _REST = {"x": 0.0, "y": 0.0, "z": 0.0}
 
 
-def _lattice(side: int) -> lt.Network:
+def _lattice(side: int, delay: float | None = None) -> lt.Network:
     return lt.Network(
-        lt.Rulkov(sigma=w.SIGMA), gap=lt.Electrical(lt.grid((side, side)), g=w.G, normalize=True)
+        lt.Rulkov(sigma=w.SIGMA), gap=lt.Electrical(lt.grid((side, side)), g=w.G, normalize=True, delay=delay)
     )
 
 
@@ -25,6 +25,10 @@ def _final(net: lt.Network, data: Data, **options: Any) -> Job:
 
 def rulkov(data: Data) -> Job:
     return _final(_lattice(len(data["x"])), data)
+
+
+def delayed(data: Data) -> Job:
+    return _final(_lattice(len(data["x"]), w.DELAY), data)
 
 
 def regimes(data: Data) -> Job:

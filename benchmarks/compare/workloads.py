@@ -15,6 +15,7 @@ NETWORK_I, NETWORK_G, NETWORK_DT = 0.5, 0.002, 0.05
 SHEAR, DISPERSION, LANDAU_G, LANDAU_DT = -0.8, 0.5, 1.0, 0.02  # the Ginzburg-Landau equation
 BARKLEY_G, BARKLEY_DT = 16.0, 0.005
 FIELD_DT = 0.02  # Stuart-Landau cells under a wide kernel
+DELAY = 10  # steps, in the delayed Rulkov lattice
 RING = 100_000
 SPARSE_POINTS = 101  # pynamicalsys takes every so many points of the map
 OURS = "neurolattice"
@@ -174,6 +175,15 @@ WORKLOADS = [
         [(1, ("C",))],
     ),
     Workload("Barkley disc 512x512", "barkley", _disc, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]),
+    Workload(
+        "Rulkov 512x512, delay of 10",
+        "delayed",
+        lambda: _rulkov(512, 512),
+        512**2,
+        {OURS: 2000, "Undelayed": 2000},
+        [(1 / 2.5, ("Undelayed",))],
+        yardstick="Undelayed",
+    ),
     *map(_window, (30, 35_000)),
     *map(_wide_kernel, (31, 101)),
 ]

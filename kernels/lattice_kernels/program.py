@@ -342,7 +342,7 @@ def _blank(value: Value) -> jax.ShapeDtypeStruct:
 
 
 def _is_fixed_divisor(dividend: Value, divisor: Value) -> bool:
-    """Whether to multiply by its inverse. Bodies without pasts do not, so that stored runs keep their bits."""
+    """Whether to multiply by its inverse. Only bodies with pasts do: stored runs of others keep their bits."""
     fixed = not (divisor.carried or divisor.timed or divisor.literal)
     return fixed and dividend.carried and divisor.dtype.kind == "f"
 

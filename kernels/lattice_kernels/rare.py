@@ -33,23 +33,23 @@ def find_guards(
     """
     place = {value: i for i, value in enumerate(order)}
     only_if: dict[Value, set[Guard]] = {value: set() for value in wanted}
-    guards = {}
+    guards, inside = {}, set(computed)
     for user in reversed(computed):
         earlier = [g for g in only_if[user] if _is_fixed(g.mask) or place.get(g.mask, 0) < place[user]]
         if earlier:
             guards[user] = max(earlier, key=lambda g: (g.mask.rare, place.get(g.mask, 0), g.truth))
         for position, value in enumerate(user.operands):
-            needs = only_if[user] | _guards_of_operand(user, position)
+            needs = only_if[user] | _guards_of_operand(user, position, inside)
             only_if[value] = only_if.get(value, needs) & needs
     worthwhile = {guard for value, guard in guards.items() if guard.mask.rare or value.operation in LIBM}
     return {value: guard for value, guard in guards.items() if guard in worthwhile}
 
 
-def _guards_of_operand(user: Value, position: int) -> set[Guard]:
+def _guards_of_operand(user: Value, position: int, computed: set[Value]) -> set[Guard]:
     if user.operation not in ("select_n", "and") or position == 0:
         return set()
     mask, truth = user.inputs[0], user.operation == "and" or position == 2
-    if mask.operation == "broadcast_in_dim":
+    if mask.operation == "broadcast_in_dim" and mask in computed:
         mask = mask.inputs[0]
     if _is_fixed(mask) and mask.dtype == bool:
         return {Guard(mask, truth)}

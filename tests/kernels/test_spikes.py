@@ -36,6 +36,7 @@ def test_three_sums_over_one_fanout(cells, dtype):
         np.testing.assert_allclose(found, x @ matrix.T, atol=200 * np.finfo(dtype).eps)
 
 
+@pytest.mark.slow
 def test_a_network_is_the_same_for_any_threads_and_cuts(monkeypatch):
     rng, cells = np.random.default_rng(0), 3001
     edges = rng.integers(0, cells, (20 * cells, 2))

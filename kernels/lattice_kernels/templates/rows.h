@@ -222,8 +222,8 @@ class Rows {
 
   // How many steps a band takes at a time, or 0 to run level by level.
   long steps_in_cache(long band) const {
-    if (uses(FANOUT)) return 0;
-    if (SERIES || uses(SPARSE) || uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
+    if (SERIES || uses(FANOUT) || uses(SPARSE)) return 0;
+    if (uses(EVERYONE) || uses(DENSE) || uses(OFFERED) || uses(WINDOW) || uses(CORRELATION)) return 0;
     const long bytes = layout.slab * layout.blocks * (sizeof(Block) + 2 * SUMS * sizeof(real));
     if (team.size == 1 && band * bytes <= CACHE_BYTES) return 0;
     const long levels = smaller(larger(CACHE_BYTES / bytes - 2, 8), band / 2);
