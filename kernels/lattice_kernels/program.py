@@ -342,7 +342,7 @@ def _blank(value: Value) -> jax.ShapeDtypeStruct:
 
 
 def _is_fixed_divisor(dividend: Value, divisor: Value) -> bool:
-    """Whether to multiply by its inverse. Only bodies with pasts do: stored runs of others keep their bits."""
+    """Whether to take its inverse. Bodies without pasts never do, to keep the bits of stored runs."""
     fixed = not (divisor.carried or divisor.timed or divisor.literal)
     return fixed and dividend.carried and divisor.dtype.kind == "f"
 
