@@ -55,7 +55,7 @@ def eager(system: Any, **options: Any) -> Job:
             lt.simulate(system, steps=100_000, **options)
         except _Intercepted as call:
             arrays, static = call.args[:4], call.args[4:]
-    cells = next(iter(arrays[1].values())).size
+    cells = int(np.prod(arrays[0].setting.shape))
     return Job(lambda *arrays: Recording.advance(*arrays, *static), arrays, static[0], cells)
 
 
@@ -83,6 +83,18 @@ def _main_job() -> lt.Network:
 def _network() -> Job:
     net = lt.Network(lt.FitzHughNagumo(I=0.5), ampa=lt.AMPA(lt.random_graph(100_000, 50), g=0.002))
     return jitted(net, net.shape, dt=0.1)
+
+
+def _delayed() -> Job:
+    gap = lt.Electrical(lt.grid(SHAPE), g=0.08, normalize=True, delay=10)
+    return eager(lt.Network(lt.Rulkov(), gap=gap))
+
+
+def _spiking() -> Job:
+    synapses = lt.OnSpike(lt.random_graph(100_000, 50), g=0.1, into="V", delay=1.5)
+    drive = lt.Poisson(rate=9.0, g=0.1, into="V")
+    net = lt.Network(lt.IntegrateAndFire(refractory=2.0), synapses=synapses, drive=drive)
+    return eager(net, dt=0.1, integrator="euler")
 
 
 def _driven() -> Job:
@@ -137,6 +149,8 @@ PROGRAMS = [
     ),
     Program("sparse network, RK4", _network, kernels=10, launches=11),
     Program("resets, pulse, noise, Rate", _driven, kernels=1.1, launches=5),
+    Program("lattice with a delay", _delayed, kernels=3, launches=4),
+    Program("spiking network", _spiking, kernels=8, launches=10),
     Program("8 tangents, float32", _tangents, kernels=4, launches=6),
     # A gradient takes each step three times forward and once back, and copies its checkpoints.
     Program("gradient of a lattice", _lattice_gradient, kernels=11, launches=13, copies=0.5),

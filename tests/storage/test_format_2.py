@@ -1,7 +1,7 @@
 """Files of format 2. Once a release has written this format, never rewrite those in `format_2/`.
 
-Until then, add to `network` or `own_code`, and run `python -m tests.storage.test_format_2` to write them
-again.
+Until then, add to `network`, `spiking` or `own_code`, and run `python -m tests.storage.test_format_2` to
+write them again.
 """
 
 import contextlib
@@ -53,6 +53,18 @@ def own_code(edge=1.0, decay=1.0, strength=1.0):
     return lt.Network(lt.FitzHughNagumo(), syn=Tiring(lt.ring(3), g=0.1, tau=4.0, into="w"), noise=noise)
 
 
+def spiking():
+    ring = lt.graph([(0, 1), (1, 2), (2, 0)])
+    return lt.Network(
+        lt.Izhikevich(I=np.array([20.0, 30.0, 40.0]), refractory=0.35),
+        slow=lt.Additive(ring, g=0.1, variable="u", into="current", delay=0.43, max_delay=0.8),
+        syn=lt.OnSpike(ring, g=0.05, tau=2.0, reversal=0.0, delay=np.array([0.65, 1.2, 2.5])),
+        kicks=lt.OnSpike(ring, g=0.5, into="v", level=-50.0, rearm=-55.0),
+        drive=lt.Poisson(rate=2.0, g=0.5, tau=1.0),
+        cue=lt.SpikeTimes([1.05, 4.5], targets=[0, 2], weights=np.array([1.0, 2.0]), g=1.0, into="v"),
+    )
+
+
 OWN_CALL = {"steps": 10, "dt": 0.1, "integrator": "heun", "backend": "xla"}
 CHANGES = [pytest.param(name, marks=pytest.mark.slow) for name in ("edge", "decay", "strength")]
 
@@ -62,19 +74,23 @@ def format_of(path):
         return int(np.ravel(file.attrs["lattice_format"])[0])
 
 
-def test_the_files_open_and_resume(tmp_path, chunks, chunks_of):
+@pytest.mark.parametrize(
+    ("samples", "build"),
+    [(SAMPLES, network), pytest.param(SAMPLES / "spiking", spiking, marks=pytest.mark.slow)],
+)
+def test_the_files_open_and_resume(samples, build, tmp_path, chunks, chunks_of):
     chunks_of(32)
-    shutil.copytree(SAMPLES, tmp_path, dirs_exist_ok=True)
-    net = network()
+    shutil.copytree(samples, tmp_path, dirs_exist_ok=True)
+    net = build()
     resumed = lt.simulate(net, **CALL, checkpoint=tmp_path / "checkpoint.nc", stream=tmp_path / "stream.nc")
     assert chunks.count == 1
-    loaded, fresh = lt.load(SAMPLES / "run.nc"), lt.simulate(net, **CALL)
+    loaded, fresh = lt.load(samples / "run.nc"), lt.simulate(net, **CALL)
     assert fresh["spikes"].times.size
     assert facts_of({"system": loaded.system}) == facts_of({"system": net})
     for run in resumed, loaded, lt.load(tmp_path / "stream.nc"):
         assert_close(run, fresh)
-    assert {format_of(tmp_path / f"{name}.nc") for name in ("run", "stream", "own_code")} == {2}
-    assert format_of(SAMPLES / "checkpoint.nc") == 2
+    assert {format_of(tmp_path / f"{name}.nc") for name in ("run", "stream")} == {2}
+    assert format_of(samples / "checkpoint.nc") == format_of(SAMPLES / "own_code.nc") == 2
 
 
 def test_a_system_that_format_1_can_hold_stays_in_it(tmp_path):
@@ -101,7 +117,8 @@ def test_changed_code_is_refused(change, tmp_path, chunks, chunks_of):
 
 if __name__ == "__main__":
     shutil.rmtree(SAMPLES, ignore_errors=True)
-    SAMPLES.mkdir()
+    (SAMPLES / "spiking").mkdir(parents=True)
     lt.simulate(own_code(), **OWN_CALL).save(SAMPLES / "own_code.nc")
-    with contextlib.chdir(SAMPLES):  # so that no file holds a path of this machine
-        write_run_and_unfinished(Path(), network(), CALL)
+    for folder, net in (SAMPLES, network()), (SAMPLES / "spiking", spiking()):
+        with contextlib.chdir(folder):  # so that no file holds a path of this machine
+            write_run_and_unfinished(Path(), net, CALL)
