@@ -1,5 +1,7 @@
 """A delay per edge, against loops in NumPy and the event-driven oracle."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -213,3 +215,30 @@ def test_the_kernel_takes_a_batch_of_delays(make):
         )(delays)
 
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), ends("fused"), ends("xla"))
+
+
+def bent(n, longest):
+    net = regions(n, longest)
+    link = net.inputs["link"]
+    return net.with_inputs(link=Pairwise(link.topology, 2.0, delay=link.delay, max_delay=longest))
+
+
+@slow
+@pytest.mark.parametrize("make", [regions, bent, neurons])
+def test_the_kernel_has_the_tangents_of_xla(make):
+    options = {"k": 2, "steps": 400, "dt": 0.05, "integrator": "heun"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # so short a run has not converged
+        slower, faster = (lt.lyapunov(make(5, 2.0), backend=each, **options) for each in ("xla", "fused"))
+    np.testing.assert_allclose(faster.exponents, slower.exponents, atol=1e-8)
+
+
+def test_other_delays_and_weights_need_no_compilation(compilations):
+    weights, delays, bend, course = case(WIRING)
+    mapped(Bent, WIRING, delays, bend, course, 20, "xla")
+    compilations.clear()
+    found = mapped(Bent, lt.graph(EDGES, weights=2 * weights), delays / 2, bend, course, 20, "xla")
+    assert not compilations
+    np.testing.assert_allclose(
+        found, by_hand(Bent, WIRING, 2 * weights, delays / 2, bend, course, 20), atol=1e-11
+    )
