@@ -16,7 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from lattice_kernels.edges import at_source
-from lattice_kernels.exchange import Sparse, _Held
+from lattice_kernels.exchange import Sparse
 
 # (a cell's value in each past, an edge's number) -> for each tap, its term of each sum
 Terms = Callable[[Sequence[jax.Array], jax.Array], list[list[jax.Array]]]
@@ -39,6 +39,10 @@ class Lags:
     taps: int
     outputs: int = 2
     terms: Terms | None = None
+
+    def held(self) -> "Lags":
+        """This method is the parameter of the primitive, for the reason given at `_Held` in exchange.py."""
+        return self
 
     @functools.cached_property
     def tangent(self) -> "Lags":
@@ -87,15 +91,14 @@ def _mark(
     pasts: Sequence[jax.Array], slot: jax.Array, lags: Lags, ages: jax.Array, numbers: jax.Array, output: int
 ) -> jax.Array:
     newest = jax.lax.dynamic_index_in_dim(pasts[0], slot, 0, keepdims=False)
-    return lagged_p.bind(newest, ages, numbers, slot, *pasts, pattern=_Held(lags), output=output)
+    return lagged_p.bind(newest, ages, numbers, slot, *pasts, pattern=lags.held, output=output)
 
 
 def _jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: _Held, output: int
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: Callable[[], Lags], output: int
 ) -> tuple[jax.Array, jax.Array]:
     # Bodies take tangents of the carry alone, so the numbers of the edges are constants here.
     lags, (_, ages, numbers, slot, *pasts) = pattern(), primals
-    assert isinstance(lags, Lags)
     result, moved = lagged_p.bind(*primals, pattern=pattern, output=output), list(tangents[4:])
     if all(isinstance(tangent, ad.Zero) for tangent in moved):
         return result, jnp.zeros_like(result)

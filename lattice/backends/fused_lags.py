@@ -61,11 +61,11 @@ class MarkedLags(LaggedSum):
 
     def of_past(self, ring: jax.Array, when: Instant) -> jax.Array:
         if self.rare:
-            return self._pushed(self.shared, ring, when.count, 0)[0]
+            return self._pushed(self.shared, ring, when.latest, 0)[0]
         # A line between two steps never reaches past the present, so a step starts as the one before ended.
         behind = self.is_flow and self.points == 2 and when.fraction == 0
         ages, factors = self._taps(1.0 if behind else when.fraction, ring.dtype)
-        slot = when.count % len(ring)
+        slot = when.latest % len(ring)
         return kernels.lagged_sum(ring, slot, self.summed, ages, factors * self.listing.weights, behind)
 
     def over_pasts(
@@ -75,7 +75,7 @@ class MarkedLags(LaggedSum):
             sent = jax.tree.map(kernels.at_source, source)
             for key, ring in rings.items():
                 taps = self._taps(when.fraction, ring.dtype)
-                sent[key] = kernels.lagged_at_source(ring, when.count % len(ring), self.each, *taps)
+                sent[key] = kernels.lagged_at_source(ring, when.latest % len(ring), self.each, *taps)
             edges, weights = self.listing.edges, self.listing.weights
             return {
                 key: kernels.edge_sum(terms, edges, weights) for key, terms in function(sent, target).items()

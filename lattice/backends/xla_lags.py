@@ -61,7 +61,7 @@ class GatheredLags(LaggedSum):
     def _heard(self, ring: jax.Array, when: Instant) -> jax.Array:
         window = Window.at(self.operator.lags - when.fraction, self.operator.points, ring.dtype)
         ages = [window.nearest + back for back in range(self.operator.points)]
-        return window.combine([self._read(ring, when.count, age) for age in ages])
+        return window.combine([self._read(ring, when.latest, age) for age in ages])
 
     def _read(self, ring: jax.Array, count: jax.Array, ages: jax.Array) -> jax.Array:
         """For each edge, the value of its source so many steps before the step `count`."""

@@ -245,9 +245,9 @@ class Lagged(Operator):
 
 
 class Instant(NamedTuple):
-    """A fraction of a step after the step `count`, which is the latest that a ring holds."""
+    """A fraction of a step after the `latest` step that a ring holds."""
 
-    count: jax.Array
+    latest: jax.Array
     fraction: float
 
 

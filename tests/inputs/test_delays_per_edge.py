@@ -242,3 +242,17 @@ def test_other_delays_and_weights_need_no_compilation(compilations):
     np.testing.assert_allclose(
         found, by_hand(Bent, WIRING, 2 * weights, delays / 2, bend, course, 20), atol=1e-11
     )
+
+
+@slow
+def test_a_sweep_over_the_speed_of_conduction(backend):
+    weights, delays, bend, course = case(WIRING)
+    net = lt.Network(Linear(), link=Bent(WIRING, 0.05, bend=bend, delay=delays, max_delay=6))
+
+    def end(system, speed):
+        return lt.simulate(
+            system.replace(delay=delays / speed), steps=20, state={"x": course}, backend=backend
+        ).state["x"]
+
+    expected = [by_hand(Bent, WIRING, weights, delays / speed, bend, course, 20) for speed in (1, 1.7, 3)]
+    np.testing.assert_allclose(lt.sweep(end, net, {"speed": [1, 1.7, 3]}), expected, atol=1e-11)
