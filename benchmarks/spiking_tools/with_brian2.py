@@ -6,6 +6,7 @@ import shutil
 import tempfile
 
 import brian2 as b2
+import numpy as np
 
 from benchmarks.spiking_tools.networks import BRUNEL, CUBA, DT, TAU, Job
 
@@ -70,6 +71,11 @@ def brunel(threads: int) -> Job:
     inputs = [b2.PoissonInput(cells, "v", b.inputs[0], b.drive / b.inputs[0] / b2.ms, b.jumps[0])]
     for kind, sources in enumerate([cells[: b.excitatory], cells[b.excitatory :]]):
         inputs.append(b2.Synapses(sources, cells, on_pre=f"v += {b.jumps[kind]}", delay=b.delay * b2.ms))
-        # Synapses that are made source by source lie together in memory, which delivers spikes faster.
-        inputs[-1].connect(p=b.inputs[kind] / len(sources))
+        generator = np.random.default_rng(kind)
+        picks = [generator.choice(len(sources), b.inputs[kind], replace=False) for _ in range(b.cells)]
+        # In the order of their sources, the synapses of a spike lie together in memory.
+        pairs = np.sort(
+            np.array(picks, np.int32) * b.cells + np.arange(b.cells, dtype=np.int32)[:, None], None
+        )
+        inputs[-1].connect(i=pairs // b.cells, j=pairs % b.cells)
     return _job(cells, inputs, b.duration)
