@@ -48,6 +48,8 @@ def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str |
         raise RuntimeError(f'backend="fused" cannot run this: {cause}. Use backend="xla".')
     if cause:
         message = f'Using the slower "xla" back end, as "fused" cannot run this: {cause}.'
+        if "elementwise" in cause:
+            message += " If the model couples its own cells, write that part as an `lt.Coupling` instead."
         warnings.warn(f'{message} Pass backend="xla" to silence this warning.', stacklevel=3)
         return "xla"
     return backend

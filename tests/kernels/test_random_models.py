@@ -82,7 +82,7 @@ def test_an_unsupported_primitive_falls_back_with_one_warning():
         def update(self, state, current):
             return {"x": state["x"] - state["x"].mean()}
 
-    with pytest.warns(UserWarning, match="reduce_sum") as caught:
+    with pytest.warns(UserWarning, match=r"reduce_sum.*lt\.Coupling") as caught:
         run = lt.simulate(Mean(), steps=3, state={"x": np.arange(3.0)})
     assert (len(caught), run.backend, run.state["x"].tolist()) == (1, "xla", [-1, 0, 1])
     with pytest.raises(RuntimeError, match="reduce_sum"):
