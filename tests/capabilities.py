@@ -43,15 +43,39 @@ def recovery(state):
     return 1 + state["w"] ** 2
 
 
+class Resetting(lt.ResetFlow):
+    """It fires about twice in a unit of time, and only v jumps."""
+
+    variables = ("v", "w")
+    I: float = 1.0
+
+    def derivative(self, state, current):
+        return {"v": self.I - state["v"] - 0.3 * state["w"] + current, "w": state["v"] - state["w"]}
+
+    def spike_level(self):
+        return 0.2
+
+    def reset(self, state):
+        return {"v": -0.05}
+
+
+# Rows run apart if they have a mask, which a system has only if all its couplings do, or if they have times.
+GROUPS = ("whole", "masked", "timed")
+
+
 class Row(NamedTuple):
-    input: object
+    input: object  # or a model, which takes the place of CELL
     refused: dict = {}  # noqa: RUF012  # by use, words of the error
     parameter: str = "g"  # the one that is differentiated, swept and fitted
-    masked: bool = False  # a system has a mask only if all its grids do, so these rows run apart
+    group: str = "whole"  # see GROUPS
 
 
 def masked(coupling):
-    return Row(coupling, masked=True)
+    return Row(coupling, group="masked")
+
+
+def timed(part, refused, parameter="g"):
+    return Row(part, refused, parameter, "timed")
 
 
 def grid(boundary="no-flux", **options):
@@ -59,6 +83,8 @@ def grid(boundary="no-flux", **options):
 
 
 IN_TIME, ONE_DEVICE = {"fixed_points": "changes with time"}, {"devices": "has a graph"}
+DELAYED = {"fixed_points": "delay"}
+EDGE_DELAYS = np.random.default_rng(1).uniform(0.1, 0.5, lt.grid(SHAPE, "no-flux").n_edges)
 
 ROWS = {
     "into_variable": Row(lt.Electrical(grid(), 0.05, variable="w", into="w")),
@@ -74,6 +100,15 @@ ROWS = {
     "several_values": masked(Several(grid("periodic", mask=MASK), 0.05)),
     "own_variables": masked(Filtered(grid(mask=MASK), 0.05)),
     "edge": masked(Saturating(grid(0.5, kernel=KERNEL, mask=MASK), 0.05)),
+    "delay": timed(
+        lt.Additive(grid(), 0.5, variable="w", into="v", delay=0.23, max_delay=0.5), DELAYED, "delay"
+    ),
+    "edge_delays": timed(lt.Electrical(grid(), 0.05, variable="w", into="w", delay=EDGE_DELAYS), DELAYED),
+    "on_spike": timed(
+        lt.OnSpike(grid(), 0.05, tau=0.5, delay=0.15), {"fit": "OnSpike", "fixed_points": "OnSpike|delay"}
+    ),
+    "refractory": timed(Resetting(refractory=0.17), {"fit": "refractory"}, "refractory"),
+    "poisson": timed(lt.Poisson(rate=2.0, g=0.02, into="v"), IN_TIME),
 }
 
 
@@ -83,17 +118,26 @@ class Case(NamedTuple):
     rows: dict
 
     @classmethod
-    def of(cls, use, masked):
-        return cls({k: row for k, row in ROWS.items() if row.masked == masked and use not in row.refused})
+    def of(cls, use, group):
+        return cls({k: row for k, row in ROWS.items() if row.group == group and use not in row.refused})
 
     @property
     def network(self):
-        cell = CELL.replace(I=np.full(SHAPE, CELL.I))
-        return lt.Network(cell, **{name: row.input for name, row in self.rows.items()})
+        parts = dict(zip(self.prefixes, (row.input for row in self.rows.values())))
+        cell = parts.pop("model", CELL)
+        return lt.Network(cell.replace(I=np.full(SHAPE, cell.I)), **parts)
+
+    @property
+    def prefixes(self):
+        return ["model" if isinstance(row.input, lt.Flow) else name for name, row in self.rows.items()]
+
+    @property
+    def group(self):
+        return next(iter(self.rows.values())).group
 
     @property
     def names(self):
-        return [f"{name}.{row.parameter}" for name, row in self.rows.items()]
+        return [f"{name}.{row.parameter}" for name, row in zip(self.prefixes, self.rows.values())]
 
     @property
     def values(self):
@@ -101,7 +145,7 @@ class Case(NamedTuple):
 
     @property
     def inside(self):
-        return MASK if any(row.masked for row in self.rows.values()) else np.ones(SHAPE, bool)
+        return MASK if self.group == "masked" else np.ones(SHAPE, bool)
 
     def at(self, values):
         return self.network.replace(dict(zip(self.names, values)))

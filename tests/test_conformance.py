@@ -14,9 +14,11 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import lattice as lt
+from lattice.core.layout import TIMER
+from lattice.core.protocol import anatomy
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
-from tests.capabilities import ROWS, Case
+from tests.capabilities import GROUPS, ROWS, Case
 from tests.models.catalogue import MODELS, network
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -100,7 +102,12 @@ def assert_same_end(run, system, **options):
 def jacobian_inside(case, state, steps):
     """Of some steps, between the cells within the mask."""
     flat, unravel = ravel_pytree(state)
-    whole = jax.jit(jax.jacfwd(lambda x: flat_end(case.network, state=unravel(x), steps=steps)))(flat)
+
+    def end(start):
+        after = lt.simulate(case.network, state=unravel(start), **RUN | {"steps": steps}).state
+        return ravel_pytree({name: after[name] for name in state})[0]
+
+    whole = jax.jit(jax.jacfwd(end))(flat)
     inside = np.tile(case.inside.ravel(), len(state))
     return np.asarray(whole)[inside][:, inside]
 
@@ -122,18 +129,41 @@ def jit_vmap_grad(case, folder):
     assert np.abs(slopes).min() > 1e-3
 
 
+def largest_exponent(case):
+    """With pasts and timers the Jacobian is singular, so this follows one tangent through a long run."""
+    state, long = lt.simulate(case.network, **RUN).state, {"steps": 2000}
+    flat, unravel = ravel_pytree(state)
+    direction = np.random.default_rng(0).normal(size=len(flat))
+
+    def growth(steps):
+        tangent = jax.jvp(
+            lambda x: flat_end(case.network, state=unravel(x), steps=steps), (flat,), (direction,)
+        )[1]
+        return np.log(np.linalg.norm(tangent) / np.linalg.norm(direction))
+
+    found = lt.lyapunov(case.network, state=state, k=1, **RUN | long).exponents[0]
+    assert found == pytest.approx(growth(**long) / 200, abs=0.02)
+
+
 def lyapunov(case, folder):
+    if case.group == "timed":
+        return largest_exponent(case)
     state = lt.simulate(case.network, **RUN).state
     found, jacobian = lt.lyapunov(case.network, state=state, **RUN), jacobian_inside(case, state, 10)
     assert len(found.exponents) == len(jacobian)
     assert found.exponents.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1])
+    return None
 
 
 def fixed_points(case, folder):
+    if case.group == "timed":  # the cell rests only if it is driven less
+        case = Case({name: row._replace(input=row.input.replace(I=-0.5)) for name, row in case.rows.items()})
     point = lt.analysis.fixed_points(case.network, {"v": (-2, 0)}, starts=8)[0]
     for name, values in lt.simulate(case.network, state=point.state, **RUN).state.items():
-        np.testing.assert_allclose(values[case.inside], point.state[name][case.inside], atol=1e-9)
-    multipliers = np.abs(np.linalg.eigvals(jacobian_inside(case, point.state, 1)))
+        if name != TIMER:
+            np.testing.assert_allclose(values[case.inside], point.state[name][case.inside], atol=1e-9)
+    state = {name: values for name, values in point.state.items() if name != TIMER}
+    multipliers = np.abs(np.linalg.eigvals(jacobian_inside(case, state, 1)))
     np.testing.assert_allclose(np.sort(np.abs(1 + 0.1 * point.eigenvalues)), np.sort(multipliers), atol=1e-7)
 
 
@@ -199,10 +229,19 @@ def marks(use):
     return [pytest.mark.slow] if USES[use] in SLOW else []
 
 
-@pytest.mark.parametrize("masked", [False, True], ids=["whole", "masked"])
-@pytest.mark.parametrize("use", [pytest.param(use, marks=marks(use)) for use in USES])
-def test_every_capability_works(use, masked, tmp_path):
-    USES[use](Case.of(use, masked), tmp_path)
+@pytest.mark.parametrize(
+    ("use", "group"),
+    [
+        pytest.param(use, group, marks=marks(use))
+        for use in USES
+        for group in GROUPS
+        if Case.of(use, group).rows
+    ],
+)
+def test_every_capability_works(use, group, tmp_path):
+    case = Case.of(use, group)
+    np.testing.assert_array_equal(anatomy(case.network).mask, case.inside if group == "masked" else None)
+    USES[use](case, tmp_path)
 
 
 @pytest.mark.parametrize(
