@@ -183,7 +183,7 @@ def equations_of(system: System, frozen: Mapping[str, Values] | None, varied: st
             f"the system has {size:,} unknowns, and a dense Jacobian is built for at most {MOST_UNKNOWNS:,}; "
             "study one cell or a smaller network"
         )
-    if Kind.HELD in made_of.kinds.values() or _reads_the_clock(equations, size):
+    if Kind.HELD in made_of.kinds.values() or _reads_the_clock(start.system, start.setting, start.state):
         raise ValueError(
             "the system has noise or an input that changes with time, so it has no fixed points; "
             "leave that input out, or put lt.Constant in its place"
@@ -214,7 +214,7 @@ def interval(name: str, pair: tuple[float, float]) -> tuple[float, float]:
     return float(limits[0]), float(limits[1])
 
 
-def _reads_the_clock(equations: Equations, size: int) -> bool:
-    """Whether the residual is computed from the step count, as every stimulus in time and all noise are."""
-    jaxpr = jax.make_jaxpr(equations.residual)(np.zeros(size), 0.0, 0).jaxpr
-    return len(jaxpr.invars) - 1 in arguments_read(jaxpr)
+def _reads_the_clock(system: System, setting: Setting, state: State) -> bool:
+    """Whether a step is computed from the step count, as every stimulus in time and all noise are."""
+    jaxpr = jax.make_jaxpr(lambda count: stepper_of(system, setting).step(state, count).state)(0).jaxpr
+    return bool(arguments_read(jaxpr))
