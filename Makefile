@@ -23,10 +23,14 @@ lint: $(VENV)/.installed-dev
 bench: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python -m benchmarks.compare --peers $(PEERS)/bin/python $(ARGS)
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.dense
+	$(BIN)/python -m benchmarks.regions --peers $(PEERS)/bin/python
+	$(BIN)/python -m benchmarks.mackey_glass $(PEERS)/bin/python
+	$(BIN)/python -m benchmarks.spiking --peers $(PEERS)/bin/python
 
 $(PEERS)/.installed:
 	$(PEERS_PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys setuptools
+	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys jitcdde setuptools
+	-$(PEERS)/bin/pip install nest-simulator
 	touch $@
 
 $(BIN)/pip:

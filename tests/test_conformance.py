@@ -131,18 +131,15 @@ def jit_vmap_grad(case, folder):
 
 def largest_exponent(case):
     """With pasts and timers the Jacobian is singular, so this follows one tangent through a long run."""
-    state, long = lt.simulate(case.network, **RUN).state, {"steps": 2000}
+    fine = RUN | {"dt": 0.02, "steps": 10_000}
+    state = lt.simulate(case.network, **fine).state
     flat, unravel = ravel_pytree(state)
     direction = np.random.default_rng(0).normal(size=len(flat))
-
-    def growth(steps):
-        tangent = jax.jvp(
-            lambda x: flat_end(case.network, state=unravel(x), steps=steps), (flat,), (direction,)
-        )[1]
-        return np.log(np.linalg.norm(tangent) / np.linalg.norm(direction))
-
-    found = lt.lyapunov(case.network, state=state, k=1, **RUN | long).exponents[0]
-    assert found == pytest.approx(growth(**long) / 200, abs=0.02)
+    tangent = jax.jvp(lambda x: flat_end(case.network, state=unravel(x), **fine), (flat,), (direction,))[1]
+    growth = np.log(np.linalg.norm(tangent) / np.linalg.norm(direction))
+    assert lt.lyapunov(case.network, state=state, k=1, **fine).exponents[0] == pytest.approx(
+        growth / 200, abs=0.02
+    )
 
 
 def lyapunov(case, folder):
@@ -156,7 +153,7 @@ def lyapunov(case, folder):
 
 
 def fixed_points(case, folder):
-    if case.group == "timed":  # the cell rests only if it is driven less
+    if "refractory" in case.rows:  # the cell rests only if it is driven less
         case = Case({name: row._replace(input=row.input.replace(I=-0.5)) for name, row in case.rows.items()})
     point = lt.analysis.fixed_points(case.network, {"v": (-2, 0)}, starts=8)[0]
     for name, values in lt.simulate(case.network, state=point.state, **RUN).state.items():

@@ -30,8 +30,10 @@ def lag_of(coupling: Coupling, setting: Setting) -> jax.Array | None:
     """The delay in steps. A traced one cannot be refused, so one that is out of range is NaN."""
     if coupling.delay is None or not np.size(coupling.delay):
         return None
-    lag, longest = in_steps(coupling.delay, setting), in_steps(coupling.max_delay or 0.0, setting)
-    return jnp.where((lag >= (1 if setting.integrator else 0)) & (lag <= longest), lag, np.nan)
+    lag = in_steps(coupling.delay, setting)
+    # The bound is compared as a time: a compiler may round two divisions by dt differently.
+    within = jnp.asarray(coupling.delay, lag.dtype) <= jnp.asarray(coupling.max_delay, lag.dtype)
+    return jnp.where((lag >= (1 if setting.integrator else 0)) & within, lag, np.nan)
 
 
 def points_for(setting: Setting) -> int:

@@ -1,9 +1,5 @@
 """Delays and spikes, as far as an analysis must know of them."""
 
-import jax
-import jax.numpy as jnp
-
-from lattice.core.arrays import State
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
@@ -26,21 +22,12 @@ def refuse_delays_and_spikes(system: System, subject: str, advice: str) -> None:
             )
 
 
-def jumping_variables(system: System) -> set[str]:
-    """The variables of a flow that resets or `OnSpike` make jump."""
-    made_of = anatomy(system)
-    jumping = {
-        find_target(part.into, made_of, prefix[:-1]).name if part.tau is None else f"{prefix}s"
-        for prefix, part in made_of.parts
-        if isinstance(part, OnSpike)
-    }
-
-    def changed(state: State) -> State:
-        after = made_of.cell._jumps(state)
-        return {name: after[name] for name in state if name in after and after[name] is not state[name]}
-
-    if made_of.resets:
-        jumping |= set(
-            jax.eval_shape(changed, dict.fromkeys(made_of.cell.variables, jnp.zeros(system.shape)))
-        )
-    return jumping
+def moved_by_spikes(system: System) -> dict[str, str]:
+    """The variables of a flow that the spikes of its cells make jump, each with when that is."""
+    made_of, causes = anatomy(system), {}
+    for prefix, part in made_of.parts:
+        if made_of.continuous and isinstance(part, OnSpike):
+            name = prefix[:-1]
+            variable = find_target(part.into, made_of, name).name if part.tau is None else f"{name}.s"
+            causes[variable] = f'each spike that "{name}" brings'
+    return causes

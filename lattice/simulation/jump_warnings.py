@@ -5,29 +5,17 @@ from lattice.core.layout import TIMER
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.inputs.delays import PAST
-from lattice.inputs.spikes import OnSpike
-from lattice.inputs.targets import find_target
+from lattice.inputs.jumps_and_delays import moved_by_spikes
 from lattice.recorders.base import Recorder, View
 from lattice.recorders.crossings import NO_SLOPE
 from lattice.recorders.derivatives import warn_if_differentiated
-
-
-def _moved_by_spikes(system: System) -> dict[str, str]:
-    """The variables of a flow that the spikes of its cells make jump, each with when that is."""
-    made_of, causes = anatomy(system), {}
-    for prefix, part in made_of.parts:
-        if made_of.continuous and isinstance(part, OnSpike):
-            name = prefix[:-1]
-            variable = find_target(part.into, made_of, name).name if part.tau is None else f"{name}.s"
-            causes[variable] = f'each spike that "{name}" brings'
-    return causes
 
 
 def _causes_of_jumps(system: System, setting: Setting) -> dict[str, str]:
     """The same, with the variables that resets change."""
     made_of = anatomy(system)
     reset = View(system, setting, made_of.variables[0], None).jumping | (made_of.kinds.keys() & {TIMER})
-    return _moved_by_spikes(system) | dict.fromkeys(reset, "each reset")
+    return moved_by_spikes(system) | dict.fromkeys(reset, "each reset")
 
 
 def delayed_jumps(system: System, setting: Setting) -> str | None:
@@ -58,7 +46,7 @@ def guarded_record(record: object, name: str, recorder: Recorder, view: View, st
     """A traced record, which warns when it is differentiated if that misses the movement of spikes."""
     if recorder._is_stepwise(view):
         return warn_if_differentiated(record, NO_SLOPE.format(f'The record "{name}"'), state[view.variable])
-    if (cause := _moved_by_spikes(view.system).get(view.variable)) and recorder._interpolates(view):
+    if (cause := moved_by_spikes(view.system).get(view.variable)) and recorder._interpolates(view):
         return warn_if_differentiated(
             record,
             f'The record "{name}" locates crossings of "{view.variable}", which jumps at {cause}. Where a '

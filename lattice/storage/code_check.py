@@ -114,5 +114,5 @@ def _test_step(stepper: Stepper, state: State, count: jax.Array) -> State:
         current = drive.at(state, 0.0).current
         landed = integrate(lambda each, _: cell._equations(each, current), restart, (1 - share) * dt, "heun")
         moved |= {name: jnp.where((after >= 0) | (before >= 0), landed[name], moved[name]) for name in landed}
-    after, pasts = moved | drive.held(), stepper.layout.pasts.names
-    return {name: stepper.setting.fill(name, values) for name, values in after.items() if name not in pasts}
+    stepped, pasts = moved | drive.held(), stepper.layout.pasts.names
+    return {name: stepper.setting.fill(name, values) for name, values in stepped.items() if name not in pasts}

@@ -16,7 +16,7 @@ from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
-from lattice.inputs.jumps_and_delays import jumping_variables
+from lattice.inputs.jumps_and_delays import moved_by_spikes
 from lattice.recorders.traces import Trace
 from lattice.simulation import pace
 from lattice.simulation.given_past import Given
@@ -136,7 +136,7 @@ def orbit_diagram(
         size = abs(follow(system, point, _EARLY, 0)).max() if flow and not start_size else start_size
         return follow(system, point, steps, skipped), size
 
-    smooth = flow and not (anatomy(system).resets or jumping_variables(system))
+    smooth = flow and not (anatomy(system).resets or moved_by_spikes(system))
     grid, rows, diverged = {"value": values}, [], []
     # Only the maxima of each batch are kept, since all traces together may not fit in memory.
     with pace.progress_bar(len(values), progress, "point") as advance:

@@ -18,8 +18,8 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
-from lattice.inputs.jumps_and_delays import jumping_variables
 from lattice.inputs.network import Network
+from lattice.simulation.jump_warnings import delayed_jumps
 
 _BEYOND = 2  # rows beyond the whole steps of a delay, which an interpolation or a late spike may read
 _ROWS_PER_EXPONENT = 3  # each further exponent adds half a wave to the past, and a wave needs six steps
@@ -101,13 +101,10 @@ def check_measurable(system: System, setting: Setting, *, cloned: bool) -> None:
             'method="cloned" cannot follow OnSpike or a refractory time, as a clone may have its spike in '
             'another step; use method="tangent"'
         )
-    remembered = [name.removeprefix(PAST) for name in layout.pasts.names if name.startswith(PAST)]
-    if remembered and (torn := sorted(jumping_variables(system) & set(remembered))):
+    if reason := delayed_jumps(system, setting):
         raise ValueError(
-            f'a delayed coupling reads "{torn[0]}", which jumps at resets or spikes. Its past is '
-            "interpolated "
-            "across the jumps, so the exponents would be wrong; send the spikes by lt.OnSpike(delay=), or "
-            "delay a variable that does not jump"
+            f"the exponents would be wrong: {reason}. Send the spikes by lt.OnSpike(delay=), or delay a "
+            "variable that does not jump"
         )
 
 
