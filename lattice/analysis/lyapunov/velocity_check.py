@@ -360,6 +360,8 @@ class _Steps:
             defects = jnp.where(fired, jnp.fmin(defects, jnp.abs(pushed.rest * dt - 1)), defects)
             # A cell that starts above its threshold is reset with no crossing.
             defects = jnp.where(within(self.inside, after.rest == 1).any(), 0, defects)
+        if TIMER in state:  # a release is an event within the step too, with the errors of one
+            fired = fired | ((state[TIMER] > 0) & (after.state[TIMER] <= 0))
         return state | after.state, jnp.where(fired, 0, defects).max(), jnp.where(fired, defects, 0).max()
 
     def _norm(self, velocity: State) -> jax.Array:
