@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Sequence
-from math import prod
 
 import jax
 import jax.numpy as jnp
@@ -108,7 +107,7 @@ class _Reader:
         ranks = [leaf.ndim for leaf in jax.tree.leaves(carry)]  # a past has one more axis
         self.used = arguments_read(jaxpr) or [ranks.index(min(ranks))]
         self.shape = self.blank[self.used[0]].shape
-        self.bytes_per_step = 8 * prod(self.shape) * len(self.used) / sampler.every
+        self.bytes_per_step = sum(self.blank[i].nbytes for i in self.used) / sampler.every
         self.cells, self.order = None, None
         if sampler.cells is not None:
             self.cells, self.order = np.unique(sampler.cells, return_inverse=True)

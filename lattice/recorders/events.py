@@ -1,6 +1,8 @@
 """Onsets of spikes and bursts, and the phases that follow from them."""
 
 from dataclasses import field
+from types import ModuleType
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +13,13 @@ from lattice.core.arrays import Array, Parameter, State, library_of
 from lattice.core.precision import widest
 from lattice.core.protocol import Step, anatomy
 from lattice.core.result import Result
+from lattice.recorders.backlog import Backlog, RowsOnDemand
 from lattice.recorders.base import Notes, View
 from lattice.recorders.crossings import NO_SLOPE, Crossings
 from lattice.recorders.derivatives import warn_if_differentiated, with_derivative_of
 
 WORD = 32  # each cell shifts one bit per step into a word, which is sampled when it is full
+_BITS_OF_OCTET = np.array([128, 64, 32, 16, 8, 4, 2, 1], np.uint8)
 _NO_ONSET = -1.0  # in place of the share of a step that follows an onset
 
 
@@ -57,13 +61,13 @@ class Events(Result):
     @property
     def period(self) -> Array:
         """The mean interval between each cell's onsets, or NaN if it has fewer than two."""
-        xp = library_of(self)
+        xp = self._library
         return xp.where(self.count > 1, (self.last - self.first) / xp.maximum(self.count - 1, 1), np.nan)
 
     @property
     def mean_period(self) -> Array:
         """T: the mean of all intervals of all cells, or NaN if there are none."""
-        xp = library_of(self)
+        xp = self._library
         cells = tuple(range(np.ndim(self.duration), np.ndim(self.count)))
         intervals, span = xp.maximum(self.count - 1, 0).sum(cells), xp.nansum(self.last - self.first, cells)
         return xp.where(intervals > 0, span / xp.maximum(intervals, 1), np.nan)[()]
@@ -71,7 +75,7 @@ class Events(Result):
     @property
     def phases(self) -> Array:
         """2 pi `first` / T for each cell, folded into [0, 2 pi), or NaN if it has no onset."""
-        xp, silent = library_of(self), self.count == 0
+        xp, silent = self._library, self.count == 0
         turns = xp.where(silent, 0, self.first) / self._per_run(self.mean_period)  # no NaN for the gradient
         return xp.where(silent, np.nan, 2 * np.pi * (turns % 1))[()]
 
@@ -79,7 +83,7 @@ class Events(Result):
         """P(phi): the centres of the bins, and the density of `phases` in each."""
         if np.ndim(self.duration):
             raise TypeError("phase_distribution is for one run; call it inside the function given to vmap")
-        xp, bins = library_of(self), checks.whole("bins", bins, 1)
+        xp, bins = self._library, checks.whole("bins", bins, 1)
         edges = np.linspace(0, 2 * np.pi, bins + 1)
         counts, _ = xp.histogram(xp.nan_to_num(xp.ravel(self.phases), nan=-1), edges)
         return (edges[1:] + edges[:-1]) / 2, counts / (xp.maximum(counts.sum(), 1) * edges[1])
@@ -123,6 +127,11 @@ class Events(Result):
         gaps = np.diff(self._rows_by_cell(), axis=0)
         return gaps[gaps[:, 1] == 0, 0] * float(self._dt)
 
+    @property
+    def _library(self) -> ModuleType:
+        """It does not look at `_log`, which would work out its rows."""
+        return library_of((self.count, self.first, self.last, self.duration, self._dt))
+
     def _trains(self) -> list[np.ndarray]:
         """The times of each cell."""
         return np.split(self._rows_by_cell()[:, 0] * float(self._dt), np.cumsum(np.asarray(self.count))[:-1])
@@ -151,6 +160,10 @@ class Events(Result):
         if self._dense:
             return _located(np.asarray(log), 0)
         return _unpack(np.asarray(log), 0) if self._packed else np.asarray(log)
+
+
+# Set after the dataclass is made, which would take it for a default.
+Events._log = RowsOnDemand("_log")  # type: ignore[assignment, misc]
 
 
 def events_at(onsets: Array, dt: Parameter) -> Events:
@@ -190,10 +203,14 @@ def _located(rests: np.ndarray, first: int) -> np.ndarray:
 def _unpack(words: np.ndarray, first: int) -> np.ndarray:
     """Rows (step, cell) for the set bits of words (sample, *cells), whose highest bit is the oldest."""
     words = words.reshape(len(words), np.prod(words.shape[1:], dtype=int))
-    sample, cell = np.nonzero(words)
-    which, bit = np.nonzero(np.unpackbits(words[sample, cell].astype(">u4").view(np.uint8)).reshape(-1, WORD))
-    step = (first + sample[which]) * WORD + bit + 1
-    return np.stack([step, cell[which]], axis=1)[np.argsort(step, kind="stable")]
+    active = np.flatnonzero(words.any(axis=0))
+    # The bits are laid out as (step, active cell), so that they are found in the order of the rows.
+    octets = words.take(active, axis=1).astype(">u4").view(np.uint8).reshape(len(words), len(active), 4)
+    bits = (np.ascontiguousarray(octets.transpose(0, 2, 1))[:, :, None] & _BITS_OF_OCTET[:, None]) != 0
+    found, steps = np.flatnonzero(bits), np.arange(len(words) * WORD + 1)
+    counts = np.diff(np.searchsorted(found, steps * len(active)))
+    found -= np.repeat(steps[:-1] * len(active), counts)
+    return np.stack([np.repeat(first * WORD + steps[1:], counts), active.take(found)], axis=1)
 
 
 class _Onsets(Crossings):
@@ -243,20 +260,25 @@ class _Onsets(Crossings):
         return _located(samples, first) if self.precise else _unpack(samples, first)
 
     def _most_rows(self, samples: np.ndarray) -> int:
-        return int((samples != _NO_ONSET if self.precise else np.bitwise_count(samples)).sum())
+        if self.precise:
+            return int(np.count_nonzero(samples != _NO_ONSET))
+        words = np.ascontiguousarray(samples).ravel()
+        return int(np.bitwise_count(words if words.size % 2 else words.view(np.uint64)).sum())
 
-    def _finish(self, view: View, notes: Notes, samples: Array | None, steps: int) -> Events:
+    def _finish(self, view: View, notes: Notes, samples: Array | Backlog | None, steps: int) -> Events:
         xp, dt = library_of((notes, samples, view.setting)), view.setting.dt
         cells, log = jax.tree.map(xp.asarray, notes.cells), samples
-        raw = self.times and not isinstance(samples, np.ndarray)
+        raw = self.times and not isinstance(samples, np.ndarray | Backlog)
         packed, dense = raw and not self.precise, raw and self.precise
         if "word" in cells and steps % WORD:
             word = (cells["word"] << np.uint32(-steps % WORD))[None]
-            log = xp.concatenate([log, word if packed else _unpack(word, steps // WORD)])
+            rest = word if packed else _unpack(word, steps // WORD)
+            log = log.followed_by(rest) if isinstance(log, Backlog) else xp.concatenate([log, rest])
         first, last = (
             xp.where(cells["count"] > 0, cells[name] * dt, np.nan)[()] for name in ("first", "last")
         )
-        return Events(cells["count"].astype(widest(int))[()], first, last, steps * dt, dt, log, packed, dense)
+        count = cells["count"].astype(widest(int))[()]
+        return Events(count, first, last, steps * dt, dt, cast(Array | None, log), packed, dense)
 
     def _is_stepwise(self, view: View) -> bool:
         return not anatomy(view.system).continuous

@@ -10,6 +10,7 @@ import numpy as np
 
 from lattice.backends.devices import to_host
 from lattice.core.memory import memory_budget, readable
+from lattice.recorders.backlog import Backlog, Waiting
 from lattice.recorders.base import Recorder
 from lattice.recorders.traces import Activity, Measure, Trace
 
@@ -21,7 +22,6 @@ Kept = TypeVar("Kept")  # what a checkpoint keeps of them
 
 _COPIES = 2  # of condensed rows: moving them to more room, or into the result, takes a second for a moment
 _TELLING_BYTES = 2**26  # so many rows are taken to show the rate of the whole run
-_SLICE_BYTES = 2**18  # of samples that are condensed at once, which can take 500 times as much
 
 
 def can_stream(recorder: Recorder) -> bool:
@@ -139,45 +139,57 @@ class _InMemory(Store[object, object]):
         self._keep(value, 0)
 
 
-class _Condensed(Store[np.ndarray, np.ndarray]):
-    """Rows whose number shows only as they come."""
+class _Condensed(Store[np.ndarray, np.ndarray | Backlog]):
+    """Rows whose number shows only as they come.
 
-    rows: np.ndarray
-    used: int
+    Samples that are smaller than their rows wait until those are read. They cannot in a run with a
+    checkpoint, which keeps rows. Such a run begins with `restore`.
+    """
 
     def __init__(
         self, name: str, recorder: Recorder, steps: int, empty: jax.ShapeDtypeStruct, room: _Room
     ) -> None:
         super().__init__(name, recorder, steps)
-        self.room = room
-        self._restore(recorder._condense(np.empty(empty.shape, empty.dtype), 0))
+        self.room, self.may_wait = room, True
+        self.rows, self.used = recorder._condense(np.empty(empty.shape, empty.dtype), 0), 0
+        self.later: list[np.ndarray | Waiting] = []  # all from the first samples that wait
+        self.length = 0  # of the rows in use and the later ones
 
-    def value(self) -> np.ndarray:
-        return self.rows[: self.used]
+    def value(self) -> np.ndarray | Backlog:
+        return Backlog(self.rows[: self.used], tuple(self.later)) if self.later else self.rows[: self.used]
 
     def _keep(self, samples: np.ndarray, first: int) -> None:
-        self._reserve(self.used + self.recorder._most_rows(samples))
-        length = max(1, _SLICE_BYTES // max(samples[0].nbytes, 1))
-        for start in range(0, len(samples), length):
-            new = self.recorder._condense(samples[start : start + length], first + start)
-            self.rows[self.used : self.used + len(new)] = new
-            self.used += len(new)
+        new = Waiting(self.recorder._condense, samples, first, self.recorder._most_rows(samples))
+        self.length += new.length
+        expected = self._claim_room()
+        try:
+            if self.may_wait and samples.nbytes < new.length * sample_bytes(self.rows):
+                self.later.append(new)
+            elif self.later:
+                self.later.append(Backlog(self.rows[:0], (new,)).rows())
+            else:
+                self._grow()
+                new.write_to(self.rows[self.used :])
+                self.used = self.length
+        except MemoryError:
+            raise self._refusal(expected) from None
 
-    def _reserve(self, needed: int) -> None:
-        """Make room for so many rows, or refuse as soon as their rate shows that the run cannot fit."""
-        each, left = _COPIES * sample_bytes(self.rows), self.room.left_for(self.name)
-        expected = each * needed * self.total / self.count
-        if expected > left and each * needed > min(_COPIES * _TELLING_BYTES, left / 16):
+    def _claim_room(self) -> float:
+        """The bytes that the whole run will take at this rate. Refuses as soon as they clearly cannot fit."""
+        size, left = _COPIES * sample_bytes(self.rows) * self.length, self.room.left_for(self.name)
+        expected = size * self.total / self.count
+        if expected > left and size > min(_COPIES * _TELLING_BYTES, left / 16):
             raise self._refusal(expected)
-        if needed > len(self.rows):
-            length = max(needed, min(2 * needed, left // each))
-            try:
-                rows = np.empty((length, *self.rows.shape[1:]), self.rows.dtype)
-            except MemoryError:
-                raise self._refusal(expected) from None
-            rows[: self.used] = self.value()
+        self.room.taken[self.name] = size
+        return expected
+
+    def _grow(self) -> None:
+        if self.length > len(self.rows):
+            most = self.room.left_for(self.name) // (_COPIES * sample_bytes(self.rows))
+            length = max(self.length, min(2 * self.length, most))
+            rows = np.empty((length, *self.rows.shape[1:]), self.rows.dtype)
+            rows[: self.used] = self.rows[: self.used]
             self.rows = rows
-        self.room.taken[self.name] = each * needed
 
     def _refusal(self, size: float) -> ValueError:
         advice = (
@@ -186,8 +198,10 @@ class _Condensed(Store[np.ndarray, np.ndarray]):
         )
         return _too_big(self.name, size, self.room.budget, advice)
 
-    def _restore(self, value: np.ndarray) -> None:
-        self.rows, self.used = value, len(value)
+    def _restore(self, value: np.ndarray | Backlog) -> None:
+        self.rows = value.rows() if isinstance(value, Backlog) else value
+        self.used = self.length = len(self.rows)
+        self.later, self.may_wait = [], False
 
 
 class _OnDisk(Store[object, None]):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from lattice.recorders import backlog
 from lattice.simulation import pace, sample_buffers
 
 
@@ -58,7 +59,7 @@ def test_chatter_is_reported(model, level):
 @pytest.mark.usefixtures("unoptimised")
 def test_too_many_onsets_are_refused_early_and_the_checkpoint_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(pace, "steps_per_chunk", lambda *args: 64)
-    monkeypatch.setattr(sample_buffers, "_SLICE_BYTES", 1)
+    monkeypatch.setattr(backlog, "_SLICE_BYTES", 1)
     cells = lt.IntegrateAndFire(I=np.full(50, 2.5), g=0)
     options = {"steps": 6400, "dt": 0.1, "state": {"V": 0.1}, "backend": "xla", "checkpoint": tmp_path / "c"}
     record = {"a": lt.Spikes(), "b": lt.Spikes()}
