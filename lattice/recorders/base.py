@@ -11,10 +11,12 @@ In compiled code, after the transient:
                      looks within the step writes `_observe` instead.
     _measure         After `_track`, every `_every` steps: a sample of the chosen cells. If `_summed` is set,
                      it gives per-cell terms, and the loop sums each over the chosen cells within the mask.
+    _as_totals       In place of `_measure`, where a kernel can add up what the sample is made from.
 
 On the host:
     _condense        After each chunk of steps: shrink its samples. `_ragged` says that their number changes.
                      `_most_rows` tells it beforehand. Under `jit`, `vmap` or `grad` both are left out.
+                     If the samples are smaller than their rows, `_finish` may get a `Backlog` of those.
     _warn            Once: say what the last notes show to be wrong with the record.
     _finish          Once: the record, from the last notes and all samples. It may be traced.
     _sampled         Under a transformation: the variables whose samples the record's derivative rests on.
@@ -43,6 +45,7 @@ from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.tracing.dependencies import arguments_read
+from lattice.tracing.totals import Totals
 
 Numbers = TypeVar("Numbers", bound=Array)
 
@@ -216,6 +219,10 @@ class Recorder(Component, ABC):
     def _measure(self, view: View, notes: Notes, state: State) -> Any:
         """A sample. The notes and the state hold the chosen cells only."""
         return ()
+
+    def _as_totals(self, view: View, state: State, variances: bool) -> Totals | None:
+        """`_measure` as arithmetic on sums over all cells, if it is that and is wanted at each step."""
+        return None
 
     def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:
         """Shrink a run of samples, from number `first` on, after they have reached the host."""

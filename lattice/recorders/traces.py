@@ -1,5 +1,6 @@
 """Recorders whose result is their samples."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
 
@@ -12,6 +13,7 @@ from lattice.core.component import cast
 from lattice.core.protocol import Step, anatomy
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.recorders.crossings import turns_past
+from lattice.tracing.totals import Totals
 
 
 class _Samples(Recorder):
@@ -66,6 +68,12 @@ class Measure(_Samples):
     def _measure(self, view: View, notes: Notes, state: State) -> object:
         present = {name: values for name, values in state.items() if name in view.variables}
         return jax.tree.map(jnp.asarray, self.function(present))
+
+    def _as_totals(self, view: View, state: State, variances: bool) -> Totals | None:
+        if self.every > 1 or view.cells is not None or view.count == 1:
+            return None
+        present = {name: values for name, values in state.items() if name in view.variables}
+        return Totals.of(functools.partial(self._call_user_code, view), present, variances)
 
 
 class Activity(_Samples):

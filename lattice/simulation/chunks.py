@@ -159,9 +159,10 @@ class Chunked(Job[Reached]):
         alignment = gcd(length, begun)  # less than the length only if another back end wrote the checkpoint
         for done in range(begun, max(steps, 1), length):
             taken = min(length, steps - done)
-            end = part.advance(
-                state, notes, np.asarray(done, widest(int)), taken, alignment, self.backend, False
-            )
+            chunk = (state, notes, np.asarray(done, widest(int)), taken, alignment, self.backend, False)
+            end = part.advance(*chunk, True)
+            if not end.accurate and end.finite:
+                end = part.advance(*chunk, False)
             if not end.finite:
                 raise divergence.explain(part.system, part.setting, state, part.origin + done, taken)
             state, notes = end.state, end.notes

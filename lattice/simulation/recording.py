@@ -1,7 +1,7 @@
 """A system with its recorders, as one body for a back end."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -23,6 +23,7 @@ from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
 from lattice.recorders.base import Legend, Notes, Recorder, View
 from lattice.tracing.cost import work_of
 from lattice.tracing.digests import Code
+from lattice.tracing.totals import Totals
 
 
 class Chunk(NamedTuple):
@@ -33,6 +34,7 @@ class Chunk(NamedTuple):
     samples: dict[str, Samples]  # ceil(steps / every) entries, of which the last may be unused
     fused: Array | np.bool_
     finite: Array | np.bool_
+    accurate: Array | np.bool_ = np.True_  # if not, a variance was lost to rounding: see `Recording.advance`
 
 
 class _Carry(NamedTuple):
@@ -85,7 +87,7 @@ class Recording(NamedTuple):
         notes = {name: self.recorders[name]._begin(view, state) for name, view in self.views().items()}
         return {name: own._replace(cells=self.setting.by_rows(own.cells)) for name, own in notes.items()}
 
-    @functools.partial(LoopJit, static_argnames=("steps", "alignment", "backend", "traced"))
+    @functools.partial(LoopJit, static_argnames=("steps", "alignment", "backend", "traced", "variances"))
     def advance(
         self,
         state: State,
@@ -95,18 +97,28 @@ class Recording(NamedTuple):
         alignment: int,
         backend: str,
         traced: bool,
+        variances: bool = False,
     ) -> Chunk:
-        """Take a chunk of steps. The arguments are as in `LoopSpec` and `choice.advance`."""
-        spec, carry = self._loop_spec(state, notes, done, steps, alignment)
+        """Take a chunk of steps. The arguments are as in `LoopSpec` and `choice.advance`.
+
+        With `variances`, a kernel finds those of a `Measure` from sums of squares. That fails where the cells
+        nearly agree, so the caller must take the chunk again without, unless it is `accurate`.
+        """
+        splits = {} if backend == "xla" else self._splits(state, variances)
+        spec, carry = self._loop_spec(state, notes, done, steps, alignment, splits)
         (carry, totals, samples), fused = choice.advance(spec, carry, backend, traced)
+        accurate = jnp.array(True)
         for name, view in self.views().items():
-            if self._sums_each_step(name):
+            if split := splits.get(name):
+                samples[name], kept = jax.vmap(split.finish)(totals[:, : split.count])
+                totals, accurate = totals[:, split.count :], accurate & kept.all()
+            elif self._sums_each_step(name):
                 count = len(
                     jax.eval_shape(functools.partial(self.recorders[name]._measure, view), notes[name], state)
                 )
                 samples[name], totals = totals[:, :count], totals[:, count:]
         notes = {name: notes[name]._replace(cells=cells) for name, cells in carry.notes.items()}
-        return Chunk(carry.state, notes, samples, fused, is_finite(carry.state))
+        return Chunk(carry.state, notes, samples, fused, is_finite(carry.state), accurate)
 
     def survey(self, state: State, backend: str = "auto") -> tuple[float, dict[str, Samples]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""
@@ -117,7 +129,7 @@ class Recording(NamedTuple):
         return learn_of_loop(Recording._obstacle, "fused", self, state)
 
     def _survey(self, state: State) -> tuple[float, dict[str, Samples]]:
-        spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0)
+        spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0, {})
         work = work_of(jax.make_jaxpr(spec.body(_surveyed_sum))(carry, self.origin).jaxpr)
         samplers = self._samplers(self.begin(state))
         for sampler in spec.samplers.values():
@@ -127,29 +139,48 @@ class Recording(NamedTuple):
         )
 
     def _obstacle(self, state: State) -> str | None:
-        return choice.why_not_fused(*self._loop_spec(state, self.begin(state), 0, 1, 0))
+        splits = self._splits(state, variances=True)
+        return choice.why_not_fused(*self._loop_spec(state, self.begin(state), 0, 1, 0, splits))
+
+    def _splits(self, state: State, variances: bool) -> dict[str, Totals]:
+        """The recorders whose samples follow from sums over the cells, though they are not `_summed`."""
+        views = self.views().items()
+        found = {name: self.recorders[name]._as_totals(view, state, variances) for name, view in views}
+        return {name: split for name, split in found.items() if split}
 
     def _sums_each_step(self, name: str) -> bool:
         return self.recorders[name]._summed and self.recorders[name]._every == 1
 
-    def _watchers(self, notes: dict[str, Notes]) -> list["_Watcher"]:
+    def _watchers(self, notes: dict[str, Notes], splits: Mapping[str, Totals]) -> list["_Watcher"]:
         return [
-            _Watcher(name, self.recorders[name], view, notes[name], self._sums_each_step(name))
+            _Watcher(
+                name, self.recorders[name], view, notes[name], self._sums_each_step(name), splits.get(name)
+            )
             for name, view in self.views().items()
         ]
 
     def _samplers(self, notes: dict[str, Notes]) -> dict[str, Sampler]:
         return {
             watcher.name: Sampler(every, watcher.view.cells, watcher.sample)
-            for watcher in self._watchers(notes)
+            for watcher in self._watchers(notes, {})
             if (every := watcher.recorder._every)
         }
 
     def _loop_spec(
-        self, state: State, notes: dict[str, Notes], done: Count, steps: int, alignment: int
+        self,
+        state: State,
+        notes: dict[str, Notes],
+        done: Count,
+        steps: int,
+        alignment: int,
+        splits: Mapping[str, Totals],
     ) -> tuple[LoopSpec, _Carry]:
-        body = functools.partial(_RecordedStep, self, self._watchers(notes))
-        samplers = {name: s for name, s in self._samplers(notes).items() if not self._sums_each_step(name)}
+        body = functools.partial(_RecordedStep, self, self._watchers(notes, splits))
+        samplers = {
+            name: s
+            for name, s in self._samplers(notes).items()
+            if not (name in splits or self._sums_each_step(name))
+        }
         spec = LoopSpec(body, self.setting, self.origin + done, steps, samplers, done, alignment)
         return spec, _Carry(state, {name: own.cells for name, own in notes.items()})
 
@@ -163,6 +194,7 @@ class _Watcher:
     view: View
     first_notes: Notes
     sums_each_step: bool  # then the back end adds up its terms, and it needs no sampler
+    split: Totals | None  # likewise
 
     def notes_in(self, carry: _Carry) -> Notes:
         return self.first_notes._replace(cells=carry.notes[self.name])
@@ -176,10 +208,12 @@ class _Watcher:
 
     def summands(self, carry: _Carry) -> list[jax.Array]:
         """From the carry of all cells."""
+        if self.split:
+            return self.split.terms(carry.state, widest())
         if not self.sums_each_step:
             return []
         terms = self.recorder._measure(self.view, self.notes_in(carry), carry.state)
-        return [_chosen(term, self.view) for term in terms]
+        return _chosen(terms, self.view)
 
 
 class _RecordedStep:
@@ -205,13 +239,19 @@ def _surveyed_sum(operator: Operator, setting: Setting) -> Sum:
     return NoInputs() if isinstance(operator, Outputs) else xla_sum(operator, setting)
 
 
-def _within(mask: np.ndarray | None, term: jax.Array) -> jax.Array:
+def _within(mask: Array | None, term: jax.Array) -> jax.Array:
     return term if mask is None else jnp.where(mask, term, 0)
 
 
-def _chosen(term: jax.Array, view: View) -> jax.Array:
-    """A per-cell term, counted as often as its cell was chosen, and not at all outside the mask."""
+def _chosen(terms: Sequence[jax.Array], view: View) -> list[jax.Array]:
+    """Per-cell terms, counted as often as their cell was chosen, and not at all outside the mask.
+
+    All share one array for that, since a kernel keeps each array that it meets beside the cells.
+    """
     if view.cells is None:
-        return _within(view.mask, term)
+        mask = None if view.mask is None else jnp.asarray(view.mask)
+        return [_within(mask, term) for term in terms]
     members = view.cells.ravel() if view.inside is None else view.cells[view.inside].ravel()
-    return term * np.bincount(members, minlength=term.size).reshape(term.shape).astype(term.dtype)
+    counts = np.bincount(members, minlength=terms[0].size).reshape(terms[0].shape)
+    weights = jnp.asarray(counts.astype(terms[0].dtype))
+    return [term * weights.astype(term.dtype) for term in terms]
