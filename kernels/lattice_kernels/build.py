@@ -90,8 +90,9 @@ def register(generated: str, real: str) -> str:
     compiler = find_compiler()
     lanes = compiler.vector_bytes * 8 // int(real[1:])
     math = _math_functions(generated, real, compiler.vector_bytes)
-    head = [f"#define LANES {lanes}", f"#define REAL {real}", '#include "vectors.h"']
-    source = "\n".join([*head, *math, generated, '#include "entry.h"', ""])
+    head = [f"#define LANES {lanes}", f"#define REAL {real}", '#include "normals.h"']
+    draws = f"constexpr int DRAWS = {generated.count('NORMAL(')};"
+    source = "\n".join([*head, *math, generated, draws, '#include "entry.h"', ""])
     templates = [path.read_text() for path in sorted(TEMPLATES.glob("*.h"))]
     key = [source, *templates, *compiler.command, *_FLAGS, compiler.macros, jaxlib.__version__]
     name = "lattice_" + hashlib.sha256("\0".join(key).encode()).hexdigest()[:32]

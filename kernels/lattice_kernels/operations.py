@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.extend.core import JaxprEqn
 
 TYPES = {
     "float64": "f64",
@@ -58,6 +59,17 @@ _BITS = {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}
 _SHIFTS = {"shift_left": "<<", "shift_right_logical": ">>"}
 _BY_KIND = {"f": _NUMBERS | _FLOATS, "i": _NUMBERS | _BITS, "u": _NUMBERS | _BITS, "m": _BITS}
 
+_NORMAL = "_threefry_normal"  # a jitted function of two keys, the numbers of the cells, and the step
+
+
+def draws_normals(equation: JaxprEqn, cells: tuple[int, ...], real: np.dtype) -> bool:
+    """Whether it is a call that templates/normals.h stands in for: a draw for each cell, with one key."""
+    if equation.primitive.name != "jit" or equation.params["name"] != _NORMAL:
+        return False
+    avals: list[Any] = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    expected = [*((shape, np.dtype("uint32")) for shape in ((), (), cells, ())), (cells, real)]
+    return [(aval.shape, aval.dtype) for aval in avals] == expected
+
 
 def literal(number: np.ndarray) -> str:
     """A constant, exactly, in every lane."""
@@ -92,6 +104,8 @@ def expression(
     if not arguments or (name == "reshape" and params.get("dimensions") is not None):
         return None
     first, kind = arguments[0], types[0][0]
+    if name == "jit" and params["name"] == _NORMAL:
+        return f"NORMAL({', '.join(arguments)})"
     if name == "convert_element_type":
         return _convert(first, types[0], result)
     if name == "select_n":

@@ -20,7 +20,7 @@ from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Pattern, neighbour_sum_p
 from lattice_kernels.grids import shifted_p
 from lattice_kernels.lags import lagged_p
-from lattice_kernels.operations import TYPES, expression
+from lattice_kernels.operations import TYPES, draws_normals, expression
 from lattice_kernels.pasts import Ring, print_recall, within
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
@@ -219,7 +219,9 @@ class Program:
             inputs = tuple(map(read, equation.invars))
             if equation.effects:
                 raise CannotFuse(f'"{equation.primitive.name}" has side effects')
-            if equation.primitive.name in _CALLS:
+            if equation.primitive.name in _CALLS and not draws_normals(
+                equation, self.cells, self.carry[0].dtype
+            ):
                 callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
                 if equation.params.get("name") == "rarely":

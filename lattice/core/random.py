@@ -4,6 +4,7 @@ The generator is Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), as in `jax
 in elementwise operations so that it fuses into the step; JAX's own is a loop on the CPU.
 """
 
+import functools
 import zlib
 from math import prod
 
@@ -13,13 +14,16 @@ import numpy as np
 
 from lattice.core.arrays import Count
 
+_Key = tuple[jax.Array, jax.Array]
+_Counters = tuple[_Key, jax.Array, jax.Array]  # the arguments of `threefry`: with the cells and the step
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _LARGEST_INVERTED = 5.0  # the mean of a Poisson count
 _MOST_INVERTED = 23  # at that mean, more events have a probability of 8e-10
 
 
 @jax.jit  # so that its many operations are traced once
-def threefry(key: tuple[jax.Array, jax.Array], a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
+def threefry(key: _Key, a: jax.Array, b: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Two random uint32 words for each pair of counters."""
     keys = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = a + keys[0], b + keys[1]
@@ -31,11 +35,15 @@ def threefry(key: tuple[jax.Array, jax.Array], a: jax.Array, b: jax.Array) -> tu
     return a, b
 
 
-def _words(seed: Count, stream: str, step: Count, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+def _counters(seed: Count, stream: str, step: Count, shape: tuple[int, ...]) -> _Counters:
     step = jnp.asarray(step)
     high = (step >> 31 >> 1).astype(np.uint32)  # in two shifts, for a clock of 32 bits
     key = (jnp.asarray(seed).astype(np.uint32), high ^ np.uint32(zlib.crc32(stream.encode())))
-    return threefry(key, jnp.arange(prod(shape), dtype=np.uint32).reshape(shape), step.astype(np.uint32))
+    return key, jnp.arange(prod(shape), dtype=np.uint32).reshape(shape), step.astype(np.uint32)
+
+
+def _words(seed: Count, stream: str, step: Count, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array]:
+    return threefry(*_counters(seed, stream, step, shape))
 
 
 def _unit(word: jax.Array, dtype: np.dtype) -> jax.Array:
@@ -51,7 +59,13 @@ def uniform(seed: Count, stream: str, step: Count, shape: tuple[int, ...], dtype
 
 def normal(seed: Count, stream: str, step: Count, shape: tuple[int, ...], dtype: np.dtype) -> jax.Array:
     """One standard normal number for each cell. None exceeds 6.7 in size."""
-    return box_muller(*(_unit(word, dtype) for word in _words(seed, stream, step, shape)))
+    return _threefry_normal(*_counters(seed, stream, step, shape), np.dtype(dtype))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _threefry_normal(key: _Key, cells: jax.Array, step: jax.Array, dtype: np.dtype) -> jax.Array:
+    """A kernel knows it by this name, and runs its templates/normals.h instead. `cells` must count up."""
+    return box_muller(*(_unit(word, dtype) for word in threefry(key, cells, step)))
 
 
 def box_muller(radius: jax.Array, angle: jax.Array) -> jax.Array:

@@ -31,6 +31,7 @@ struct RowIo {
   long first, at, count;  // `first` is the cell that the row starts with
   bool ragged;
   Doubles totals[TOTALS + 1];
+  normals::Stretch* stretches;  // one for each of the DRAWS
 
   template <int i> INLINE real own() const { return load<real>(in[i] + at); }
   template <int i> INLINE real replaced() const { return load<real>(out[i] + at); }
@@ -285,6 +286,8 @@ class Rows {
     const long level = step * PHASES + phase, count = layout.count(row);
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
+    normals::Stretch stretches[DRAWS + 1];
+    io.stretches = stretches;
     io.everyone = worker.everyone, io.count = count;
     io.products = &products, io.first = row * layout.width;
     io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent, series.results};
@@ -373,6 +376,8 @@ class Rows {
   void pack(Worker& worker, long row) {
     const long count = layout.count(row), first = row * layout.width;
     RowIo io;
+    normals::Stretch stretches[DRAWS + 1];
+    io.stretches = stretches;
     io.count = count, io.edges.cells = layout.cells;
     for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + first;
     for (int i = 0; i < SUMS; ++i) io.in[i] = buffer(-1, i) + row * layout.pitch, io.out[i] = buffer(0, i) + row * layout.pitch;
