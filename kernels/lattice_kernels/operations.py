@@ -60,6 +60,7 @@ _SHIFTS = {"shift_left": "<<", "shift_right_logical": ">>"}
 _BY_KIND = {"f": _NUMBERS | _FLOATS, "i": _NUMBERS | _BITS, "u": _NUMBERS | _BITS, "m": _BITS}
 
 _NORMAL = "_threefry_normal"  # a jitted function of two keys, the numbers of the cells, and the step
+NORMAL_OPERATIONS = 100  # roughly, what a draw costs
 
 
 def draws_normals(equation: JaxprEqn, cells: tuple[int, ...], real: np.dtype) -> bool:

@@ -13,7 +13,7 @@ from lattice_kernels.exchange import Everyone, Fanout, Sparse
 from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lag_source import AllSeries
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
-from lattice_kernels.operations import TYPES, literal
+from lattice_kernels.operations import NORMAL_OPERATIONS, TYPES, literal
 from lattice_kernels.parts import Parts
 from lattice_kernels.pasts import print_stores
 from lattice_kernels.phases import Phases
@@ -55,6 +55,7 @@ class Source:
             if isinstance(v.pattern, Dense) or (v.is_edge_sum and isinstance(v.pattern, Everyone))
         )
         self.operations = len(program.inside) + sum(map(grid_operations, sums))  # for each cell
+        self.operations += NORMAL_OPERATIONS * sum(value.operation == "jit" for value in program.inside)
         self.tables = list(
             dict.fromkeys(
                 Table.of(v) for v in sums if isinstance(v.pattern, Sparse | Fanout | Dense | Correlation)
