@@ -5,6 +5,7 @@ The body may hold elementwise arithmetic on arrays of one shape, and linear sums
 mean. It is private to neurolattice.
 """
 
+from lattice_kernels.adjoint import Adjoint, Kick, Steps
 from lattice_kernels.build import find_compiler
 from lattice_kernels.dense import Dense, panels
 from lattice_kernels.edges import at_source, edge_sum
@@ -12,26 +13,34 @@ from lattice_kernels.errors import CannotFuse
 from lattice_kernels.exchange import Everyone, Fanout, Sparse, neighbour_sum
 from lattice_kernels.grids import Correlation, Window, shifted
 from lattice_kernels.lags import Lags, lagged_at_source, lagged_sum, pushed_sums
+from lattice_kernels.linearised import Linearised, is_float, push_forward, with_some
 from lattice_kernels.loop import Loop, Tap
 
 __all__ = [
+    "Adjoint",
     "CannotFuse",
     "Correlation",
     "Dense",
     "Everyone",
     "Fanout",
+    "Kick",
     "Lags",
+    "Linearised",
     "Loop",
     "Sparse",
+    "Steps",
     "Tap",
     "Window",
     "at_source",
     "edge_sum",
     "find_compiler",
+    "is_float",
     "lagged_at_source",
     "lagged_sum",
     "neighbour_sum",
     "panels",
+    "push_forward",
     "pushed_sums",
     "shifted",
+    "with_some",
 ]

@@ -25,3 +25,8 @@ def panels(matrix: Matrix) -> Matrix:
     library, cells = np if isinstance(matrix, np.ndarray) else jnp, len(matrix)
     padded = library.pad(matrix, [(0, -cells % PANEL), (0, 0)])
     return padded.reshape(-1, PANEL, cells).swapaxes(1, 2).ravel()
+
+
+def from_panels(weights: jax.Array, cells: int) -> jax.Array:
+    """Undo `panels`."""
+    return weights.reshape(-1, cells, PANEL).swapaxes(1, 2).reshape(-1, cells)[:cells]

@@ -5,14 +5,12 @@ The function is traced like the rest of the body, on arrays with the shape of th
 leads to (templates/edges.h). Both markers are linear, so tangents need nothing more.
 """
 
-from collections.abc import Sequence
-
 import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from lattice_kernels.dense import Dense
-from lattice_kernels.exchange import Everyone, Sparse, _Held
+from lattice_kernels.exchange import Everyone, Sparse, _Held, define_bilinear
 from lattice_kernels.grids import Correlation
 
 at_source_p, edge_sum_p = Primitive("at_source"), Primitive("edge_sum")
@@ -32,13 +30,5 @@ def edge_sum(
     return edge_sum_p.bind(terms, *([] if weights is None else [weights]), pattern=_Held(pattern))
 
 
-def _jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: _Held
-) -> tuple[jax.Array, jax.Array]:
-    # Bodies take tangents of the carry alone, so the weights are constants here.
-    tangent = ad.instantiate_zeros(tangents[0])
-    return edge_sum_p.bind(*primals, pattern=pattern), edge_sum_p.bind(tangent, *primals[1:], pattern=pattern)
-
-
 ad.defjvp(at_source_p, lambda tangent, _: at_source(tangent))
-ad.primitive_jvps[edge_sum_p] = _jvp
+define_bilinear(edge_sum_p)

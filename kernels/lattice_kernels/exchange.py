@@ -1,6 +1,5 @@
 """Sums over neighbours: the only operations of a body in which cells see each other."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
@@ -71,12 +70,13 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
     return neighbour_sum_p.bind(values, *([] if weights is None else [weights]), pattern=_Held(pattern))
 
 
-def _jvp(
-    primals: Sequence[jax.Array], tangents: Sequence[jax.Array], *, pattern: _Held
-) -> tuple[jax.Array, jax.Array]:
-    # Bodies take tangents of the carry alone, so the weights are constants here.
-    tangent = ad.instantiate_zeros(tangents[0])
-    return neighbour_sum(primals[0], pattern(), *primals[1:]), neighbour_sum(tangent, pattern(), *primals[1:])
+def define_bilinear(primitive: Primitive) -> None:
+    """Give a sum its tangent. It is linear in its values, and in its weights if it has any."""
+    ad.defjvp(
+        primitive,
+        lambda tangent, _, *weights, pattern: primitive.bind(tangent, *weights, pattern=pattern),
+        lambda tangent, values, *_, pattern: primitive.bind(values, tangent, pattern=pattern),
+    )
 
 
-ad.primitive_jvps[neighbour_sum_p] = _jvp
+define_bilinear(neighbour_sum_p)

@@ -116,16 +116,24 @@ class Loop:
         return (1, 1, 1, *cells)[-3:] if len(cells) <= 3 else (1, 1, prod(cells))
 
     def _given(self, steps: jax.Array) -> list[jax.Array]:
-        """The fields, feeds, uniforms and streams: those that change have one entry per step."""
-        wanted = [value for name, group in self._source.groups.items() if name != "carry" for value in group]
+        """The fields, feeds, uniforms and streams, and then for each step the row that it reads of each feed.
 
-        mask = (
-            f"int{8 * self._program.carry[0].dtype.itemsize}"  # as wide as the numbers that it chooses among
-        )
+        Those that change have one entry per step, except for tapes.
+        """
+        program, feeds = self._program, self._source.groups["feeds"]
+        given = [value for name, group in self._source.groups.items() if name != "carry" for value in group]
+        wanted = [value.inputs[0] if value.is_taped else value for value in given]
+        mask = f"int{8 * program.carry[0].dtype.itemsize}"  # as wide as the numbers that it chooses among
 
-        def at(step: jax.Array) -> list[jax.Array]:
-            arrays = map(jnp.asarray, self._program.evaluate(wanted, step))
-            spread = (jnp.broadcast_to(a, self._program.cells) if a.size > 1 else a for a in arrays)
-            return [a.astype(mask) if a.dtype == bool else a for a in spread]
+        def at(step: jax.Array, index: jax.Array) -> list[jax.Array]:
+            arrays = map(jnp.asarray, program.evaluate(wanted, step))
+            spread = (
+                jnp.broadcast_to(a, program.cells) if a.size > 1 and not value.is_taped else a
+                for a, value in zip(arrays, given)
+            )
+            rows = [program.evaluate(v.inputs[1:], step)[0] if v.is_taped else index for v in feeds]
+            return [*(a.astype(mask) if a.dtype == bool else a for a in spread), jnp.array(rows, jnp.int32)]
 
-        return jax.vmap(at, out_axes=[0 if value.timed else None for value in wanted])(steps)
+        axes = [0 if value.timed else None for value in wanted]
+        *arrays, rows = jax.vmap(at, out_axes=[*axes, 0])(steps, jnp.arange(len(steps), dtype=jnp.int32))
+        return [*arrays, rows] if feeds else arrays

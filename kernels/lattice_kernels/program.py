@@ -22,6 +22,7 @@ from lattice_kernels.grids import shifted_p
 from lattice_kernels.lags import lagged_p
 from lattice_kernels.operations import TYPES, draws_normals, expression
 from lattice_kernels.pasts import Ring, print_recall, within
+from lattice_kernels.tapes import taped_p
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
 _ON_ROWS = {"dynamic_slice", "dynamic_update_slice"}
@@ -63,6 +64,10 @@ class Value:
     @property
     def is_shift(self) -> bool:
         return self.operation == shifted_p.name
+
+    @property
+    def is_taped(self) -> bool:
+        return self.operation == taped_p.name
 
     @property
     def params(self) -> Mapping[str, Any]:
@@ -109,6 +114,14 @@ class Value:
             return self.offers
         return self.inputs[:1] if self.is_exchange else self.inputs
 
+    def apply(self, inputs: Sequence[jax.Array]) -> jax.Array:
+        """Compute it with JAX."""
+        if self.equation is None:
+            return self.constant
+        primitive = self.equation.primitive
+        result = primitive.bind(*inputs, **self.equation.params)
+        return result[self.index] if primitive.multiple_results else result
+
     def print(self, arguments: Sequence[str]) -> str | None:
         """The C++ expression of this value, or None if it has none."""
         if self.recalls is not None:
@@ -123,7 +136,7 @@ class Value:
 
 @dataclass
 class Program:
-    """The body `(*carry, step) -> (*carry, *summands)` on arrays of shape `cells`.
+    """The body `(*carry, step, *parameters) -> (*carry, *summands)` on arrays of shape `cells`.
 
     Members of the carry with one more axis are `pasts`. They are left out of `carry` and `results`.
     """
@@ -132,6 +145,8 @@ class Program:
     carry: list[Value]
     step: Value
     pasts: list[int] = field(default_factory=list)  # their places among the arguments
+    arguments: list[Value] = field(default_factory=list)  # the carry with the pasts
+    parameters: list[Value] = field(default_factory=list)  # a body for a `Loop` has none
     writes: list[tuple[Value, ...]] = field(default_factory=list)  # to each past, as in `Ring`
     values: list[Value] = field(default_factory=list)  # inputs before their users
     results: list[Value] = field(default_factory=list)
@@ -140,19 +155,22 @@ class Program:
     _seen: dict[Hashable, Value] = field(default_factory=dict)
 
     @classmethod
-    def from_jaxpr(cls, closed: ClosedJaxpr) -> "Program":
-        *carry, step = (Value(aval.shape, aval.dtype) for aval in closed.in_avals)
+    def from_jaxpr(cls, closed: ClosedJaxpr, parameters: int = 0) -> "Program":
+        arguments = [Value(aval.shape, aval.dtype) for aval in closed.in_avals]
+        *carry, step = arguments[: len(arguments) - parameters]
         step.timed = True
         for value in carry:
             value.carried = True
         cells = min((value.shape for value in carry), key=len)
         pasts = [i for i, value in enumerate(carry) if value.shape != cells]
-        program = cls(cells, [value for value in carry if value.shape == cells], step, pasts)
+        program = cls(cells, [value for value in carry if value.shape == cells], step, pasts, carry)
+        program.parameters = arguments[len(carry) + 1 :]
+        program.values += program.parameters
         for number, i in enumerate(pasts):
             if carry[i].shape[1:] != cells or carry[i].dtype != program.carry[0].dtype:
                 raise CannotFuse("a past must have rows like the first array of the cells")
             carry[i].ring = Ring(number)
-        results = program._inline(closed, [*carry, step])
+        results = program._inline(closed, arguments)
         program.results = [value for i, value in enumerate(results) if i not in pasts]
         for number, ring in enumerate(results[i].ring for i in pasts):
             if ring is None or ring.number != number:
@@ -176,22 +194,20 @@ class Program:
 
     def group(self, *, per_cell: bool, timed: bool) -> list[Value]:
         """The given values of one kind."""
-        return [v for v in self.given if (prod(v.shape) > 1, v.timed) == (per_cell, timed)]
+        return [v for v in self.given if (prod(v.shape) > 1 or v.is_taped, v.timed) == (per_cell, timed)]
 
-    def evaluate(self, wanted: Sequence[Value], step: jax.Array) -> list[jax.Array]:
+    def evaluate(
+        self, wanted: Sequence[Value], step: jax.Array, parameters: Sequence[jax.Array] = ()
+    ) -> list[jax.Array]:
         """Compute values that do not depend on the carry, with JAX."""
         needed = set(wanted)
         for value in reversed(self.values):
             if value in needed:
                 needed.update(value.inputs)
-        known = {self.step: step}
+        known = {self.step: step} | dict(zip(self.parameters, parameters))
         for value in filter(needed.__contains__, self.values):
-            if value.equation is None:
-                known[value] = value.constant
-                continue
-            primitive = value.equation.primitive
-            result = primitive.bind(*(known[v] for v in value.inputs), **value.equation.params)
-            known[value] = result[value.index] if primitive.multiple_results else result
+            if value not in known:
+                known[value] = value.apply([known[v] for v in value.inputs])
         return [known[value] for value in wanted]
 
     def _add(self, key: Hashable, value: Value) -> Value:
@@ -250,8 +266,8 @@ class Program:
             for index, var in enumerate(equation.outvars):
                 value = Value(*_shape_and_type(var), equation, inputs, index)
                 sees_others = value.pattern is not None or value.is_shift
-                value.carried = sees_others or any(v.carried for v in inputs)
-                value.timed = any(v.timed for v in inputs)
+                value.carried = sees_others or value.is_taped or any(v.carried for v in inputs)
+                value.timed = value.is_taped or any(v.timed for v in inputs)
                 value.depth = max((v.depth for v in inputs), default=0) + sees_others
                 value.on_edge = value.is_at_source or (
                     not value.is_edge_sum and any(v.on_edge for v in inputs)
@@ -320,7 +336,7 @@ class Program:
                 raise CannotFuse(f"arrays of type {value.dtype} are not supported")
 
     def _computed_inside(self, value: Value) -> bool:
-        if value.equation is None:
+        if value.equation is None or value.is_taped:
             return value.is_offer
         if value.pattern is not None:
             if not value.is_lagged and any(weights.carried or weights.timed for weights in value.inputs[1:]):

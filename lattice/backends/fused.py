@@ -1,6 +1,5 @@
 """The `fused` back end: the same body, compiled to C++ by `lattice_kernels`."""
 
-import functools
 from collections.abc import Sequence
 
 import jax
@@ -27,7 +26,7 @@ _CALL_BYTES = 2**25
 _CALL_STEPS = 4096  # the same bound for small systems, which vmap may multiply
 
 Leaves = list[jax.Array]  # of a carry
-Buffers = dict[str, Samples]
+Held = tuple[Carry, dict[str, Samples]]  # between calls: the carry, and the buffers of samples
 
 
 def compile_loop(spec: LoopSpec, carry: Carry) -> Loop:
@@ -47,6 +46,15 @@ def run_fused(spec: LoopSpec, carry: Carry) -> Outcome:
     return _Calls(spec, carry).run(carry)
 
 
+def run_fused_in_blocks(spec: LoopSpec, carry: Carry, length: int) -> tuple[Outcome, list[Carry]]:
+    """The same, in blocks of `length` steps, and a shorter one if steps are left over.
+
+    Returns:
+        The outcome, and the carry at the starts of the whole blocks (stacked) and of any shorter one.
+    """
+    return _Calls(spec, carry).in_blocks(carry, length, keep=True)
+
+
 class _Calls:
     """The steps of a loop, in as few calls of its kernel as memory allows."""
 
@@ -58,21 +66,30 @@ class _Calls:
         self.longest = int(np.clip(_CALL_BYTES / per_step, 1, _CALL_STEPS)) if per_step else 2**30
 
     def run(self, carry: Carry) -> Outcome:
-        spec, longest = self.spec, self.longest
-        if spec.steps <= longest:
-            return self._call(carry, 0, spec.steps)
-        calls, rest = divmod(spec.steps, longest)
+        if self.spec.steps <= self.longest:
+            return self._call(carry, 0, self.spec.steps)
+        return self.in_blocks(carry, self.longest, keep=False)[0]
+
+    def in_blocks(self, carry: Carry, length: int, keep: bool) -> tuple[Outcome, list[Carry]]:
+        """One call for each block. If asked to `keep` them, it also gives their starts."""
+        spec = self.spec
+        calls, rest = divmod(spec.steps, length)
         buffers = {
             name: empty_samples(sampler, carry, spec.steps // sampler.every + 3)
             for name, sampler in spec.samplers.items()
         }
-        whole_call = functools.partial(self._call_and_keep, steps=longest)
-        held, totals = jax.lax.scan(whole_call, (carry, buffers), longest * jnp.arange(calls))
-        totals = totals.reshape(calls * longest, totals.shape[-1])
+
+        def whole_call(held: Held, taken: Count) -> tuple[Held, tuple[jax.Array, Carry]]:
+            after, totals = self._call_and_keep(held, taken, length)
+            return after, (totals, held[0] if keep else None)
+
+        held, (totals, stacked) = jax.lax.scan(whole_call, (carry, buffers), length * jnp.arange(calls))
+        totals, starts = totals.reshape(calls * length, totals.shape[-1]), [stacked]
         if rest:
-            held, more = self._call_and_keep(held, calls * longest, rest)
+            starts.append(held[0])
+            held, more = self._call_and_keep(held, calls * length, rest)
             totals = jnp.concatenate([totals, more])
-        return Outcome(held[0], totals, held[1])
+        return Outcome(held[0], totals, held[1]), starts
 
     def _call(self, carry: Carry, taken: Count, steps: int) -> Outcome:
         """One call of `steps` steps, after `taken` others of this loop."""
@@ -85,9 +102,7 @@ class _Calls:
         }
         return Outcome(jax.tree.unflatten(tree, after), totals, samples)
 
-    def _call_and_keep(
-        self, held: tuple[Carry, Buffers], taken: Count, steps: int
-    ) -> tuple[tuple[Carry, Buffers], jax.Array]:
+    def _call_and_keep(self, held: Held, taken: Count, steps: int) -> tuple[Held, jax.Array]:
         """The same, with the samples written into the buffers of the whole loop."""
         carry, totals, samples = self._call(held[0], taken, steps)
         buffers = {

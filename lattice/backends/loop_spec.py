@@ -6,6 +6,7 @@ from math import gcd
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lattice.core.arrays import Count, pick
@@ -68,10 +69,23 @@ class LoopSpec:
         return gcd(self.alignment, *(s.every for s in self.samplers.values())) if self.samplers else 0
 
 
+def trimmed(outcome: Outcome, spec: LoopSpec) -> Outcome:
+    """The outcome with ceil(steps / every) entries in each buffer of samples."""
+    samples = {
+        name: jax.tree.map(_resizer(-(-spec.steps // sampler.every)), outcome.samples[name])
+        for name, sampler in spec.samplers.items()
+    }
+    return outcome._replace(samples=samples)
+
+
+def _resizer(count: int) -> Callable[[jax.Array], jax.Array]:
+    return lambda x: jnp.pad(x[:count], [(0, max(0, count - len(x)))] + [(0, 0)] * (x.ndim - 1))
+
+
 def empty_samples(sampler: Sampler, carry: Carry, count: int) -> Samples:
     """Room for `count` samples."""
     shapes = jax.eval_shape(lambda carry: sampler.measure(pick(carry, sampler.cells)), carry)
-    return jax.tree.map(lambda leaf: jax.numpy.zeros((count, *leaf.shape), leaf.dtype), shapes)
+    return jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape), leaf.dtype), shapes)
 
 
 def write_samples(buffer: Samples, samples: Samples, slot: Count) -> Samples:

@@ -43,9 +43,14 @@ def test_jvp():
     assert tangent == pytest.approx(slope("alpha", 7.0), rel=1e-6)
 
 
-def test_fused_refuses_derivatives():
-    with pytest.raises(ValueError, match="cannot be differentiated"):
-        jax.grad(loss)(NET, "fused")
+def test_a_second_derivative_is_taken_by_xla():
+    def of(alpha, backend="auto"):
+        return loss(NET.replace(alpha=alpha), backend)
+
+    bend = (reference(alpha=7.001) - 2 * reference() + reference(alpha=6.999)) / 1e-6
+    assert jax.jit(jax.hessian(of))(7.0) == pytest.approx(bend, rel=1e-3)
+    with pytest.raises(ValueError, match="only first derivatives"):
+        jax.hessian(of)(7.0, "fused")
 
 
 def test_value_traced_through_a_closure():

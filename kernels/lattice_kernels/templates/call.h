@@ -6,7 +6,8 @@
 
 constexpr int FIRST_CARRY = 1, FIRST_FIELD = FIRST_CARRY + CARRY, FIRST_FEED = FIRST_FIELD + FIELDS,
               FIRST_UNIFORM = FIRST_FEED + FEEDS, FIRST_STREAM = FIRST_UNIFORM + UNIFORMS,
-              FIRST_PAST = FIRST_STREAM + STREAMS, FIRST_TABLE = FIRST_PAST + PASTS,
+              FEED_ROWS = FIRST_STREAM + STREAMS,  // for each step, the row that it reads of each feed
+              FIRST_PAST = FEED_ROWS + (FEEDS > 0), FIRST_TABLE = FIRST_PAST + PASTS,
               FIRST_SERIES = FIRST_TABLE + 3 * TABLES, FIRST_TAP = FIRST_SERIES + 5 * SERIES;
 // The results are the carry, the totals, the pasts and the copies of the taps.
 constexpr int FIRST_PAST_RESULT = CARRY + 1, FIRST_TAP_RESULT = FIRST_PAST_RESULT + PASTS;
@@ -148,6 +149,10 @@ struct Call {
     else reinterpret_cast<float*>(totals)[step * TOTALS + i] = sum;
   }
 };
+
+INLINE long feed_row(const char* rows, long step, int feed) {
+  return reinterpret_cast<const int32_t*>(rows)[step * FEEDS + feed];
+}
 
 // An operand or a result, as an array of the numbers that a vector holds.
 template <class V> INLINE Lane<V>* numbers(const V&, const char* data) {

@@ -39,8 +39,8 @@ extern "C" __attribute__((visibility("default"))) XLA_FFI_Error* advance(XLA_FFI
   const Call call(frame);
   for (int i = 0; i < CARRY; ++i)
     prefer_huge_pages(call.result(i).data, call.members * call.cells * Call::item_size(call.result(i)));
-  for (int i = FIRST_PAST_RESULT; i < FIRST_TAP_RESULT; ++i)
-    prefer_huge_pages(call.result(i).data, call.members * call.length(call.result(i)) * sizeof(scalar));
+  for (int i = FIRST_PAST_RESULT; i < FIRST_TAP_RESULT + call.taps; ++i)
+    prefer_huge_pages(call.result(i).data, call.members * call.length(call.result(i)) * Call::item_size(call.result(i)));
   if (call.members == 0 || run_members(call)) return nullptr;
   XLA_FFI_Error_Create_Args error{XLA_FFI_Error_Create_Args_STRUCT_SIZE, nullptr,
                                   "the fused loop ran out of memory", XLA_FFI_Error_Code_RESOURCE_EXHAUSTED};

@@ -186,8 +186,12 @@ class Lanes {
       shared[vector].each_of_streams([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step); });
       shared[vector].each_of_previews([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step + 1); });
       for (long cell = 0; cell < call.cells; ++cell)
-        blocks[cell * depth + vector].each_of_feeds(
-            [&](int i, auto& v) { read(v, FIRST_FEED + i, vector, step * call.cells + cell); });
+        blocks[cell * depth + vector].each_of_feeds([&](int i, auto& v) {
+          auto lanes = v;
+          for (long lane = 0, m = vector * LANES; lane < LANES; ++lane, ++m)
+            lanes[lane] = numbers(v, operands[FIRST_FEED + i][m])[feed_row(operands[FEED_ROWS][m], step, i) * call.cells + cell];
+          v = lanes;
+        });
     }
   }
 

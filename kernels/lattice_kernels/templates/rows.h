@@ -314,7 +314,8 @@ class Rows {
     if constexpr (phase == 0 && FEEDS > 0)
       for (long b = 0; b * LANES < count; ++b)
         block[b].each_of_feeds([&](int i, auto& v) {
-          read(v, numbers(v, operands[FIRST_FEED + i]) + step * layout.cells + row * layout.width, b * LANES, count);
+          const long first = feed_row(operands[FEED_ROWS], step, i) * layout.cells + row * layout.width;
+          read(v, numbers(v, operands[FIRST_FEED + i]) + first, b * LANES, count);
         });
     const Shared& __restrict shared = worker.shared;
     if constexpr (PARTS[phase] == 1) run_parts<phase, 0>(block, shared, io, nullptr, 0, count);

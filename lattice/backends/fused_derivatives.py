@@ -1,0 +1,212 @@
+"""The `fused` back end as JAX differentiates it. What has no kernel, and each higher derivative, is `xla`'s."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import ShapedArray
+from jax.custom_derivatives import SymbolicZero
+from lattice_kernels import CannotFuse, Linearised, is_float, push_forward, with_some
+
+from lattice.backends.closed_loop import Arrays, ClosedLoop, Code, Inputs, close
+from lattice.backends.fused import run_fused, run_fused_in_blocks
+from lattice.backends.fused_adjoint import Reversal, block_length
+from lattice.backends.linear_maps import (
+    Cotangents,
+    LinearMap,
+    apply_linear,
+    jvp_of_moved,
+    unless_differentiated,
+)
+from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, trimmed
+from lattice.tracing.dependencies import arguments_read
+
+ByPlace = dict[int, jax.Array]
+Result = tuple[Outcome, jax.Array]  # with whether `fused` ran
+
+
+def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
+    """Take the steps on `fused`. If `strict`, a derivative that it cannot take is an error."""
+    loop, inputs = close(spec, carry)
+    plain, shapes = jax.make_jaxpr(
+        lambda: (trimmed(run_fused(loop.spec(inputs, loop.fused), inputs.carry), spec), jnp.asarray(True)),
+        return_shape=True,
+    )()
+    code = Code(plain.jaxpr, list(range(len(plain.consts))), jax.tree.structure(shapes))
+    run = jax.custom_jvp(lambda constants, _: code(constants))
+    run.defjvp(functools.partial(_rule, loop, strict), symbolic_zeros=True)
+    outcome, fused = run([c if isinstance(c, jax.Array) else np.asarray(c) for c in plain.consts], inputs)
+    return outcome._replace(carry=jax.tree.unflatten(jax.tree.structure(carry), outcome.carry)), fused
+
+
+def _rule(
+    loop: ClosedLoop, strict: bool, primals: tuple[Arrays, Inputs], tangents: tuple[Arrays, Inputs]
+) -> tuple[Result, object]:
+    inputs, seeds = primals[1], tangents[1]
+    started, changes = (
+        {i: tangent for i, tangent in enumerate(group) if not isinstance(tangent, SymbolicZero)}
+        for group in (seeds.carry, seeds.constants)
+    )
+    try:
+        derivative = _Derivative(loop, inputs, list(started), list(changes), strict)
+    except CannotFuse as error:
+        if strict:
+            raise ValueError(_refusal(str(error))) from None
+        return jvp_of_moved(lambda inputs: (loop.on_xla(inputs), jnp.asarray(False)), inputs, seeds)
+    return derivative.at(inputs, [*started.values(), *changes.values()])
+
+
+def _refusal(cause: str) -> str:
+    return f'backend="fused" cannot be differentiated here: {cause}. Use backend="auto" or "xla".'
+
+
+class _Derivative:
+    """That of a loop by the members `started` of its carry, and by the constants `moved`."""
+
+    def __init__(
+        self, loop: ClosedLoop, inputs: Inputs, started: list[int], moved: list[int], strict: bool
+    ) -> None:
+        self.loop, self.started, self.moved, self.strict = loop, started, moved, strict
+        in_step = [place for place in moved if place in loop.fused.places]
+        self.step = Linearised(self._body, inputs.carry, inputs.first, inputs.constants, started, in_step)
+        self.length = block_length(loop.outline.steps, inputs.carry)
+
+    def at(self, inputs: Inputs, tangents: Arrays) -> tuple[Result, object]:
+        """The result and its tangent."""
+        result, starts = unless_differentiated(self._forward, self._forward_on_xla, inputs)
+        leaves, tree = jax.tree.flatten(result)
+        varying = [i for i, varies in enumerate(jax.tree.leaves(self._varying(result[0]))) if varies]
+        linear = _Tangent(self, (inputs, starts), result[0], varying)
+        pushed = apply_linear(linear, jax.tree.leaves((inputs, starts)), tangents) if varying else []
+        zeros = [SymbolicZero(jax.typeof(leaf).to_tangent_aval()) for leaf in leaves]
+        return result, jax.tree.unflatten(tree, with_some(zeros, dict(zip(varying, pushed))))  # type: ignore[arg-type]
+
+    def on_xla(self, inputs: Inputs, varied: Sequence[jax.Array]) -> Outcome:
+        """For a higher derivative: the outcome, with other values of all that has a tangent."""
+        if self.strict:
+            raise ValueError(_refusal("it has only first derivatives"))
+        members, constants = self.by_place(varied)
+        carry, constants = with_some(inputs.carry, members), with_some(inputs.constants, constants)
+        return self.loop.on_xla(inputs._replace(carry=carry, constants=constants))
+
+    def varied(self, inputs: Inputs) -> Arrays:
+        """All that has a tangent."""
+        return [*(inputs.carry[i] for i in self.started), *(inputs.constants[i] for i in self.moved)]
+
+    def by_place(self, varied: Sequence[jax.Array]) -> tuple[ByPlace, ByPlace]:
+        return dict(zip(self.started, varied)), dict(zip(self.moved, varied[len(self.started) :]))
+
+    def push(self, inputs: Inputs, tangents: Sequence[jax.Array]) -> Outcome:
+        """Forward mode: one kernel takes the steps with their tangents. Only what varies is meaningful."""
+        seeds, changes = self.by_place(tangents)
+        members = {i: seeds.get(i, jnp.zeros_like(inputs.carry[i])) for i in sorted(self.step.active)}
+        spec = self.loop.spec(inputs, self.loop.fused)
+        body = functools.partial(self._pushed_step, inputs.constants, changes)
+        samplers = {
+            name: dataclasses.replace(
+                spec.samplers[name],
+                measure=functools.partial(_pushed_sample, code, inputs.constants, changes),
+            )
+            for name, code in self.loop.measures.items()
+        }
+        spec = dataclasses.replace(spec, body=lambda _: body, samplers=samplers)
+        (carry, members), totals, samples = trimmed(run_fused(spec, (inputs.carry, members)), spec)
+        return Outcome(with_some(carry, members), totals[:, totals.shape[1] // 2 :], samples)
+
+    def _body(
+        self, carry: Sequence[jax.Array], count: jax.Array, constants: Sequence[jax.Array]
+    ) -> tuple[Arrays, Arrays]:
+        return self.loop.fused(constants, carry, count)
+
+    def _pushed_step(
+        self, constants: Arrays, changes: ByPlace, both: tuple[Arrays, ByPlace], count: jax.Array
+    ) -> tuple[tuple[Arrays, ByPlace], Arrays]:
+        carry, tangents, summands = push_forward(self._body, both[0], count, constants, both[1], changes)
+        return (carry, tangents), summands
+
+    def _forward(self, inputs: Inputs) -> tuple[Result, list[Arrays]]:
+        spec = self.loop.spec(inputs, self.loop.fused)
+        outcome, starts = run_fused_in_blocks(spec, inputs.carry, self.length)
+        return (trimmed(outcome, spec), jnp.asarray(True)), starts
+
+    def _forward_on_xla(self, inputs: Inputs) -> tuple[Result, list[Arrays]]:
+        """The starts of the blocks serve only kernels. They have no tangents, since `xla` does not read them."""
+        starts = self._forward(jax.lax.stop_gradient(inputs))[1]
+        return (self.on_xla(inputs, self.varied(inputs)), jnp.asarray(False)), starts
+
+    def _varying(self, outcome: Outcome) -> Outcome:
+        """For each array of the outcome, whether it has a tangent."""
+        step, samples = self.step, {}
+        for name, code in self.loop.measures.items():
+            varies = bool(step.active & set(arguments_read(code.jaxpr)) or set(code.places) & set(self.moved))
+            samples[name] = jax.tree.map(lambda x, on=varies: on and is_float(x), outcome.samples[name])
+        carry = [i in step.active for i in range(len(outcome.carry))]
+        return Outcome(carry, any(map(step.varies, step.summand_tangents)), samples)  # type: ignore[arg-type]
+
+
+def _pushed_sample(code: Code, constants: Arrays, changes: ByPlace, both: tuple[Arrays, ByPlace]) -> Samples:
+    carry, tangents = both
+
+    def measure(members: ByPlace, moved: ByPlace) -> Samples:
+        return code(with_some(constants, moved), with_some(carry, members))
+
+    primals = {i: carry[i] for i in tangents}, {i: constants[i] for i in changes}
+    sample, slopes = jax.jvp(measure, primals, (tangents, changes))
+    return jax.tree.map(lambda value, slope: slope if is_float(value) else value, sample, slopes)
+
+
+class _Tangent(LinearMap):
+    """From the tangents of a derivative to those of the leaves `varying` of the outcome.
+
+    Its point is the inputs of the loop, and the starts of the blocks.
+    """
+
+    def __init__(
+        self,
+        derivative: _Derivative,
+        point: tuple[Inputs, list[Arrays]],
+        outcome: Outcome,
+        varying: list[int],
+    ) -> None:
+        self.derivative, self.varying = derivative, varying
+        self.point_tree, self.outcome_tree = jax.tree.structure(point), jax.tree.structure(outcome)
+        results = [ShapedArray(leaf.shape, leaf.dtype) for leaf in self._chosen(outcome)]
+        super().__init__(self.point_tree.num_leaves, results)
+
+    def apply(self, point: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> Arrays:
+        inputs, _ = jax.tree.unflatten(self.point_tree, point)
+        return unless_differentiated(self._push, self._push_on_xla, inputs, list(tangents))
+
+    def transpose(self, point: Sequence[jax.Array], cotangents: Cotangents) -> Arrays:
+        inputs, starts = jax.tree.unflatten(self.point_tree, point)
+        return unless_differentiated(self._pull, self._pull_on_xla, inputs, starts, list(cotangents))
+
+    def _chosen(self, outcome: Outcome) -> Arrays:
+        leaves = jax.tree.leaves(outcome)
+        return [leaves[i] for i in self.varying]
+
+    def _on_xla(self, inputs: Inputs, varied: Arrays) -> Arrays:
+        return self._chosen(self.derivative.on_xla(inputs, varied))
+
+    def _push(self, inputs: Inputs, tangents: Arrays) -> Arrays:
+        return self._chosen(self.derivative.push(inputs, tangents))
+
+    def _push_on_xla(self, inputs: Inputs, tangents: Arrays) -> Arrays:
+        return jax.jvp(
+            functools.partial(self._on_xla, inputs), (self.derivative.varied(inputs),), (tangents,)
+        )[1]
+
+    def _pull(self, inputs: Inputs, starts: list[Arrays], cotangents: Cotangents) -> Arrays:
+        own = self.derivative
+        given = dict(zip(self.varying, cotangents))
+        seeds = jax.tree.unflatten(self.outcome_tree, map(given.get, range(self.outcome_tree.num_leaves)))
+        members, constants = Reversal(own.loop, own.step, own.moved, inputs, seeds).run(starts, own.length)
+        found = [*map(members.get, own.started), *map(constants.get, own.moved)]
+        return [jnp.zeros_like(like) if x is None else x for x, like in zip(found, own.varied(inputs))]
+
+    def _pull_on_xla(self, inputs: Inputs, _: list[Arrays], cotangents: Cotangents) -> Arrays:
+        results, pull = jax.vjp(functools.partial(self._on_xla, inputs), self.derivative.varied(inputs))
+        return pull([jnp.zeros_like(like) if x is None else x for x, like in zip(cotangents, results)])[0]

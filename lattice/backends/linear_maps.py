@@ -1,0 +1,110 @@
+"""Hand JAX a derivative that has one program for forward mode and another for reverse mode.
+
+`jax.custom_jvp` and `jax.custom_vjp` each give only one of the two. A `LinearMap` is the tangent in a rule of
+the first, and knows its own transpose. Neither program is traced before it is needed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from lattice.core.arrays import Tree
+
+Arrays = Sequence[jax.Array]
+Cotangents = Sequence[jax.Array | None]  # None stands for zeros
+
+
+class LinearMap(ABC):
+    """A linear function of some tangents, which also depends on a `point` of so many arrays."""
+
+    def __init__(self, point: int, results: Sequence[ShapedArray]) -> None:
+        self.point, self.results = point, list(results)
+
+    @abstractmethod
+    def apply(self, point: Arrays, tangents: Arrays) -> Arrays:
+        """The map itself. JAX must be able to differentiate it."""
+
+    @abstractmethod
+    def transpose(self, point: Arrays, cotangents: Cotangents) -> Arrays:
+        """One cotangent for each tangent."""
+
+
+def apply_linear(linear: LinearMap, point: Arrays, tangents: Arrays) -> Arrays:
+    """`linear.apply`, as an operation that JAX can transpose."""
+    return _linear_p.bind(*point, *tangents, linear=linear)
+
+
+def jvp_of_moved(function: Callable[[Tree], object], primals: Tree, tangents: object) -> tuple[Tree, Tree]:
+    """`jax.jvp`, in which the tangents that are symbolic zeros take no part."""
+    leaves, tree = jax.tree.flatten(primals)
+    moved = {
+        i: t for i, t in enumerate(tree.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero | ad.Zero)
+    }
+
+    def partial(varied: dict[int, jax.Array]) -> object:
+        return function(jax.tree.unflatten(tree, [varied.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(partial, ({i: leaves[i] for i in moved},), (moved,))
+
+
+def unless_differentiated(fast: Callable[..., Tree], slow: Callable[..., Tree], *arguments: object) -> Tree:
+    """`fast(*arguments)`, unless JAX differentiates that, now or later: then `slow(*arguments)`."""
+    run = jax.custom_jvp(lambda *values: fast(*values))
+    run.defjvp(lambda *pair: jvp_of_moved(lambda values: slow(*values), *pair), symbolic_zeros=True)
+    return run(*arguments)
+
+
+class _Batched(LinearMap):
+    """A map under `vmap`. All tangents have a leading axis, and the arrays of the point have these `axes`."""
+
+    def __init__(self, each: LinearMap, axes: Sequence[int | None], size: int) -> None:
+        super().__init__(each.point, [ShapedArray((size, *x.shape), x.dtype) for x in each.results])
+        self.each, self.axes, self.size = each, list(axes), size
+
+    def apply(self, point: Arrays, tangents: Arrays) -> Arrays:
+        return jax.vmap(self.each.apply, (self.axes, 0))(list(point), tangents)
+
+    def transpose(self, point: Arrays, cotangents: Cotangents) -> Arrays:
+        return jax.vmap(self.each.transpose, (self.axes, 0), axis_size=self.size)(list(point), cotangents)
+
+
+def _apply(*arrays: jax.Array, linear: LinearMap) -> Arrays:
+    return list(linear.apply(arrays[: linear.point], arrays[linear.point :]))
+
+
+def _jvp(primals: Arrays, tangents: Arrays, *, linear: LinearMap) -> tuple[Arrays, Arrays]:
+    return jvp_of_moved(lambda arrays: _apply(*arrays, linear=linear), list(primals), list(tangents))
+
+
+def _transpose(cotangents: Arrays, *arrays: jax.Array, linear: LinearMap) -> Cotangents:
+    given = [None if isinstance(cotangent, ad.Zero) else cotangent for cotangent in cotangents]
+    if all(cotangent is None for cotangent in given):
+        return [None] * len(arrays)
+    found = zip(linear.transpose(arrays[: linear.point], given), arrays[linear.point :], strict=True)
+    return [None] * linear.point + [x if ad.is_undefined_primal(tangent) else None for x, tangent in found]
+
+
+def _batch(arrays: Arrays, axes: Sequence[int | None], *, linear: LinearMap) -> tuple[Arrays, list[int]]:
+    size = next(array.shape[axis] for array, axis in zip(arrays, axes) if axis is not None)
+    tangents = [
+        jnp.broadcast_to(array, (size, *jnp.shape(array))) if axis is None else jnp.moveaxis(array, axis, 0)
+        for array, axis in zip(arrays[linear.point :], axes[linear.point :])
+    ]
+    results = apply_linear(_Batched(linear, axes[: linear.point], size), arrays[: linear.point], tangents)
+    return results, [0] * len(results)
+
+
+_linear_p = Primitive("linear_map")
+_linear_p.multiple_results = True
+_linear_p.def_impl(_apply)
+_linear_p.def_abstract_eval(lambda *_, linear: linear.results)
+mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
+ad.primitive_jvps[_linear_p] = _jvp
+ad.primitive_transposes[_linear_p] = _transpose
+batching.primitive_batchers[_linear_p] = _batch
