@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 
 
 class Kick(NamedTuple):
-    """Cotangents of the member `place` after some steps: for each step, `which` is one of the `rows` or -1."""
+    """Adds to the cotangent of the member `place` after each step `which` of the `rows`, or none if -1."""
 
     place: int
     rows: jax.Array

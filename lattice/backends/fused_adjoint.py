@@ -1,4 +1,4 @@
-"""Reverse mode on the `fused` back end: the blocks of steps from the last to the first, with their samples."""
+"""Reverse mode on the `fused` back end: blocks of steps and their samples, from the last to the first."""
 
 import functools
 from math import isqrt
@@ -107,7 +107,7 @@ class _SampleGradient:
         return [Tap(place, every, every - done % every) for place in self.read]
 
     def pull(self, copies: ByPlace, done: Count, taken: Count, length: int) -> tuple[list[Kick], ByPlace]:
-        """For a block after `taken` steps: what the samples add to the carry's and the constants' gradients."""
+        """What the samples of the block after `taken` steps add to the gradients."""
         every, begun = self.sampler.every, done + taken
         rows = jnp.arange(-(-length // every))
         slots = self.sampler.due_within(done, taken) + rows

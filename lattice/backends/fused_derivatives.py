@@ -1,4 +1,4 @@
-"""The `fused` back end as JAX differentiates it. What has no kernel, and each higher derivative, is `xla`'s."""
+"""The `fused` back end as JAX differentiates it. A derivative without a kernel falls back to `xla`."""
 
 import dataclasses
 import functools
@@ -18,6 +18,8 @@ from lattice.backends.linear_maps import (
     Cotangents,
     LinearMap,
     apply_linear,
+    batched_with,
+    is_undifferentiated,
     jvp_of_moved,
     unless_differentiated,
 )
@@ -36,7 +38,7 @@ def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
         return_shape=True,
     )()
     code = Code(plain.jaxpr, list(range(len(plain.consts))), jax.tree.structure(shapes))
-    run = jax.custom_jvp(lambda constants, _: code(constants))
+    run = jax.custom_jvp(lambda constants, inputs: _batched_with(inputs, code(constants)))
     run.defjvp(functools.partial(_rule, loop, strict), symbolic_zeros=True)
     outcome, fused = run([c if isinstance(c, jax.Array) else np.asarray(c) for c in plain.consts], inputs)
     return outcome._replace(carry=jax.tree.unflatten(jax.tree.structure(carry), outcome.carry)), fused
@@ -55,8 +57,14 @@ def _rule(
     except CannotFuse as error:
         if strict:
             raise ValueError(_refusal(str(error))) from None
-        return jvp_of_moved(lambda inputs: (loop.on_xla(inputs), jnp.asarray(False)), inputs, seeds)
-    return derivative.at(inputs, [*started.values(), *changes.values()])
+        result, pushed = jvp_of_moved(lambda x: (loop.on_xla(x), jnp.asarray(False)), inputs, seeds)
+    else:
+        result, pushed = derivative.at(inputs, [*started.values(), *changes.values()])
+    return _batched_with(inputs, result), pushed
+
+
+def _batched_with(inputs: Inputs, result: Result) -> Result:
+    return batched_with(inputs, result[0]), result[1]
 
 
 def _refusal(cause: str) -> str:
@@ -76,7 +84,8 @@ class _Derivative:
 
     def at(self, inputs: Inputs, tangents: Arrays) -> tuple[Result, object]:
         """The result and its tangent."""
-        result, starts = unless_differentiated(self._forward, self._forward_on_xla, inputs)
+        outcome, starts = unless_differentiated(self._forward, self._forward_on_xla, inputs)
+        result = outcome, is_undifferentiated(inputs)
         leaves, tree = jax.tree.flatten(result)
         varying = [i for i, varies in enumerate(jax.tree.leaves(self._varying(result[0]))) if varies]
         linear = _Tangent(self, (inputs, starts), result[0], varying)
@@ -127,15 +136,15 @@ class _Derivative:
         carry, tangents, summands = push_forward(self._body, both[0], count, constants, both[1], changes)
         return (carry, tangents), summands
 
-    def _forward(self, inputs: Inputs) -> tuple[Result, list[Arrays]]:
+    def _forward(self, inputs: Inputs) -> tuple[Outcome, list[Arrays]]:
         spec = self.loop.spec(inputs, self.loop.fused)
         outcome, starts = run_fused_in_blocks(spec, inputs.carry, self.length)
-        return (trimmed(outcome, spec), jnp.asarray(True)), starts
+        return trimmed(outcome, spec), starts
 
-    def _forward_on_xla(self, inputs: Inputs) -> tuple[Result, list[Arrays]]:
-        """The starts of the blocks serve only kernels. They have no tangents, since `xla` does not read them."""
+    def _forward_on_xla(self, inputs: Inputs) -> tuple[Outcome, list[Arrays]]:
+        """The starts of the blocks need no tangents, since only kernels read them."""
         starts = self._forward(jax.lax.stop_gradient(inputs))[1]
-        return (self.on_xla(inputs, self.varied(inputs)), jnp.asarray(False)), starts
+        return self.on_xla(inputs, self.varied(inputs)), starts
 
     def _varying(self, outcome: Outcome) -> Outcome:
         """For each array of the outcome, whether it has a tangent."""

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
@@ -55,9 +56,32 @@ def jvp_of_moved(function: Callable[[Tree], object], primals: Tree, tangents: ob
 
 def unless_differentiated(fast: Callable[..., Tree], slow: Callable[..., Tree], *arguments: object) -> Tree:
     """`fast(*arguments)`, unless JAX differentiates that, now or later: then `slow(*arguments)`."""
-    run = jax.custom_jvp(lambda *values: fast(*values))
-    run.defjvp(lambda *pair: jvp_of_moved(lambda values: slow(*values), *pair), symbolic_zeros=True)
+
+    def rule(primals: object, tangents: object) -> tuple[Tree, Tree]:
+        result, pushed = jvp_of_moved(lambda values: slow(*values), primals, tangents)
+        return batched_with(primals, result), pushed
+
+    run = jax.custom_jvp(lambda *values: batched_with(values, fast(*values)))
+    run.defjvp(rule, symbolic_zeros=True)
     return run(*arguments)
+
+
+@jax.custom_jvp
+def is_undifferentiated(arguments: object) -> jax.Array:
+    """True, unless JAX takes a derivative by some of these arrays, now or later."""
+    return jnp.asarray(True)
+
+
+is_undifferentiated.defjvp(lambda *_: (jnp.asarray(False), np.zeros((), jax.dtypes.float0)))
+
+
+def batched_with(arguments: object, results: Tree) -> Tree:
+    """The same results. Under `vmap` all have a batch axis, if any of the arguments has one.
+
+    JAX takes it for granted that a function and its rule for derivatives agree on that.
+    """
+    true = _true_p.bind(*jax.tree.leaves(arguments))
+    return jax.tree.map(lambda leaf: jax.lax.select(true, leaf, leaf), results)
 
 
 class _Batched(LinearMap):
@@ -90,8 +114,12 @@ def _transpose(cotangents: Arrays, *arrays: jax.Array, linear: LinearMap) -> Cot
     return [None] * linear.point + [x if ad.is_undefined_primal(tangent) else None for x, tangent in found]
 
 
+def _batch_size(arrays: Arrays, axes: Sequence[int | None]) -> int:
+    return next(array.shape[axis] for array, axis in zip(arrays, axes) if axis is not None)
+
+
 def _batch(arrays: Arrays, axes: Sequence[int | None], *, linear: LinearMap) -> tuple[Arrays, list[int]]:
-    size = next(array.shape[axis] for array, axis in zip(arrays, axes) if axis is not None)
+    size = _batch_size(arrays, axes)
     tangents = [
         jnp.broadcast_to(array, (size, *jnp.shape(array))) if axis is None else jnp.moveaxis(array, axis, 0)
         for array, axis in zip(arrays[linear.point :], axes[linear.point :])
@@ -108,3 +136,14 @@ mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear_p] = _jvp
 ad.primitive_transposes[_linear_p] = _transpose
 batching.primitive_batchers[_linear_p] = _batch
+
+_NO_TANGENT = ShapedArray((), jax.dtypes.float0)
+_true_p = Primitive("true")
+_true_p.def_impl(lambda *_: jnp.asarray(True))
+_true_p.def_abstract_eval(lambda *_: ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(_true_p, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False))
+ad.primitive_jvps[_true_p] = lambda arrays, _: (_true_p.bind(*arrays), ad.Zero(_NO_TANGENT))
+batching.primitive_batchers[_true_p] = lambda arrays, axes: (
+    jnp.broadcast_to(_true_p.bind(*arrays), _batch_size(arrays, axes)),  # bound again for an outer vmap
+    0,
+)

@@ -53,6 +53,17 @@ def test_a_second_derivative_is_taken_by_xla():
         jax.hessian(of)(7.0, "fused")
 
 
+def test_gradients_and_batches_in_either_order():
+    def of(alpha):
+        return loss(NET.replace(alpha=alpha), "fused")
+
+    alphas = np.linspace(6.8, 7.2, 5)
+    expected = [slope("alpha", alpha) for alpha in alphas]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(of)))(alphas), expected, rtol=1e-6)
+    total = jax.jit(lambda alphas: jax.vmap(of)(alphas).sum())
+    np.testing.assert_allclose(jax.grad(total)(alphas), expected, rtol=1e-6)
+
+
 def test_value_traced_through_a_closure():
     def scaled(k):
         record = {"m": lt.Measure(lambda state: k * state["x"].sum())}
