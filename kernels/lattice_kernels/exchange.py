@@ -1,14 +1,18 @@
 """Sums over neighbours: the only operations of a body in which cells see each other."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
 from lattice_kernels.dense import Dense
 from lattice_kernels.grids import Correlation, Window
+
+Arrays = Sequence[jax.Array]
 
 
 @jax.tree_util.register_dataclass
@@ -72,11 +76,17 @@ def neighbour_sum(values: jax.Array, pattern: Pattern, weights: jax.Array | None
 
 def define_bilinear(primitive: Primitive) -> None:
     """Give a sum its tangent. It is linear in its values, and in its weights if it has any."""
-    ad.defjvp(
-        primitive,
-        lambda tangent, _, *weights, pattern: primitive.bind(tangent, *weights, pattern=pattern),
-        lambda tangent, values, *_, pattern: primitive.bind(values, tangent, pattern=pattern),
-    )
+
+    def jvp(primals: Arrays, tangents: Arrays, *, pattern: _Held) -> tuple[jax.Array, jax.Array]:
+        terms = [
+            primitive.bind(*primals[:i], tangent, *primals[i + 1 :], pattern=pattern)
+            for i, tangent in enumerate(tangents)
+            if not isinstance(tangent, ad.Zero)
+        ]
+        total = primitive.bind(*primals, pattern=pattern)
+        return total, sum(terms[1:], terms[0]) if terms else jnp.zeros_like(total)
+
+    ad.primitive_jvps[primitive] = jvp
 
 
 define_bilinear(neighbour_sum_p)
