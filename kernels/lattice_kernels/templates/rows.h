@@ -12,7 +12,22 @@
 #include "layout.h"
 #include "wide_sums.h"
 
-constexpr long CACHE_BYTES = 384 << 10;
+// A front advances by so many slabs at each level. With two, the next level finds most of what it reads in the
+// first cache. Pasts come from farther away, and arrive sooner in long runs of rows and in a deeper descent.
+constexpr long FRONT_SLABS = PASTS ? 8 : 2, CACHE_BYTES = (PASTS ? 704 : 384) << 10;
+constexpr long PAST_AHEAD = 2048 / sizeof(scalar);  // how far ahead a past is fetched
+
+// Whether a step is a phase that needs no sum, and then one that receives spikes. A row can then go straight on from
+// the end of one step into the next: see `join_steps`.
+constexpr bool steps_join() {
+  if (PHASES != 2 || SERIES) return false;
+  for (int i = 0; i < SUMS; ++i)
+    if (EXCHANGES[0][i].kind != NONE || EXCHANGES[PHASES - 1][i].kind != FANOUT) return false;
+  return true;
+}
+
+// Joined steps emit only once, and so take one turn of the buffers.
+INLINE long level_of(long step, int phase) { return step * (steps_join() ? 1 : PHASES) + phase; }
 
 // One register of them. Beside float32, an f64 takes two, and GCC would keep it in memory.
 typedef double Doubles __attribute__((vector_size(sizeof(real))));
@@ -41,7 +56,7 @@ struct RowIo {
   template <int i> INLINE real recall(i32 slot) const {
     const scalar* row = pasts[i] + slot[0] * edges.cells + at;
     if constexpr (AXES == 0) return splat<real>(*row);
-    if constexpr (GRID) __builtin_prefetch(row + count, 0, 2);  // the next row
+    if constexpr (GRID) __builtin_prefetch(row + PAST_AHEAD);
     if (!ragged) return load<real>(row);
     if (count == 1) return splat<real>(*row);
     real values;
@@ -50,7 +65,7 @@ struct RowIo {
   }
   template <int i> INLINE void keep(i32 slot, real values) {
     scalar* row = pasts[i] + slot[0] * edges.cells + at;
-    if constexpr (GRID) __builtin_prefetch(row + count, 0, 2);
+    if constexpr (GRID) __builtin_prefetch(row + PAST_AHEAD);
     if (AXES > 0 && !ragged) return store(row, values);
     for (int lane = 0; lane < LANES; ++lane)
       if (lane < count - at) row[lane] = values[lane];
@@ -200,6 +215,7 @@ class Rows {
     for (long step = 0; step < call.steps;) {
       const long count = smaller(larger(stride, 1), call.steps - step);
       if (stride) descend(worker, step * PHASES, count * PHASES, begin, end);
+      else if constexpr (steps_join()) join_steps(worker, step, begin, end);
       else unrolled<PHASES>([&](auto phase) { sweep<phase>(worker, step, begin, end); });
       if constexpr (TOTALS > 0)
         for (long s = step + rank; s < step + count; s += team.size) add_rows(s);
@@ -231,10 +247,11 @@ class Rows {
     return smaller(levels / PHASES, MOST_STEPS);
   }
 
-  template <int phase> INLINE void sweep(Worker& worker, long step, long begin, long end) {
+  // Forms the sums that must be whole before any row of a level runs.
+  template <int phase> INLINE void form_sums(Worker& worker, long step, long begin, long end) {
     unrolled<SUMS>([&](auto i) {
       constexpr Kind kind = EXCHANGES[phase][i].kind;
-      const long level = step * PHASES + phase;
+      const long level = level_of(step, phase);
       if constexpr (kind == EVERYONE) worker.everyone[i] = add_cells(buffer(level, i));
       if constexpr (kind == WINDOW) windows.open_level<phase, i>(level, worker.rank);
       if constexpr (kind == CORRELATION) kernels.form<phase, i>(buffer(level, i), team, worker.rank);
@@ -242,6 +259,21 @@ class Rows {
         fanouts.add<EXCHANGES[phase][i].weighted>(i, level, tables[EXCHANGES[phase][i].table], buffer(level, i),
                                                   buffer(level, partner(phase, i)), worker.rank, first_cell(begin), first_cell(end));
     });
+  }
+
+  // Ends a step and begins the next in one pass over the rows, which saves a barrier and a trip through the cache.
+  INLINE void join_steps(Worker& worker, long step, long begin, long end) {
+    if (step == 0) sweep<0>(worker, 0, begin, end);
+    form_sums<PHASES - 1>(worker, step, begin, end);
+    for (long row = layout.first_row(begin); row < layout.first_row(end); ++row) {
+      run_row<PHASES - 1>(worker, step, row);
+      if (step + 1 < call.steps) run_row<0>(worker, step + 1, row);
+    }
+    team.wait();
+  }
+
+  template <int phase> INLINE void sweep(Worker& worker, long step, long begin, long end) {
+    form_sums<phase>(worker, step, begin, end);
     if constexpr (uses(FANOUT) && uses(WINDOW)) team.wait();  // threads then run other rows than their own
     series.form<phase>(step, [&](int i) { return buffer(step * PHASES + phase, i); }, layout, team, worker.rank);
     if constexpr (uses(DENSE)) {
@@ -265,11 +297,14 @@ class Rows {
   // shrinks by a slab at both ends with each level; then it fills the wedge left at the band's start.
   // Both go as a skewed front, so a slab meets all its levels in quick succession.
   void descend(Worker& worker, long level, long depth, long begin, long end) {
-    for (long front = begin; front < end; ++front)
-      for (long k = 0; k < depth && front - k >= begin + k; ++k) run_slab(worker, level + k, front - k);
+    for (long front = begin; front < end; front += FRONT_SLABS)
+      for (long k = 0; k < depth; ++k)
+        for (long at = larger(front, begin + 2 * k); at < smaller(front + FRONT_SLABS, end); ++at)
+          run_slab(worker, level + k, at - k);
     team.wait();
-    for (long front = 0; front < 2 * depth; ++front)
-      for (long k = front / 2 + 1; k < depth; ++k) run_slab(worker, level + k, begin + front - k);
+    for (long front = 0; front < 2 * depth; front += FRONT_SLABS)
+      for (long k = front / 2 + 1; k < depth; ++k)
+        for (long at = front; at < smaller(front + FRONT_SLABS, 2 * k); ++at) run_slab(worker, level + k, begin + at - k);
     team.wait();
   }
 
@@ -283,7 +318,7 @@ class Rows {
 
   // Not inlined: one copy of the arithmetic rounds the same way on every schedule.
   template <int phase> __attribute__((noinline)) void run_row(Worker& worker, long step, long row) {
-    const long level = step * PHASES + phase, count = layout.count(row);
+    const long level = level_of(step, phase), count = layout.count(row);
     Block* __restrict block = blocks.data + row * layout.blocks;
     RowIo io;
     normals::Stretch stretches[DRAWS + 1];
