@@ -14,6 +14,7 @@ from lattice.core.arrays import State
 _SHOWN_STEPS = 5000  # of m(t): a few bursts
 _X_LIMITS = (-3.0, 1.5)  # from the silent phase to a spike
 _FRAMES, _STEPS_PER_FRAME = 100, 10  # about one burst period
+_TIMED_UPDATES, _MOST_TIMED_STEPS = 2**29, 100_000  # for the steady rate
 
 
 def run_demo(
@@ -51,7 +52,7 @@ def run_demo(
         sync, backend = run["sync"], run.backend  # a fall back to xla is then announced only once
         print(
             f"sigma = {sigma:g}: m = {sync.m:.3f}, q = {sync.q:.3f}, regime: {sync.regime}; "
-            f"{rate / 1e6:.4g} million cell updates/s on {backend}",
+            f"{rate / 1e6:.4g} million cell updates/s on {backend}, with compilation and recording",
             flush=True,
         )
         runs.append(run)
@@ -60,6 +61,18 @@ def run_demo(
     if animate:
         for sigma, run in zip(sigmas, runs):
             print(f"Wrote {_animate(run, output / f'demo-sigma{sigma:+}.gif')}")
+    rate = _steady_rate(runs[-1], most_steps=transient + steps)
+    print(f"The lattice alone, once compiled and with no recorder: {rate / 1e6:.4g} million cell updates/s")
+
+
+def _steady_rate(run: lt.Run, most_steps: int) -> float:
+    """Cell updates a second, from the end of a run on."""
+    cells = run.state["x"].size
+    steps = min(max(_TIMED_UPDATES // cells, 100), _MOST_TIMED_STEPS, most_steps)
+    for _ in range(2):  # the first call compiles
+        began = time.perf_counter()
+        lt.simulate(run.system, steps=steps, start=run, backend=run.backend, progress=False)
+    return cells * steps / (time.perf_counter() - began)
 
 
 def _draw(sigmas: Sequence[float], runs: Sequence[lt.Run], path: Path) -> Path:
