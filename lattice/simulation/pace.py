@@ -12,8 +12,8 @@ from math import gcd
 from lattice.core import platform
 
 _CHUNK_SECONDS = 0.5
-# `seconds_for` suits the slowest work of the fused back end, and a grid takes a third of it or less. Each chunk
-# also packs, unpacks and checks the whole state, which costs a grid as much as some tens of steps.
+# `seconds_for` suits the slowest work of the fused back end, and a grid takes a third of it or less. Each
+# chunk also packs, unpacks and checks the whole state, which costs a grid as much as some tens of steps.
 _FUSED_SHARE = 0.45
 
 
