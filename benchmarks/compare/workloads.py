@@ -110,7 +110,7 @@ WORKLOADS = [
         lambda: _rulkov(512, 512),
         512**2,
         {OURS: 2000, "C": 2000, "Numba": 1000, "JAX": 200, "BrainPy": 300, "Brian2": 200},
-        [(1.2, ("C",)), (5, ("BrainPy",)), (5, ("Brian2",))],
+        [(1.3, ("C",)), (5, ("BrainPy",)), (5, ("Brian2",))],
     ),
     Workload(
         "Rulkov 2048x2048",

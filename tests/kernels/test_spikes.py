@@ -67,3 +67,24 @@ def test_only_what_a_rare_condition_selects_is_skipped():
     before, branch = text.split("if (__builtin_expect(any(")
     assert "v_cos" in before
     assert "v_sin" in branch.split("\n  }")[0]
+
+
+@pytest.mark.slow
+def test_steps_that_are_joined_are_the_same_for_any_threads_and_cuts(monkeypatch):
+    """Without a delay, a row goes straight from the end of one step into the next."""
+    synapse = lt.OnSpike(lt.random_graph(3001, 30), g=0.02, tau=0.5)
+    network = lt.Network(lt.IntegrateAndFire(I=1.2, refractory=0.1), synapse=synapse)
+    record = {"V": lt.Trace("V", every=3), "spikes": lt.Spikes(times=False)}
+
+    def run(threads, steps, backend="fused", **start):
+        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        return lt.simulate(network, steps=steps, dt=0.01, backend=backend, record=record, **start)
+
+    whole, expected = run(1, 198), run(1, 198, "xla")
+    in_parts = run(2, 99, start=run(3, 99))
+    assert expected["spikes"].count.sum() > 1000
+    np.testing.assert_array_equal(whole["spikes"].count, expected["spikes"].count)
+    np.testing.assert_allclose(whole["V"], expected["V"], atol=1e-9)
+    np.testing.assert_array_equal(in_parts["V"], whole["V"][33:])
+    for name in expected.state:
+        np.testing.assert_array_equal(in_parts.state[name], whole.state[name])
