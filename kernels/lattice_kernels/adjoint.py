@@ -22,7 +22,16 @@ from lattice_kernels.transposes import Transposed, weight_gradient
 _FEW_CELLS = 1024  # up to which a sum for each cell is cheaper than a total for each step
 
 Cotangents = dict[int, jax.Array]  # by the place of a member of the carry, or of a parameter
-Tape = dict[Value, jax.Array]
+
+
+class Track(NamedTuple):
+    """A value in all steps of a block: that of step `i` is `rows[i - lag]`, which may count from the end."""
+
+    rows: jax.Array
+    lag: int
+
+
+Tape = dict[Value, Track]
 
 
 class Steps(NamedTuple):
@@ -68,24 +77,38 @@ class Adjoint:
         self.gathered = [v for v in given if v not in self.totalled and not v.timed]
         self.copied = [v for v in given if v not in self.totalled and v.timed]
         self.weighted = [v for v in self.tangents if v.pattern and any(map(step.varies, v.inputs[1:]))]
-        self.taped = self._states_read()
+        primals = self._primals_read()
+        self.sums = [value for value in primals if value.pattern or value.is_shift]
+        self.taped = [v for v in primals if v.recalls is not None or v in self.program.carry]
+        # A member that is another's value of a step ago, such as the previous x of a map, shares its rows.
+        following = {
+            old: new for old, new in zip(self.program.carry, self.program.results) if old in self.taped
+        }
+        self.echoes = {
+            new: old for old, new in following.items() if new in following and following[new] not in following
+        }
 
     def record(self, loop: Loop, start: Arrays, steps: Steps, taps: Sequence[Tap]) -> tuple[Tape, Arrays]:
         """Take the steps of the forward `loop` again. Returns the tape, and the copies of further `taps`."""
-        members = [value for value in self.taped if value.recalls is None]
+        members = [v for v in self.taped if v.recalls is None and v not in self.echoes.values()]
         recalls = [value for value in self.taped if value.recalls is not None]
-        places, carry = [self.program.arguments.index(value) for value in members], list(start)
+        place_of, carry = self.program.arguments.index, list(start)
+        own = [Tap(place_of(value), 1, 1, spare=1) for value in members]
         if recalls:  # they become members too
-            places += range(len(carry), len(carry) + len(recalls))
+            own += [Tap(len(carry) + i, 1, 1) for i in range(len(recalls))]
             carry += [jnp.zeros(value.shape, value.dtype) for value in recalls]
             loop = Loop(functools.partial(self._recalling, recalls, steps.parameters), carry, steps.first)
-        if not places and not taps:
+        if not own and not taps:
             return {}, []
-        copies = loop(carry, steps.first, steps.length, [*(Tap(place, 1, 1) for place in places), *taps])[2]
-        tape = dict(zip([*members, *recalls], copies))
-        for value, place in zip(members, places):  # no step reads the end, so the start takes its row
-            tape[value] = tape[value].at[-1].set(start[place].ravel())
-        return tape, copies[len(places) :]
+        copies = loop(carry, steps.first, steps.length, [*own, *taps])[2]
+        tape = {value: Track(rows, 0) for value, rows in zip(recalls, copies[len(members) :])}
+        for value, rows in zip(members, copies):  # no step reads the end, so that row is spare as well
+            rows = rows.at[-1].set(start[place_of(value)].ravel())
+            if echo := self.echoes.get(value):
+                rows = rows.at[-2].set(start[place_of(echo)].ravel())
+                tape[echo] = Track(rows, 2)
+            tape[value] = Track(rows, 1)
+        return tape, copies[len(own) :]
 
     def reverse(
         self, tape: Tape, steps: Steps, after: Cotangents, totals: jax.Array | None, kicks: Sequence[Kick]
@@ -127,14 +150,13 @@ class Adjoint:
         _, pull = jax.vjp(lambda changes: over_time(changes, counts), zeros)
         return dict(zip(self.step.moved, *pull([gradient.astype(value.dtype) for value, gradient in found])))
 
-    def _states_read(self) -> list[Value]:
-        """The members of the carry, and the rows of pasts, that the factors of the tangents come from."""
+    def _primals_read(self) -> list[Value]:
+        """All that the factors of the tangents come from, back to the carry and the rows of pasts."""
         needed = {v for value in self.tangents for v in value.inputs if not self.step.is_tangent(v)}
         for value in reversed(self.program.values):
             if value in needed and value.recalls is None:
                 needed.update(value.inputs)
-        recalls = [value for value in self.program.values if value.recalls is not None]
-        return [value for value in (*self.program.carry, *recalls) if value in needed]
+        return [value for value in (*self.program.carry, *self.program.values) if value in needed]
 
     def _recalling(
         self, recalls: Sequence[Value], parameters: Arrays, carry: Arrays, count: jax.Array
@@ -173,6 +195,8 @@ class _Reversed:
         arguments = {place: self.program.arguments[step.tangent_of[place]] for place in adjoint.places}
         pasts = {value.ring.number: after[place] for place, value in arguments.items() if value.ring}
         primal = Replay(self.program, self._states(index))
+        for total in adjoint.sums:  # first, so that no other work is done a phase early and has to be kept
+            primal(total)
         backward = Backward(step, primal, adjoint.transposed, pasts)
         for place, value in arguments.items():
             if value.ring is None:
@@ -203,10 +227,9 @@ class _Reversed:
         return cotangents
 
     def _states(self, index: jax.Array) -> dict[Value, jax.Array]:
-        before = (index - 1) % self.steps.length
         return _fixed(self.step, self.steps.parameters, self.steps.first + index) | {
-            value: taped(rows, before if value.recalls is None else index, self.program.cells)
-            for value, rows in self.tape.items()
+            value: taped(rows, (index - lag) % len(rows), self.program.cells)
+            for value, (rows, lag) in self.tape.items()
         }
 
 

@@ -25,13 +25,15 @@ _RARITY = 256  # as in templates/call.h
 class Tap:
     """Copy member `index` of the carry out of the loop: after `wait` steps, then every `every` steps.
 
-    `cells` are flat indices in rising order, or None for all. A past cannot be tapped.
+    `cells` are flat indices in rising order, or None for all. A past cannot be tapped. If `every` is 1, the
+    copies may be followed by `spare` rows, which the caller must fill.
     """
 
     index: int
     every: int
     wait: int | np.integer | np.ndarray | jax.Array
     cells: np.ndarray | None = None
+    spare: int = 0
 
 
 class Loop:
@@ -100,7 +102,9 @@ class Loop:
             settings += [index, min(tap.every, steps + 1), count, tap.cells is not None]
             chosen = np.zeros(1) if tap.cells is None else tap.cells
             operands += [jnp.minimum(tap.wait, steps + 1).astype(np.int32), chosen.astype(np.int32)]
-            results.append(jax.ShapeDtypeStruct((-(-steps // tap.every), count), carry[index].dtype))
+            results.append(
+                jax.ShapeDtypeStruct((-(-steps // tap.every) + tap.spare, count), carry[index].dtype)
+            )
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
         pairs = self._source.pair_operations * prod(cells)

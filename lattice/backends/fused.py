@@ -46,13 +46,9 @@ def run_fused(spec: LoopSpec, carry: Carry) -> Outcome:
     return _Calls(spec, carry).run(carry)
 
 
-def run_fused_in_blocks(spec: LoopSpec, carry: Carry, length: int) -> tuple[Outcome, list[Carry]]:
-    """The same, in blocks of `length` steps, and a shorter one if steps are left over.
-
-    Returns:
-        The outcome, and the carry at the starts of the whole blocks (stacked) and of any shorter one.
-    """
-    return _Calls(spec, carry).in_blocks(carry, length, keep=True)
+def run_fused_in_blocks(spec: LoopSpec, carry: Carry, length: int) -> tuple[Outcome, Leaves]:
+    """The same, and the leaves of the carry after every `length` steps, stacked. The last may be unused."""
+    return _Calls(spec, carry).run_and_keep(carry, length)
 
 
 class _Calls:
@@ -67,11 +63,19 @@ class _Calls:
 
     def run(self, carry: Carry) -> Outcome:
         if self.spec.steps <= self.longest:
-            return self._call(carry, 0, self.spec.steps)
-        return self.in_blocks(carry, self.longest, keep=False)[0]
+            return self._call(carry, 0, self.spec.steps)[0]
+        return self._in_blocks(carry, self.longest, keep=False)[0]
 
-    def in_blocks(self, carry: Carry, length: int, keep: bool) -> tuple[Outcome, list[Carry]]:
-        """One call for each block. If asked to `keep` them, it also gives their starts."""
+    def run_and_keep(self, carry: Carry, length: int) -> tuple[Outcome, Leaves]:
+        leaves = jax.tree.leaves(carry)
+        if self.spec.steps > self.longest or len({leaf.ndim for leaf in leaves}) > 1:  # a past has no tap
+            return self._in_blocks(carry, length, keep=True)
+        taps = [Tap(index, length, length) for index in range(len(leaves))]
+        outcome, copies = self._call(carry, 0, self.spec.steps, taps)
+        return outcome, [rows.reshape(len(rows), *leaf.shape) for rows, leaf in zip(copies, leaves)]
+
+    def _in_blocks(self, carry: Carry, length: int, keep: bool) -> tuple[Outcome, Leaves]:
+        """One call for each block. If asked to `keep` them, it also gives their ends."""
         spec = self.spec
         calls, rest = divmod(spec.steps, length)
         buffers = {
@@ -79,32 +83,33 @@ class _Calls:
             for name, sampler in spec.samplers.items()
         }
 
-        def whole_call(held: Held, taken: Count) -> tuple[Held, tuple[jax.Array, Carry]]:
+        def whole_call(held: Held, taken: Count) -> tuple[Held, tuple[jax.Array, Leaves]]:
             after, totals = self._call_and_keep(held, taken, length)
-            return after, (totals, held[0] if keep else None)
+            return after, (totals, jax.tree.leaves(after[0]) if keep else [])
 
-        held, (totals, stacked) = jax.lax.scan(whole_call, (carry, buffers), length * jnp.arange(calls))
-        totals, starts = totals.reshape(calls * length, totals.shape[-1]), [stacked]
+        held, (totals, ends) = jax.lax.scan(whole_call, (carry, buffers), length * jnp.arange(calls))
+        totals = totals.reshape(calls * length, totals.shape[-1])
         if rest:
-            starts.append(held[0])
             held, more = self._call_and_keep(held, calls * length, rest)
             totals = jnp.concatenate([totals, more])
-        return Outcome(held[0], totals, held[1]), starts
+        return Outcome(held[0], totals, held[1]), ends
 
-    def _call(self, carry: Carry, taken: Count, steps: int) -> Outcome:
-        """One call of `steps` steps, after `taken` others of this loop."""
+    def _call(
+        self, carry: Carry, taken: Count, steps: int, more: Sequence[Tap] = ()
+    ) -> tuple[Outcome, Leaves]:
+        """One call of `steps` steps, after `taken` others of this loop, and the copies of `more` taps."""
         leaves, tree = jax.tree.flatten(carry)
         taps = [tap for reader in self.readers.values() for tap in reader.taps(self.spec.done + taken)]
-        after, totals, copies = self.loop(leaves, self.first + taken, steps, taps)
+        after, totals, copies = self.loop(leaves, self.first + taken, steps, [*taps, *more])
         rest = iter(copies)
         samples = {
             name: reader.measure([next(rest) for _ in reader.used]) for name, reader in self.readers.items()
         }
-        return Outcome(jax.tree.unflatten(tree, after), totals, samples)
+        return Outcome(jax.tree.unflatten(tree, after), totals, samples), list(rest)
 
     def _call_and_keep(self, held: Held, taken: Count, steps: int) -> tuple[Held, jax.Array]:
         """The same, with the samples written into the buffers of the whole loop."""
-        carry, totals, samples = self._call(held[0], taken, steps)
+        carry, totals, samples = self._call(held[0], taken, steps)[0]
         buffers = {
             name: write_samples(held[1][name], samples[name], sampler.due_within(self.spec.done, taken))
             for name, sampler in self.spec.samplers.items()

@@ -54,19 +54,22 @@ class Reversal:
         self.adjoint = Adjoint(step, [*seeded, *sampled], seeds.totals is not None)
         self.moved = {*step.moved, *(place for sampler in self.samplers for place in sampler.moved)}
 
-    def run(self, starts: list[Arrays], length: int) -> Gradients:
-        """Go back through the blocks of `run_fused_in_blocks`."""
+    def run(self, ends: Arrays, length: int) -> Gradients:
+        """Go back through the blocks, whose `ends` come from `run_fused_in_blocks`."""
         carry, seeds = self.inputs.carry, self.seeds.carry
         members = {i: jnp.zeros_like(carry[i]) if seeds[i] is None else seeds[i] for i in self.adjoint.places}
         held = members, {i: jnp.zeros_like(self.inputs.constants[i]) for i in self.moved}
         blocks, rest = divmod(self.spec.steps, length)
         if rest:
-            held, _ = self._block(held, (starts[1], blocks * length), rest)
-        whole = functools.partial(self._block, length=length)
-        return jax.lax.scan(whole, held, (starts[0], length * jnp.arange(blocks)), reverse=True)[0]
+            held, _ = self._block(ends, length, rest, held, jnp.asarray(blocks))
+        whole = functools.partial(self._block, ends, length, length)
+        return jax.lax.scan(whole, held, jnp.arange(blocks), reverse=True)[0]
 
-    def _block(self, held: Gradients, block: tuple[Arrays, Count], length: int) -> tuple[Gradients, None]:
-        (members, constants), (start, taken) = held, block
+    def _block(
+        self, ends: Arrays, spacing: int, length: int, held: Gradients, number: jax.Array
+    ) -> tuple[Gradients, None]:
+        (members, constants), taken = held, number * spacing
+        start = [jnp.where(number > 0, rows[number - 1], x) for rows, x in zip(ends, self.inputs.carry)]
         steps, done = Steps(self.inputs.constants, self.inputs.first + taken, length), self.inputs.done
         taps = [tap for sampler in self.samplers for tap in sampler.taps(done + taken)]
         tape, copies = self.adjoint.record(self.forward, start, steps, taps)

@@ -84,12 +84,12 @@ class _Derivative:
 
     def at(self, inputs: Inputs, tangents: Arrays) -> tuple[Result, object]:
         """The result and its tangent."""
-        outcome, starts = unless_differentiated(self._forward, self._forward_on_xla, inputs)
+        outcome, ends = unless_differentiated(self._forward, self._forward_on_xla, inputs)
         result = outcome, is_undifferentiated(inputs)
         leaves, tree = jax.tree.flatten(result)
         varying = [i for i, varies in enumerate(jax.tree.leaves(self._varying(result[0]))) if varies]
-        linear = _Tangent(self, (inputs, starts), result[0], varying)
-        pushed = apply_linear(linear, jax.tree.leaves((inputs, starts)), tangents) if varying else []
+        linear = _Tangent(self, (inputs, ends), result[0], varying)
+        pushed = apply_linear(linear, jax.tree.leaves((inputs, ends)), tangents) if varying else []
         zeros = [SymbolicZero(jax.typeof(leaf).to_tangent_aval()) for leaf in leaves]
         return result, jax.tree.unflatten(tree, with_some(zeros, dict(zip(varying, pushed))))  # type: ignore[arg-type]
 
@@ -136,15 +136,15 @@ class _Derivative:
         carry, tangents, summands = push_forward(self._body, both[0], count, constants, both[1], changes)
         return (carry, tangents), summands
 
-    def _forward(self, inputs: Inputs) -> tuple[Outcome, list[Arrays]]:
+    def _forward(self, inputs: Inputs) -> tuple[Outcome, Arrays]:
         spec = self.loop.spec(inputs, self.loop.fused)
-        outcome, starts = run_fused_in_blocks(spec, inputs.carry, self.length)
-        return trimmed(outcome, spec), starts
+        outcome, ends = run_fused_in_blocks(spec, inputs.carry, self.length)
+        return trimmed(outcome, spec), ends
 
-    def _forward_on_xla(self, inputs: Inputs) -> tuple[Outcome, list[Arrays]]:
-        """The starts of the blocks need no tangents, since only kernels read them."""
-        starts = self._forward(jax.lax.stop_gradient(inputs))[1]
-        return self.on_xla(inputs, self.varied(inputs)), starts
+    def _forward_on_xla(self, inputs: Inputs) -> tuple[Outcome, Arrays]:
+        """The ends of the blocks need no tangents, since only kernels read them."""
+        ends = self._forward(jax.lax.stop_gradient(inputs))[1]
+        return self.on_xla(inputs, self.varied(inputs)), ends
 
     def _varying(self, outcome: Outcome) -> Outcome:
         """For each array of the outcome, whether it has a tangent."""
@@ -170,13 +170,13 @@ def _pushed_sample(code: Code, constants: Arrays, changes: ByPlace, both: tuple[
 class _Tangent(LinearMap):
     """From the tangents of a derivative to those of the leaves `varying` of the outcome.
 
-    Its point is the inputs of the loop, and the starts of the blocks.
+    Its point is the inputs of the loop, and the ends of the blocks.
     """
 
     def __init__(
         self,
         derivative: _Derivative,
-        point: tuple[Inputs, list[Arrays]],
+        point: tuple[Inputs, Arrays],
         outcome: Outcome,
         varying: list[int],
     ) -> None:
@@ -190,8 +190,8 @@ class _Tangent(LinearMap):
         return unless_differentiated(self._push, self._push_on_xla, inputs, list(tangents))
 
     def transpose(self, point: Sequence[jax.Array], cotangents: Cotangents) -> Arrays:
-        inputs, starts = jax.tree.unflatten(self.point_tree, point)
-        return unless_differentiated(self._pull, self._pull_on_xla, inputs, starts, list(cotangents))
+        inputs, ends = jax.tree.unflatten(self.point_tree, point)
+        return unless_differentiated(self._pull, self._pull_on_xla, inputs, ends, list(cotangents))
 
     def _chosen(self, outcome: Outcome) -> Arrays:
         leaves = jax.tree.leaves(outcome)
@@ -208,14 +208,14 @@ class _Tangent(LinearMap):
             functools.partial(self._on_xla, inputs), (self.derivative.varied(inputs),), (tangents,)
         )[1]
 
-    def _pull(self, inputs: Inputs, starts: list[Arrays], cotangents: Cotangents) -> Arrays:
+    def _pull(self, inputs: Inputs, ends: Arrays, cotangents: Cotangents) -> Arrays:
         own = self.derivative
         given = dict(zip(self.varying, cotangents))
         seeds = jax.tree.unflatten(self.outcome_tree, map(given.get, range(self.outcome_tree.num_leaves)))
-        members, constants = Reversal(own.loop, own.step, own.moved, inputs, seeds).run(starts, own.length)
+        members, constants = Reversal(own.loop, own.step, own.moved, inputs, seeds).run(ends, own.length)
         found = [*map(members.get, own.started), *map(constants.get, own.moved)]
         return [jnp.zeros_like(like) if x is None else x for x, like in zip(found, own.varied(inputs))]
 
-    def _pull_on_xla(self, inputs: Inputs, _: list[Arrays], cotangents: Cotangents) -> Arrays:
+    def _pull_on_xla(self, inputs: Inputs, _: Arrays, cotangents: Cotangents) -> Arrays:
         results, pull = jax.vjp(functools.partial(self._on_xla, inputs), self.derivative.varied(inputs))
         return pull([jnp.zeros_like(like) if x is None else x for x, like in zip(cotangents, results)])[0]
