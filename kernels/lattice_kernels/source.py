@@ -73,6 +73,9 @@ class Source:
             for group, values in self.groups.items()
             for i, value in enumerate(values)
         }
+        self.homes |= {
+            v: f"io.template feed<{i}>(&Feeds::feeds{i})" for i, v in enumerate(self.groups["feeds"])
+        }
         # The streams that the last phase reads a step ahead, to emit for that step.
         opening = program.needed_for(self.phases.emitted(0))
         self.previews = {i: value for i, value in enumerate(self.groups["streams"]) if value in opening}
@@ -100,7 +103,8 @@ class Source:
         lodgings = ", ".join(self.lodged.get(v, IN_BLOCK).initializer() for v in self.program.carry)
         lines.append(f"constexpr Lodging LODGINGS[CARRY] = {{{lodgings}}};")
         slots = [f"  {slot.type} {slot.member};" for slot in self.slots.all]
-        lines += ["struct Block {", *self._members("carry", "fields", "feeds"), *slots, "};"]
+        lines += ["struct Block {", *self._members("carry", "fields"), *slots, "};"]
+        lines += ["struct Feeds {", *self._members("feeds"), "};"]
         lines += ["struct Shared {", *self._members("uniforms", "streams")]
         lines += [*_declare("previews", self.previews), "};"]
         phases = [Parts(phase, self._phase(phase), self.cut) for phase in range(len(self.phases.exchanges))]

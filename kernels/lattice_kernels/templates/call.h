@@ -139,7 +139,7 @@ struct Call {
                   mine[3] ? in<int32_t>(FIRST_TAP + 2 * i + 1, member) : nullptr, out(FIRST_TAP_RESULT + i, member)};
     const XLA_FFI_Buffer& buffer = result(FIRST_TAP_RESULT + i);
     const long size = item_size(buffer);
-    __builtin_memset(tap.out + (length(buffer) - tap.count) * size, 0, tap.count * size);
+    if (tap.every > 1) __builtin_memset(tap.out + (length(buffer) - tap.count) * size, 0, tap.count * size);
     return tap;
   }
 

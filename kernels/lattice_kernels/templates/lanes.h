@@ -13,11 +13,13 @@ struct LaneIo {
   const real* weights[TABLES + 1];
   const Table* tables;
   real* pasts[PASTS + 1];  // slot after slot
+  const Feeds* fed;
   long cell, cells, depth;
   f64 totals[TOTALS + 1];
 
   template <int i> INLINE real own() const { return in[i][cell * depth]; }
   template <int i> INLINE real replaced() const { return out[i][cell * depth]; }
+  template <int i, class V> INLINE V feed(V Feeds::*member) const { return fed[cell * depth].*member; }
   template <int i> INLINE void emit(real value) { out[i][cell * depth] = value; }
   template <int i, class V> INLINE void total(V value) { totals[i] += to<f64>(value); }
 
@@ -86,7 +88,7 @@ class Lanes {
   }
 
   Lanes(const Call& call, long depth, bool& failed)
-      : call(call), depth(depth), span((call.cells + 1) * depth), blocks(span, failed),
+      : call(call), depth(depth), span((call.cells + 1) * depth), blocks(span, failed), feeds(span, failed),
         emitted(2 * SUMS * span, failed), weights(call.edges * depth, failed), taps(call.taps * MOST, failed),
         pushed(uses(FANOUT) ? SUMS * call.cells : 0, failed), rings(call.all_slots() * call.cells * depth, failed) {
     if (failed) return;
@@ -117,6 +119,7 @@ class Lanes {
   const Call& call;
   const long depth, span;
   Memory<Block> blocks;
+  Memory<Feeds> feeds;
   Memory<real> emitted, weights;
   Memory<Tap> taps;
   Memory<real> pushed, rings;
@@ -186,7 +189,7 @@ class Lanes {
       shared[vector].each_of_streams([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step); });
       shared[vector].each_of_previews([&](int i, auto& v) { read(v, FIRST_STREAM + i, vector, step + 1); });
       for (long cell = 0; cell < call.cells; ++cell)
-        blocks[cell * depth + vector].each_of_feeds([&](int i, auto& v) {
+        feeds[cell * depth + vector].each_of_feeds([&](int i, auto& v) {
           auto lanes = v;
           for (long lane = 0, m = vector * LANES; lane < LANES; ++lane, ++m)
             lanes[lane] = numbers(v, operands[FIRST_FEED + i][m])[feed_row(operands[FEED_ROWS][m], step, i) * call.cells + cell];
@@ -200,7 +203,7 @@ class Lanes {
     Block* __restrict const block = blocks.data;
     for (long vector = 0; vector < depth; ++vector) {
       LaneIo io;
-      io.depth = depth, io.tables = tables, io.pushed = pushed.data, io.cells = cells;
+      io.depth = depth, io.tables = tables, io.pushed = pushed.data, io.fed = feeds.data + vector, io.cells = cells;
       for (int i = 0; i < TABLES; ++i) io.weights[i] = table_weights[i] + vector;
       for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + vector;
       for (f64& total : io.totals) total = f64{};

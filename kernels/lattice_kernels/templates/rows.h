@@ -43,6 +43,7 @@ struct RowIo {
   const Products* products;
   RowEdges edges;
   scalar* pasts[PASTS + 1];  // this row, in the first slot
+  const char* fed[FEEDS + 1];  // this row
   long first, at, count;  // `first` is the cell that the row starts with
   bool ragged;
   Doubles totals[TOTALS + 1];
@@ -51,6 +52,17 @@ struct RowIo {
   template <int i> INLINE real own() const { return load<real>(in[i] + at); }
   template <int i> INLINE real replaced() const { return load<real>(out[i] + at); }
   template <int i> INLINE void emit(real value) { *reinterpret_cast<real*>(out[i] + at) = value; }
+
+  // A feed is read where it lies, which may be far away. Lanes past the end of the row repeat its last cell.
+  template <int i, class V> INLINE V feed(V Feeds::*) const {
+    const Lane<V>* row = numbers(V{}, fed[i]) + at;
+    if constexpr (AXES == 0) return splat<V>(*row);
+    __builtin_prefetch(row + count, 0, 2);
+    if (!ragged) return load<V>(row);
+    V values;
+    for (int lane = 0; lane < LANES; ++lane) values[lane] = row[smaller(lane, count - at - 1)];
+    return values;
+  }
 
   // All lanes have the same slot. Those past the end of the row repeat its last cell.
   template <int i> INLINE real recall(i32 slot) const {
@@ -346,12 +358,9 @@ class Rows {
       v = splat<decltype(+v)>(numbers(v, operands[FIRST_STREAM + i])[step]);
     });
     if constexpr (phase == PHASES - 1) preview(worker, step + 1);
-    if constexpr (phase == 0 && FEEDS > 0)
-      for (long b = 0; b * LANES < count; ++b)
-        block[b].each_of_feeds([&](int i, auto& v) {
-          const long first = feed_row(operands[FEED_ROWS], step, i) * layout.cells + row * layout.width;
-          read(v, numbers(v, operands[FIRST_FEED + i]) + first, b * LANES, count);
-        });
+    Feeds{}.each_of_feeds([&](int i, auto& v) {
+      io.fed[i] = operands[FIRST_FEED + i] + (feed_row(operands[FEED_ROWS], step, i) * layout.cells + io.first) * sizeof v[0];
+    });
     const Shared& __restrict shared = worker.shared;
     if constexpr (PARTS[phase] == 1) run_parts<phase, 0>(block, shared, io, nullptr, 0, count);
     else
