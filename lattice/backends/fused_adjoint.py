@@ -13,7 +13,7 @@ from lattice.backends.loop_spec import Outcome, Sampler, Samples
 from lattice.core.arrays import Count, pick
 from lattice.tracing.dependencies import arguments_read, is_affine
 
-# A block of a small system is longer than the root of the steps, to be worth its calls, up to these bounds.
+# A block of a small system is longer still, to be worth its calls, up to these bounds.
 _SHORT_TAPE_BYTES, _SHORT_TAPE_STEPS = 2**20, 256
 
 ByPlace = dict[int, jax.Array]
@@ -21,10 +21,14 @@ Gradients = tuple[ByPlace, ByPlace]  # of members of the carry, and of constants
 
 
 def block_length(steps: int, carry: Arrays) -> int:
-    """The steps between two states that are kept. A divisor is best, as a shorter block is traced apart."""
+    """The steps between two states that are kept.
+
+    Twice their root takes a quarter more memory than the root, and halves the cost of starting blocks. A
+    divisor is best, as a shorter block at the end is traced apart.
+    """
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in carry)
-    most = min(steps, max(isqrt(steps), min(_SHORT_TAPE_BYTES // state, _SHORT_TAPE_STEPS)))
-    near = sorted(range((2 * most + 2) // 3, 3 * most // 2 + 1), key=lambda length: abs(length - most))
+    most = min(steps, max(2 * isqrt(steps), min(_SHORT_TAPE_BYTES // state, _SHORT_TAPE_STEPS)))
+    near = sorted(range((most + 1) // 2, 5 * most // 4 + 1), key=lambda length: abs(length - most))
     return next((length for length in near if steps % length == 0), most)
 
 

@@ -25,6 +25,7 @@ constexpr bool has_table(Kind kind) {
   return false;
 }
 
+constexpr long LAST_CACHE_BYTES = 32 << 20;
 constexpr long RARITY = 256;  // a guess: one in so many cells of a fanout sends in a step
 
 // A matrix has weights alone. A fanout has its targets in place of the sources.
@@ -53,6 +54,7 @@ struct Tap {
   long index, every, count, wait;
   const int32_t* cells;  // null for all
   char* out;
+  bool far;  // whether the copies are too many for the caches, as those of a tape may be
   long made = 0;
 
   // Which copy is made after this step of the call, or -1.
@@ -135,10 +137,11 @@ struct Call {
   // Also clears the last copy, which may not come due.
   Tap open_tap(int i, long member) const {
     const int32_t* mine = settings + 5 + 4 * i;
-    const Tap tap{mine[0], mine[1], mine[2], *in<int32_t>(FIRST_TAP + 2 * i, member),
-                  mine[3] ? in<int32_t>(FIRST_TAP + 2 * i + 1, member) : nullptr, out(FIRST_TAP_RESULT + i, member)};
     const XLA_FFI_Buffer& buffer = result(FIRST_TAP_RESULT + i);
     const long size = item_size(buffer);
+    const Tap tap{mine[0], mine[1], mine[2], *in<int32_t>(FIRST_TAP + 2 * i, member),
+                  mine[3] ? in<int32_t>(FIRST_TAP + 2 * i + 1, member) : nullptr, out(FIRST_TAP_RESULT + i, member),
+                  length(buffer) * size > LAST_CACHE_BYTES};
     if (tap.every > 1) __builtin_memset(tap.out + (length(buffer) - tap.count) * size, 0, tap.count * size);
     return tap;
   }

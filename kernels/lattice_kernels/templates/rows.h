@@ -235,6 +235,7 @@ class Rows {
     }
     for (long row = layout.first_row(begin); row < layout.first_row(end); ++row)
       for (int i = 0; i < CARRY; ++i) copy_row(i, call.steps, row, results[i], 0);
+    __atomic_thread_fence(__ATOMIC_SEQ_CST);  // for `store_far`
   }
 
   INLINE void preview(Worker& worker, long step) const {
@@ -445,21 +446,24 @@ class Rows {
     return sum < 0 ? nullptr : buffer(steps - age, sum) + row * layout.pitch;
   }
 
-  void copy_row(int index, long steps, long row, char* out, long offset) const {
+  void copy_row(int index, long steps, long row, char* out, long offset, bool far = false) const {
     const long count = layout.count(row), first = offset + row * layout.width;
-    if (const scalar* values = lodged_row(index, steps, row))
-      return void(__builtin_memcpy(numbers(real{}, out) + first, values, count * sizeof(scalar)));
+    if (const scalar* values = lodged_row(index, steps, row)) {
+      long at = 0;
+      for (; far && at + LANES <= count; at += LANES) store_far(numbers(real{}, out) + first + at, load<real>(values + at));
+      return void(__builtin_memcpy(numbers(real{}, out) + first + at, values + at, (count - at) * sizeof(scalar)));
+    }
     Block* block = blocks.data + row * layout.blocks;
     for (long at = 0; at < count; at += LANES, ++block)
       block->each_of_carry([&](int i, auto& v) {
         if (i != index) return;
-        if (at + LANES <= count) __builtin_memcpy(numbers(v, out) + first + at, &v, sizeof v);
+        if (at + LANES <= count) far ? store_far(numbers(v, out) + first + at, v) : store(numbers(v, out) + first + at, v);
         else for (long lane = 0; at + lane < count; ++lane) numbers(v, out)[first + at + lane] = v[lane];
       });
   }
 
   __attribute__((noinline)) void copy_tap(const Tap& tap, long slot, long steps, long row) const {
-    if (!tap.cells) return copy_row(tap.index, steps, row, tap.out, slot * tap.count);
+    if (!tap.cells) return copy_row(tap.index, steps, row, tap.out, slot * tap.count, tap.far);
     const long first = row * layout.width;
     long low = 0;
     for (long high = tap.count; low < high;) {

@@ -47,6 +47,18 @@ template <class V> INLINE V load(const Lane<V>* from) {
 
 template <class V> INLINE void store(Lane<V>* to, V value) { __builtin_memcpy(to, &value, sizeof value); }
 
+// The same, past the caches if the processor can. Others see it after a fence.
+template <class V> INLINE void store_far(Lane<V>* to, V value) {
+#ifdef __AVX2__
+  if constexpr (sizeof value == sizeof(real))
+    if (reinterpret_cast<uintptr_t>(to) % sizeof value == 0) {
+      asm volatile("vmovntps %1, %0" : "=m"(*reinterpret_cast<real*>(to)) : "v"(real(value)));
+      return;
+    }
+#endif
+  store(to, value);
+}
+
 // Lane i of the result is lane Order::from(i) of a and b side by side.
 template <class Order, int... i> INLINE real shuffled(real a, real b, std::integer_sequence<int, i...>) {
 #ifdef __clang__
