@@ -11,7 +11,7 @@ from lattice.backends.closed_loop import Arrays, ClosedLoop, Code, Inputs
 from lattice.backends.fused import compile_loop
 from lattice.backends.loop_spec import Outcome, Sampler, Samples
 from lattice.core.arrays import Count, pick
-from lattice.tracing.dependencies import arguments_read, is_affine
+from lattice.tracing.dependencies import arguments_read
 
 # A block of a small system is longer still, to be worth its calls, up to these bounds.
 _SHORT_TAPE_BYTES, _SHORT_TAPE_STEPS = 2**20, 256
@@ -107,7 +107,10 @@ class _SampleGradient:
         measured = arguments_read(code.jaxpr)
         self.varied = [place for place in measured if place in active]
         self.moved = [place for place in moved if place in code.places]
-        self.read = measured if self.moved or not is_affine(code.jaxpr) else []
+        copies = {place: inputs.carry[place] for place in measured}
+        seed = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in self.seeds.items()}
+        needed = arguments_read(jax.make_jaxpr(self._pull_one)(copies, seed).jaxpr)
+        self.read = [place for position, place in enumerate(measured) if position in needed]
 
     def taps(self, done: Count) -> list[Tap]:
         every = self.sampler.every

@@ -7,6 +7,7 @@ import pytest
 
 import lattice as lt
 from tests import capabilities
+from tests.kernels.test_random_models import random_model
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -50,6 +51,7 @@ def compare(net, state=None, tolerance=1e-9, forward=False, **options):
         assert push((net, state), direction) == pytest.approx(slope, rel=100 * tolerance)
 
 
+@pytest.mark.slow
 def test_a_lattice_with_noise_a_stimulus_and_records():
     shape = (5, 11)
     net = lt.Network(
@@ -103,3 +105,81 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_each_kind_of_sum_and_of_step(name):
     compare(CASES[name](), steps=300, dt=0.02, integrator="euler" if "capab" in name else "heun")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-9), ("float32", 1e-3)])
+def test_a_lattice_of_maps_with_a_last_short_block(dtype, tolerance):
+    shape = (40, 33)
+    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid(shape), g=0.08, normalize=True))
+    state = {name: RANDOM.uniform(-2, 1, shape) for name in ("x", "x_prev")}
+    record = {"y": lt.Trace("y", every=3)}
+    compare(net, state, tolerance, record=record, steps=37 if dtype == "float64" else 11, dtype=dtype)
+
+
+@pytest.mark.slow
+def test_values_that_functions_of_time_and_measures_capture():
+    def loss(phases, scale, backend):
+        drive = lt.Stimulus(lambda t: jnp.cumsum(jnp.sin(t + phases)))
+        record = {"m": lt.Measure(lambda state: jnp.log(scale * state["v"] ** 2).max(), every=7)}
+        net = lt.Network(FHN, drive=drive, gap=lt.Electrical(lt.ring(12), 0.1))
+        run = lt.simulate(net, steps=263, dt=0.02, integrator="euler", record=record, backend=backend)
+        return blend(run.records)
+
+    gradient = jax.jit(jax.grad(loss, (0, 1)), static_argnums=2)
+    assert_close(*(gradient(np.arange(12.0), 2.0, backend) for backend in ("fused", "xla")), 1e-9)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_each_operation_and_of_a_random_model():
+    model, _ = random_model(0)
+    a, b = np.random.default_rng(3).uniform(0.1, 0.9, (2, 50))
+    # Results outside an operation's domain are left out, and their NaN must then stay out of the gradient.
+    whole = jax.jit(lambda: lt.simulate(model, steps=1, state={"a": a, "b": b}, backend="xla").state)()
+    finite = [name for name, values in whole.items() if (np.abs(values) < 1e3).all()]
+
+    def slopes(backend):
+        def step(a, b):
+            state = lt.simulate(model, steps=1, state={"a": a, "b": b}, backend=backend).state
+            return [state[name] for name in finite]
+
+        return jax.jit(jax.grad(lambda *start: blend(step(*start)), (0, 1)))(a, b)
+
+    assert_close(slopes("fused"), slopes("xla"), 1e-9)
+
+
+def test_a_gradient_does_not_depend_on_the_threads(monkeypatch):
+    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((200, 203)), g=0.08))
+    gradient = jax.jit(jax.grad(lambda net: lt.simulate(net, steps=100, backend="fused").state["x"].mean()))
+    found = []
+    for threads in "1", "3":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        found.append(jax.tree.leaves(jax.device_get(gradient(net))))
+    assert np.any(found[0])
+    np.testing.assert_array_equal(*found)
+
+
+@pytest.mark.slow
+def test_memory_grows_like_the_root_of_the_steps():
+    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((200, 203)), g=0.08))
+    gradient = jax.jit(
+        jax.grad(lambda net: lt.simulate(net, steps=10_000, backend="fused").state["x"].mean())
+    )
+    states = gradient.lower(net).compile().memory_analysis().temp_size_in_bytes / (3 * 8 * 200 * 203)
+    assert states < 3 * 100
+
+
+@pytest.mark.slow
+def test_a_derivative_without_a_kernel_falls_back_or_is_refused():
+    net = coupled(lt.graph(EDGES, n=12, weights=np.linspace(0.5, 1, 30)), capabilities.Saturating)
+
+    def gradient(backend):
+        return jax.jit(jax.grad(loss_of(backend, steps=5, dt=0.1, integrator="euler"), has_aux=True))(
+            net, None
+        )
+
+    (found, run), (expected, _) = gradient("auto"), gradient("xla")
+    assert run.backend == "xla"
+    assert_close(found, expected, 1e-12)
+    with pytest.raises(ValueError, match="weights of a function of an edge"):
+        gradient("fused")
