@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, empty_samples, write_samples
+from lattice.backends.xla_fences import fenced
 from lattice.backends.xla_sums import xla_sum
 from lattice.core import platform
 from lattice.core.arrays import pick
@@ -41,6 +42,8 @@ class _Scan:
         # wants enough kernels in an iteration to launch them as one graph.
         self.unroll = 2 if platform.on_cpu() else 8
         self.threaded = platform.on_cpu() and prod(spec.setting.shape) >= _THREADED
+        # A fence may read one cell, for which devices that share the rows would have to wait.
+        self.fences = platform.on_cpu() and prod(spec.setting.shape) > 1 and spec.setting.mesh is None
 
     def run(self, carry: Carry) -> Outcome:
         spec, segment = self.spec, self.spec.segment
@@ -84,8 +87,12 @@ class _Scan:
         return repeat(self._step, position, count, self.unroll, self.reversible)
 
     def _step(self, position: _Position) -> tuple[_Position, jax.Array]:
-        carry, summands = self.body(*position)
-        carry, step = self.spec.setting.by_rows(carry), position.step
+        carry, step = position
+        if self.fences:
+            carry, summands = fenced(lambda carry: self.body(carry, step), carry)
+        else:
+            carry, summands = self.body(carry, step)
+        carry = self.spec.setting.by_rows(carry)
         # Fusing one step into the next would redo work, and make rounding depend on where a run is cut.
         if not self.threaded:
             return _Position(jax.lax.optimization_barrier(carry), step + 1), _add_up(summands)

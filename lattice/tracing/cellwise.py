@@ -37,7 +37,9 @@ class Evaluation(NamedTuple):
     received: Slots  # the results of the crossings
 
 
-class _Operation(NamedTuple):
+class Operation(NamedTuple):
+    """A primitive of the flattened trace, with the slots that it reads and writes."""
+
     equation: JaxprEqn
     inputs: list[int]
     outputs: list[int]
@@ -58,15 +60,27 @@ class Cellwise:
         self._cells = example[self._names[0]].shape
         self._count = len(example)
         self._constants: dict[int, jax.Array] = {}
-        self._operations: list[_Operation] = []
+        self.operations: list[Operation] = []
         self._own = set(range(len(example)))  # the values that follow a cell's state without any crossing
         self._heard: set[int] = set()  # those that follow the result of a crossing
-        self._results = self._flatten(traced, list(range(len(example))))
+        self.result_slots = self._flatten(traced, list(range(len(example))))
 
     @property
     def is_coupled(self) -> bool:
         """Whether there is any crossing."""
         return bool(self._heard)
+
+    def follows_state(self, slot: int) -> bool:
+        """Whether a value depends on the state, through a crossing or not."""
+        return slot in self._own or slot in self._heard
+
+    def edited(self, state: Arrays, edit: Callable[[int, jax.Array], jax.Array]) -> Arrays:
+        """The results if each value that is computed on the way is replaced by `edit(slot, value)`."""
+        values = self._given(state)
+        for operation in self.operations:
+            computed = operation.apply([values[slot] for slot in operation.inputs])
+            values.update((slot, edit(slot, value)) for slot, value in computed)
+        return self._results(values)
 
     def __call__(self, state: Arrays, received: Slots | None = None) -> Evaluation:
         """Evaluate it. Given `received` from another evaluation, the crossings keep those results."""
@@ -81,7 +95,7 @@ class Cellwise:
         return is_affine(jax.make_jaxpr(lambda instead: self.sending(state, own, instead))(own).jaxpr)
 
     def _evaluate(self, state: Arrays, kept: Slots | None, swap: tuple[Slots, Slots] | None) -> Evaluation:
-        values = self._constants | {slot: state[name] for slot, name in enumerate(self._names)}
+        values = self._given(state)
         sent: dict[int, jax.Array] = {}
         received: dict[int, jax.Array] = {}
 
@@ -95,7 +109,7 @@ class Cellwise:
             # What a cell passes on of an earlier crossing has changed too, and that change stays.
             return instead[slot] + (values[slot] - own[slot]) if slot in self._heard else instead[slot]
 
-        for operation in self._operations:
+        for operation in self.operations:
             if not operation.crosses:
                 values.update(operation.apply([values[slot] for slot in operation.inputs]))
                 continue
@@ -103,8 +117,13 @@ class Cellwise:
             if kept is None:
                 received.update(operation.apply(inputs))
             values.update((slot, (received if kept is None else kept)[slot]) for slot in operation.outputs)
-        results = {name: values[slot] for name, slot in zip(self._result_names, self._results)}
-        return Evaluation(results, sent, received if kept is None else kept)
+        return Evaluation(self._results(values), sent, received if kept is None else kept)
+
+    def _given(self, state: Arrays) -> dict[int, jax.Array]:
+        return self._constants | {slot: state[name] for slot, name in enumerate(self._names)}
+
+    def _results(self, values: Slots) -> Arrays:
+        return {name: values[slot] for name, slot in zip(self._result_names, self.result_slots)}
 
     def _new_slot(self) -> int:
         self._count += 1
@@ -125,14 +144,14 @@ class Cellwise:
 
         for equation in jaxpr.eqns:
             inputs = read(equation.invars)
-            follows_state = any(slot in self._own or slot in self._heard for slot in inputs)
+            follows_state = any(map(self.follows_state, inputs))
             if equation.primitive.name == "jit" and follows_state:
                 slots.update(zip(equation.outvars, self._flatten(equation.params["jaxpr"], inputs)))
                 continue
             outputs = [self._new_slot() for _ in equation.outvars]
             slots.update(zip(equation.outvars, outputs))
             crosses = follows_state and any(n > 1 for n in self._cells) and not _is_elementwise(equation)
-            self._operations.append(_Operation(equation, inputs, outputs, crosses))
+            self.operations.append(Operation(equation, inputs, outputs, crosses))
             if crosses or not self._heard.isdisjoint(inputs):
                 self._heard.update(outputs)
             if not crosses and not self._own.isdisjoint(inputs):

@@ -21,8 +21,13 @@ def work_of(jaxpr: Jaxpr) -> float:
             work += float(stated["operations"]) * _elements(eqn.outvars[0])  # a fused loop, per cell
         else:
             size = max(map(_elements, (*eqn.outvars, *eqn.invars)), default=1)
-            work += max(size, 50) * _COSTLY.get(eqn.primitive.name, 1)
+            work += max(size, 50) * cost_of(eqn.primitive.name)
     return work
+
+
+def cost_of(primitive: str) -> int:
+    """The work for one element, in units of an addition."""
+    return _COSTLY.get(primitive, 1)
 
 
 def _elements(variable: Var | Literal) -> int:

@@ -1,0 +1,151 @@
+"""Keeps XLA from computing the same values many times over, in a step whose cells see each other.
+
+On the CPU, XLA fuses a value into each loop that reads it. So a stage of an integrator is computed again for
+every neighbour in the next stage, and the work grows exponentially with the stages. A *fence* is an identity
+that XLA cannot fuse through: the value is computed once, and stored. They are placed in the traced step, so
+no model or coupling has to know of them, and no other back end meets them.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from lattice.core.arrays import Tree
+from lattice.tracing.cellwise import Arrays, Cellwise, Operation
+from lattice.tracing.cost import cost_of
+
+Results = TypeVar("Results")
+
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze")  # they take no work, and shift nothing
+_REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
+_JOINS = ("concatenate", "pad")  # a loop that has one fused into it is not vectorised
+_WORTH_STORING = 15  # additions
+
+
+def fenced(step: Callable[[Tree], Results], carry: Tree) -> Results:
+    """`step(carry)`, with fences if its cells see each other."""
+    leaves, structure = jax.tree.flatten(carry)
+    returned = []
+
+    def of_arrays(arrays: Arrays) -> Arrays:
+        results, tree = jax.tree.flatten(step(jax.tree.unflatten(structure, jax.tree.leaves(arrays))))
+        returned.append(tree)
+        return _numbered(results)
+
+    trace = Cellwise(of_arrays, _numbered(leaves))
+    results = trace.edited(_numbered(leaves), _Fences(trace).around)
+    return jax.tree.unflatten(returned[0], jax.tree.leaves(results))
+
+
+def _numbered(arrays: list[jax.Array]) -> Arrays:
+    """With names that sort as the list does."""
+    return {f"{number:06}": array for number, array in enumerate(arrays)}
+
+
+def _name(operation: Operation) -> str:
+    return operation.equation.primitive.name
+
+
+def _mixes(operation: Operation) -> bool:
+    return operation.crosses and _name(operation) not in _VIEWS
+
+
+def _takes_fence(kind: jax.core.AbstractValue) -> bool:
+    return (
+        isinstance(kind, jax.core.ShapedArray) and kind.size > 1 and jnp.issubdtype(kind.dtype, jnp.inexact)
+    )
+
+
+class _Fences:
+    """Where the fences of a step stand.
+
+    Attributes:
+        forward: The slots whose values are stored: what cells send, and what is costly and needed often.
+        backward: Those whose cotangents are stored. A gradient sends back what the step has received.
+    """
+
+    def __init__(self, trace: Cellwise) -> None:
+        self.operations = [each for each in trace.operations if any(map(trace.follows_state, each.inputs))]
+        self.forward: set[int] = set()
+        self.backward: set[int] = set()
+        mixing = list(filter(_mixes, self.operations))
+        if not mixing:
+            return
+        sent = {slot for each in mixing if _name(each) not in _REDUCTIONS for slot in each.inputs}
+        joined = {slot for each in mixing if _name(each) in _JOINS for slot in each.outputs}
+        local = {slot for each in self.operations if not _mixes(each) for slot in each.inputs}
+        received = local.intersection(slot for each in mixing for slot in each.outputs)
+        ends = sent.union(trace.result_slots)
+        stored = self._stored(ends)
+        self.forward = joined | stored
+        self.backward = joined | received | (stored - sent)
+
+    def around(self, slot: int, value: jax.Array) -> jax.Array:
+        forward, backward = slot in self.forward, slot in self.backward
+        if (forward or backward) and _takes_fence(jax.typeof(value)):
+            return _fence.bind(value, forward=forward, backward=backward)
+        return value
+
+    def _stored(self, ends: set[int]) -> set[int]:
+        """The `ends` that take any work, and the forks that take much."""
+        forks, stored = self._forks(ends), set()
+        pending: dict[int, dict[int, int]] = {}  # the costs, by slot, that a reader of a value would bear
+        for operation in self.operations:
+            if _mixes(operation):
+                continue
+            costs = {k: cost for slot in operation.inputs for k, cost in pending.get(slot, {}).items()}
+            for slot, variable in zip(operation.outputs, operation.equation.outvars):
+                costs[slot] = 0 if _name(operation) in _VIEWS else cost_of(_name(operation))
+                work = sum(costs.values())
+                pays = (slot in ends and work > 0) or (slot in forks and work >= _WORTH_STORING)
+                if pays and _takes_fence(variable.aval):
+                    stored.add(slot)
+                else:
+                    pending[slot] = costs
+        return stored
+
+    def _forks(self, ends: set[int]) -> set[int]:
+        """The values that more loops need than need any one reader. Each end and each crossing is a loop."""
+        loops: dict[int, set[int]] = collections.defaultdict(set)
+        most: dict[int, int] = collections.defaultdict(int)
+        for operation in reversed(self.operations):
+            needing: set[int] = set()
+            for slot in operation.outputs:
+                needing |= {slot} if slot in ends or _mixes(operation) else loops[slot]
+            for slot in operation.inputs:
+                loops[slot] |= needing
+                most[slot] = max(most[slot], len(needing))
+        return {slot for slot in loops if len(loops[slot]) > most[slot]}
+
+
+def _lowered(value: jax.Array, *, forward: bool, backward: bool) -> jax.Array:
+    if not forward:
+        return value
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(value)
+    # Earlier versions drop a barrier before they fuse, but they keep a branch that the data decide. A call
+    # marked as not inlineable would be cheaper, but JAX 0.10 computes wrong gradients through it.
+    first = (0,) * value.ndim
+    return jax.lax.cond(jnp.isnan(value[first]), lambda x: x.at[first].set(jnp.nan), lambda x: x, value)
+
+
+def _identity(value: Tree, *, forward: bool, backward: bool) -> Tree:
+    return value
+
+
+def _transposed(cotangent: jax.Array, _: object, *, forward: bool, backward: bool) -> list[jax.Array]:
+    return [_fence.bind(cotangent, forward=backward, backward=forward)]
+
+
+_fence = Primitive("fence")
+_fence.def_impl(_identity)
+_fence.def_abstract_eval(_identity)
+ad.deflinear2(_fence, _transposed)
+batching.defvectorized(_fence)
+mlir.register_lowering(_fence, mlir.lower_fun(_identity, multiple_results=False))
+mlir.register_lowering(_fence, mlir.lower_fun(_lowered, multiple_results=False), platform="cpu")
