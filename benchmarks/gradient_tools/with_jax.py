@@ -27,12 +27,18 @@ class Problem(NamedTuple):
     wiring: dict[str, np.ndarray]  # the (source, target) of each edge, by the name of the synapse
 
 
+@jax.custom_vjp
 def _laplacian(x: jax.Array) -> jax.Array:
-    return jnp.roll(x, 1, 0) + jnp.roll(x, -1, 0) + jnp.roll(x, 1, 1) + jnp.roll(x, -1, 1) - 4 * x
+    """It is its own transpose. The barriers keep XLA from computing `x` again for every neighbour."""
+    wide = jax.lax.optimization_barrier(jnp.pad(jax.lax.optimization_barrier(x), 1, "wrap"))
+    return wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2] - 4 * wide[1:-1, 1:-1]
+
+
+_laplacian.defvjp(lambda x: (_laplacian(x), None), lambda _, cotangent: (_laplacian(cotangent),))
 
 
 def _rk4(slope: Callable[[Arrays], Arrays], state: Arrays, dt: float, looped: bool) -> Arrays:
-    """A loop over the stages keeps XLA from computing each of them again for every neighbour."""
+    """Each system says whether it is faster with a loop over the stages, or with them written out."""
 
     def stage(held: tuple[Arrays, Arrays], shares: jax.Array) -> tuple[tuple[Arrays, Arrays], None]:
         rates = slope(held[0])
@@ -57,7 +63,7 @@ def _excitable(state: Arrays, current: jax.Array) -> Arrays:
 
 
 def _fitzhugh_nagumo(problem: Problem, p: Arrays, state: Arrays) -> Arrays:
-    return _rk4(lambda s: _excitable(s, p["I"] + p["g"] * _laplacian(s["v"])), state, problem.dt, True)
+    return _rk4(lambda s: _excitable(s, p["I"] + p["g"] * _laplacian(s["v"])), state, problem.dt, False)
 
 
 def _network(problem: Problem, p: Arrays, state: Arrays) -> Arrays:

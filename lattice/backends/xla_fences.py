@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from lattice.backends.xla_sines import QUARTERS, sine
 from lattice.core.arrays import Tree
-from lattice.tracing.cellwise import Arrays, Cellwise, Operation
+from lattice.tracing.cellwise import Arrays, Cellwise, Operation, Slots
 from lattice.tracing.cost import cost_of
 
 Results = TypeVar("Results")
@@ -25,6 +26,8 @@ _VIEWS = ("broadcast_in_dim", "reshape", "squeeze")  # they take no work, and sh
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
 _JOINS = ("concatenate", "pad")  # a loop that has one fused into it is not vectorised
 _WORTH_STORING = 15  # additions
+_MANY_ANGLES = 256  # fewer are left to XLA, which saves the time to compile `sine`
+_OLD_XLA = jax.__version_info__ < (0, 12)
 
 
 def fenced(step: Callable[[Tree], Results], carry: Tree) -> Results:
@@ -38,7 +41,7 @@ def fenced(step: Callable[[Tree], Results], carry: Tree) -> Results:
         return _numbered(results)
 
     trace = Cellwise(of_arrays, _numbered(leaves))
-    results = trace.edited(_numbered(leaves), _Fences(trace).around)
+    results = trace.edited(_numbered(leaves), _Fences(trace).apply)
     return jax.tree.unflatten(returned[0], jax.tree.leaves(results))
 
 
@@ -59,6 +62,13 @@ def _takes_fence(kind: jax.core.AbstractValue) -> bool:
     return (
         isinstance(kind, jax.core.ShapedArray) and kind.size > 1 and jnp.issubdtype(kind.dtype, jnp.inexact)
     )
+
+
+def _is_slow_sine(operation: Operation) -> bool:
+    if _name(operation) not in QUARTERS:
+        return False
+    kind = operation.equation.outvars[0].aval
+    return isinstance(kind, jax.core.ShapedArray) and kind.dtype == jnp.float64 and kind.size >= _MANY_ANGLES
 
 
 class _Fences:
@@ -85,7 +95,15 @@ class _Fences:
         self.forward = joined | stored
         self.backward = joined | received | (stored - sent)
 
-    def around(self, slot: int, value: jax.Array) -> jax.Array:
+    def apply(self, operation: Operation, inputs: list[jax.Array]) -> Slots:
+        """The outputs of an operation, behind their fences."""
+        if _OLD_XLA and self.forward and _is_slow_sine(operation):
+            outputs = {operation.outputs[0]: sine(inputs[0], QUARTERS[_name(operation)])}
+        else:
+            outputs = dict(operation.apply(inputs))
+        return {slot: self._around(slot, value) for slot, value in outputs.items()}
+
+    def _around(self, slot: int, value: jax.Array) -> jax.Array:
         forward, backward = slot in self.forward, slot in self.backward
         if (forward or backward) and _takes_fence(jax.typeof(value)):
             return _fence.bind(value, forward=forward, backward=backward)
@@ -126,9 +144,9 @@ class _Fences:
 def _lowered(value: jax.Array, *, forward: bool, backward: bool) -> jax.Array:
     if not forward:
         return value
-    if jax.__version_info__ >= (0, 12):
+    if not _OLD_XLA:
         return jax.lax.optimization_barrier(value)
-    # Earlier versions drop a barrier before they fuse, but they keep a branch that the data decide. A call
+    # The old XLA drops a barrier before it fuses, but it keeps a branch that the data decide. A call
     # marked as not inlineable would be cheaper, but JAX 0.10 computes wrong gradients through it.
     first = (0,) * value.ndim
     return jax.lax.cond(jnp.isnan(value[first]), lambda x: x.at[first].set(jnp.nan), lambda x: x, value)

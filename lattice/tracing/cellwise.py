@@ -74,12 +74,11 @@ class Cellwise:
         """Whether a value depends on the state, through a crossing or not."""
         return slot in self._own or slot in self._heard
 
-    def edited(self, state: Arrays, edit: Callable[[int, jax.Array], jax.Array]) -> Arrays:
-        """The results if each value that is computed on the way is replaced by `edit(slot, value)`."""
+    def edited(self, state: Arrays, apply: Callable[[Operation, list[jax.Array]], Slots]) -> Arrays:
+        """The results if `apply(operation, inputs)` stands in for each operation."""
         values = self._given(state)
         for operation in self.operations:
-            computed = operation.apply([values[slot] for slot in operation.inputs])
-            values.update((slot, edit(slot, value)) for slot, value in computed)
+            values.update(apply(operation, [values[slot] for slot in operation.inputs]))
         return self._results(values)
 
     def __call__(self, state: Arrays, received: Slots | None = None) -> Evaluation:

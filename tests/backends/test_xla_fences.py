@@ -22,7 +22,7 @@ def final(model, start):
 
 
 def test_each_sine_of_a_ring_is_compiled_once_in_a_step():
-    compiled = jax.jit(lambda start: final(Kuramoto(), start)).lower(jnp.zeros(4096)).compile()
+    compiled = jax.jit(lambda start: final(Kuramoto(), start)).lower(jnp.zeros(200)).compile()
     neighbours, stages, unrolled_steps = 2, 4, 2
     assert compiled.as_text().count(" sine(") == neighbours * stages * unrolled_steps
 
