@@ -221,7 +221,7 @@ class Recorder(Component, ABC):
         return ()
 
     def _as_totals(self, view: View, state: State, variances: bool) -> Totals | None:
-        """`_measure` as arithmetic on sums over all cells, if it is that and is wanted at each step."""
+        """`_measure` as arithmetic on sums over all cells, if those are worth taking at each step."""
         return None
 
     def _condense(self, samples: np.ndarray, first: int) -> np.ndarray:

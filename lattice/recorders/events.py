@@ -203,7 +203,7 @@ def _located(rests: np.ndarray, first: int) -> np.ndarray:
 def _unpack(words: np.ndarray, first: int) -> np.ndarray:
     """Rows (step, cell) for the set bits of words (sample, *cells), whose highest bit is the oldest."""
     words = words.reshape(len(words), np.prod(words.shape[1:], dtype=int))
-    active = np.flatnonzero(words.any(axis=0))
+    active = np.flatnonzero((words != 0).any(axis=0))
     # The bits are laid out as (step, active cell), so that they are found in the order of the rows.
     octets = words.take(active, axis=1).astype(">u4").view(np.uint8).reshape(len(words), len(active), 4)
     bits = (np.ascontiguousarray(octets.transpose(0, 2, 1))[:, :, None] & _BITS_OF_OCTET[:, None]) != 0

@@ -15,6 +15,8 @@ from lattice.recorders.base import Notes, Recorder, View
 from lattice.recorders.crossings import turns_past
 from lattice.tracing.totals import Totals
 
+_SUMMED_EVERY = 8  # up to this `every`, sums at each step cost less than a copy of the state for each sample
+
 
 class _Samples(Recorder):
     def _finish(self, view: View, notes: Notes, samples: Tree, steps: int) -> Tree:
@@ -70,7 +72,7 @@ class Measure(_Samples):
         return jax.tree.map(jnp.asarray, self.function(present))
 
     def _as_totals(self, view: View, state: State, variances: bool) -> Totals | None:
-        if self.every > 1 or view.cells is not None or view.count == 1:
+        if self.every > _SUMMED_EVERY or view.cells is not None or view.count == 1:
             return None
         present = {name: values for name, values in state.items() if name in view.variables}
         return Totals.of(functools.partial(self._call_user_code, view), present, variances)

@@ -110,7 +110,8 @@ class Recording(NamedTuple):
         accurate = jnp.array(True)
         for name, view in self.views().items():
             if split := splits.get(name):
-                samples[name], kept = jax.vmap(split.finish)(totals[:, : split.count])
+                due = _due(totals[:, : split.count], self.recorders[name]._every or 1, done)
+                samples[name], kept = jax.vmap(split.finish)(due)
                 totals, accurate = totals[:, split.count :], accurate & kept.all()
             elif self._sums_each_step(name):
                 count = len(
@@ -237,6 +238,13 @@ class _RecordedStep:
 def _surveyed_sum(operator: Operator, setting: Setting) -> Sum:
     """Spikes that are sent along their own edges cost about as much as the cells, and are not counted."""
     return NoInputs() if isinstance(operator, Outputs) else xla_sum(operator, setting)
+
+
+def _due(rows: jax.Array, every: int, done: Count) -> jax.Array:
+    """Of a row for each step after `done` others, those that are sampled. The last may be unused."""
+    if every == 1 or not len(rows):
+        return rows
+    return rows.take(jnp.arange(0, len(rows), every) + (every - 1 - done % every), axis=0, mode="clip")
 
 
 def _within(mask: Array | None, term: jax.Array) -> jax.Array:

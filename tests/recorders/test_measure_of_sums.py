@@ -1,5 +1,8 @@
 """A `Measure` that the kernel adds up, against NumPy on traces."""
 
+import sys
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from lattice_kernels.operations import expression
 
 import lattice as lt
 from lattice.simulation import pace
+from lattice.simulation.recording import Recording
 from lattice.tracing.totals import ON_FLOATS, Totals
 
 SHAPE = (6, 11)
@@ -44,12 +48,14 @@ def test_sums_beside_other_recorders(dtype, monkeypatch):
     assert Totals.of(statistics, EXAMPLE, variances=True).count == 6
     record = {"a": lt.Synchrony(), "m": lt.Measure(statistics), "x": lt.Trace("x"), "y": lt.Trace("y")}
     record |= {"z": lt.Synchrony("y"), "some": lt.Measure(mean_field, cells=[1, 1, 8])}
+    record["thinned"] = lt.Measure(variance, every=7)
     run = lt.simulate(lattice(), steps=40, record=record, backend="fused", dtype=dtype)
     each = [statistics({"x": x, "y": y}, np) for x, y in zip(run["x"], run["y"])]
     expected, rtol = jax.tree.map(lambda *values: np.stack(values), *each), 1e3 * np.finfo(dtype).eps
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol), run["m"], expected)
     assert (run["m"]["above"].dtype, run["m"]["order"].dtype) == (np.int64, dtype)
     np.testing.assert_allclose(run["z"].mean_field, run["y"].mean((1, 2)), rtol)
+    np.testing.assert_allclose(run["thinned"], run["x"].var((1, 2))[6::7], rtol)
     np.testing.assert_allclose(run["some"], run["x"].reshape(40, -1)[:, [1, 1, 8]].mean(1), rtol)
 
 
@@ -60,6 +66,24 @@ def test_a_variance_far_below_the_mean_keeps_its_digits():
     run = lt.simulate(lattice(), steps=5, state=state, record=record, backend="fused")
     assert run["variance"].max() < 1e-15
     np.testing.assert_allclose(run["variance"], run["x"].var((1, 2)), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_stream_and_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr(pace, "steps_per_chunk", lambda *args: 10)
+    record = {"variance": lt.Measure(variance), "mean": lt.Measure(mean_field, every=3)}
+    options = {"steps": 30, "record": record, "checkpoint": tmp_path / "c.nc", "stream": tmp_path / "s.nc"}
+    advance = Recording.advance
+
+    def first_chunk_only(recording, state, notes, done, *rest):
+        return sys.exit() if done else advance(recording, state, notes, done, *rest)
+
+    with mock.patch.object(Recording, "advance", first_chunk_only), pytest.raises(SystemExit):
+        lt.simulate(lattice(), backend="xla", **options)
+    run = lt.simulate(lattice(), backend="fused", **options)
+    x = lt.simulate(lattice(), steps=30, record={"x": lt.Trace("x")}, backend="xla")["x"]
+    np.testing.assert_allclose(run["variance"], x.var((1, 2)), rtol=1e-10)
+    np.testing.assert_allclose(run["mean"], x.mean((1, 2))[2::3], rtol=1e-10)
 
 
 @pytest.mark.slow
