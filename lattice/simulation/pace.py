@@ -31,7 +31,7 @@ def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of:
         most: An upper limit.
         multiple_of: A number that should divide the result, or else be a multiple of it.
     """
-    seconds = seconds_for(work, backend) * (_FUSED_SHARE if backend == "fused" else 1)
+    seconds = seconds_for(work, backend) * (1 if backend == "xla" else _FUSED_SHARE)
     limit = max(1, min(most, _CHUNK_SECONDS / max(seconds, 1e-7 if platform.on_cpu() else 1e-5)))
     unit = multiple_of if 0 < multiple_of <= limit else 1
     steps = unit * max(m * 10**e for e in range(9) for m in (1, 2, 5) if m * 10**e * unit <= limit)
