@@ -24,7 +24,7 @@ _LOGIC: dict[str, Callable[..., jax.Array]] = {
     "and": lambda a, b: a * b,
     "or": lambda a, b: a + b - a * b,
 }
-_LAYOUT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice")
+_LAYOUT = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "copy")
 # These state their own derivative, so a threshold inside them is not meant to have one.
 _OWN_DERIVATIVE = (
     "custom_jvp_call",
