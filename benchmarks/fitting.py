@@ -4,6 +4,7 @@
 
 The seed sets the data, their noise, and whether each guess is too high or too low. The first fit of an
 experiment includes compilation. All fits use the defaults, but for what an experiment names.
+Name experiments to run only those: `python -m benchmarks.fitting large-picture`.
 """
 
 import argparse
@@ -90,15 +91,15 @@ def rulkov(seed: int, noise: float) -> Callable[[], float]:
     return lambda: worst(lt.fit(guess, {"x": x}, params=list(true)).parameters, true)
 
 
-def picture(seed: int) -> Callable[[], float]:
+def picture(seed: int, side: int = 64, frames: int = 120, backend: str = "auto") -> Callable[[], float]:
     """Blots of sigma 20% above and below its mean, from a flat guess."""
-    random, net = np.random.default_rng(seed), lattice(64)
+    random, net = np.random.default_rng(seed), lattice(side)
     blots = np.sign(scipy.ndimage.gaussian_filter(random.normal(size=net.shape), 3, mode="wrap"))
-    x = trace(net.replace(sigma=-0.25 + 0.05 * blots), 0, seed, steps=120, transient=5000)
+    x = trace(net.replace(sigma=-0.25 + 0.05 * blots), 0, seed, steps=frames, transient=5000)
     guess = net.replace(off({"sigma": np.full(net.shape, -0.25)}, random))
 
     def run() -> float:
-        found = lt.fit(guess, {"x": x}, params=["sigma"]).parameters["sigma"]
+        found = lt.fit(guess, {"x": x}, params=["sigma"], backend=backend).parameters["sigma"]
         return np.corrcoef(found.ravel(), blots.ravel())[0, 1]
 
     return run
@@ -162,6 +163,7 @@ EXPERIMENTS = {
     "rulkov": Experiment(functools.partial(rulkov, noise=0), _PERCENT, most=0.5),
     "rulkov-noise": Experiment(functools.partial(rulkov, noise=0.01), _PERCENT, most=3),
     "picture": Experiment(picture, "correlation", least=0.95),
+    "picture-xla": Experiment(functools.partial(picture, backend="xla"), "correlation", least=0.95),
     "wiring": Experiment(wiring, "share of (true, absent) pairs in the right order", least=1),
     "synchronous": Experiment(
         functools.partial(wilson_cowan, degrees=(16, 15, 12, 3)), _HELD_OUT, most=0.5, aim=None
@@ -176,6 +178,15 @@ import jax, lattice as lt
 net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((128, 128)), g=0.08, normalize=True))
 loss = lambda net: lt.simulate(net, steps=10_000, record={"sync": lt.Synchrony()})["sync"].m
 report["slope"] = float(jax.grad(loss)(net).parameters["gap.g"])
+"""
+
+LARGE_PICTURE = """
+import time
+from benchmarks.fitting import picture
+run = picture(0, side=512, frames=200)
+begin = time.perf_counter()
+report["correlation"] = float(run())
+report["fit_seconds"] = time.perf_counter() - begin
 """
 
 
@@ -194,14 +205,32 @@ def measure(name: str, experiment: Experiment, seeds: int) -> None:
     limit = f"at least {experiment.least}" if experiment.least > -np.inf else f"at most {experiment.most}"
     summary = "{1:.4g} ({0:.4g}-{2:.4g})".format(*np.quantile(figures, [0, 0.5, 1]))
     print(f"{name}: {experiment.figure} {summary}, {limit} in {successes} of {seeds}")
-    print(f"{name}: seconds per fit {harness.spread(seconds)}")
+    print(f"{name}: seconds per fit {harness.spread(seconds)}, the first {seconds[0]:.1f}")
     if experiment.aim:
         harness.verdict(f"{name}, share of successes", successes / seeds, least=experiment.aim)
         harness.verdict(f"{name}, longest fit in seconds", max(seconds), most=120)
 
 
+def memory() -> None:
+    run = harness.fresh_process(GRADIENT)
+    print(f"memory: dm/dg over 10,000 steps of 128x128 is {run['slope']:.3g}, in {run['seconds']:.1f} s")
+    harness.verdict("memory, peak in GB", run["peak_mb"] / 1000, most=1.5)
+
+
+def large_picture() -> None:
+    """The picture on 512x512 cells from 200 frames, once. The peak includes the data, which take 0.42 GB."""
+    run = harness.fresh_process(LARGE_PICTURE)
+    print(f"large-picture: correlation {run['correlation']:.6f}")
+    harness.verdict("large-picture, correlation", run["correlation"], least=0.95)
+    harness.verdict("large-picture, seconds with compilation", run["fit_seconds"], most=120)
+    harness.verdict("large-picture, peak in GB", run["peak_mb"] / 1000, most=4)
+
+
+IN_FRESH_PROCESSES = {"memory": memory, "large-picture": large_picture}
+
+
 def main() -> None:
-    names = [*EXPERIMENTS, "memory"]
+    names = [*EXPERIMENTS, *IN_FRESH_PROCESSES]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("experiments", nargs="*", help=f"by default all: {', '.join(names)}")
     parser.add_argument("--seeds", type=int, default=10)
@@ -213,11 +242,7 @@ def main() -> None:
         if name in EXPERIMENTS:
             measure(name, EXPERIMENTS[name], arguments.seeds)
         else:
-            run = harness.fresh_process(GRADIENT)
-            print(
-                f"memory: dm/dg over 10,000 steps of 128x128 is {run['slope']:.3g}, in {run['seconds']:.1f} s"
-            )
-            harness.verdict("memory, peak in GB", run["peak_mb"] / 1000, most=1.5)
+            IN_FRESH_PROCESSES[name]()
 
 
 if __name__ == "__main__":

@@ -103,7 +103,7 @@ def fit(
         transient: What those runs drop first.
         record: Recorders for statistics of your own.
         measure: From a run with those recorders to a dict of the statistics.
-        backend: That of the runs for statistics, as in `simulate`.
+        backend: As in `simulate`. For traces, "auto" takes "fused" only for long recordings of many cells.
         starts: How many searches to run side by side from scattered guesses, or their guesses by name.
         optimizer: One of optax. It sees each parameter in units of its size. By default Levenberg-Marquardt,
             or `optax.lbfgs()` if there are too many parameters for that, or Adam for a surrogate gradient.
@@ -171,7 +171,7 @@ def fit(
 
     problem: Problem
     if steps is None and duration is None:
-        _refuse(of_statistics, "statistics; give steps= or duration= to fit those")
+        _refuse(of_statistics._replace(backend="auto"), "statistics; give steps= or duration= to fit those")
         delays.refuse_spikes(begun[0], "traces", "fit statistics, with steps= or duration=")
         labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
         traces = [*map(check_traces, labels, recordings, begun)]
@@ -180,7 +180,7 @@ def fit(
             x for pair in zip(begun, traces) for x in delays.unrecorded_pasts(*pair)
         ):
             warnings.warn(caution, stacklevel=2)
-        problem, points = pose_traces(begun, traces, known, unknowns, starts, of_traces, surrogate)
+        problem, points = pose_traces(begun, traces, known, unknowns, starts, of_traces, surrogate, backend)
     else:
         _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
         if surrogate:

@@ -92,13 +92,16 @@ class LevenbergMarquardt:
                 weights = damping[start] * losses[start] * metric
                 trials[start] = _bounded_step(normals[start], weights, points[start], low, high)
                 step = trials[start] - points[start]
-                timid[start] = attempt == 0 and weights @ step**2 > -0.1 * normals[start].gradient @ step
+                # No `@` on long vectors here: the threads of BLAS would spin on the cores that the runs need.
+                timid[start] = (
+                    attempt == 0 and np.sum((weights * step + 0.1 * normals[start].gradient) * step) > 0
+                )
                 allowed[start] = problem.allows(trials[start])
             tried = np.asarray(problem.losses(trials, stage))
             better = allowed & (tried < losses)
             status[better & ~timid & (tried > (1 - _TOLERANCE) * losses)] = Status.CONVERGED
             if attempt:
-                moved = (trials - points)[:, :count] ** 2 @ metric[:count]
+                moved = np.sum((trials - points)[:, :count] ** 2 * metric[:count], axis=1)
                 status[better & (search.memory > 1) & (moved < _STILL**2)] = Status.CONVERGED
             points[better], losses[better] = trials[better], tried[better]
             pending &= ~better

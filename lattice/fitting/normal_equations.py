@@ -3,8 +3,10 @@
 The unknowns are the shared parameters, those of each group of cells, and the state of each group at the
 start of each window. A window involves only its own state, the next one's and the parameters. So the states
 are eliminated in order of time, and then each group's parameters, which leaves a small dense system.
+While that goes on the groups are the last axis of each array, so that all of them share each operation.
 """
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,13 +37,14 @@ class Normal:
         system, own, windows = self._eliminate(right, damping, frozen)
         everyone = slice(self.shared)
         ridge = np.where(frozen, np.inf, damping)[everyone]
-        shared = _pivot(system, right[everyone], ridge)[1][:, 0]
-        shared_by_group = np.broadcast_to(shared, (len(own), self.shared))
+        shared = _pivot(system[..., None], right[everyone, None], ridge[:, None])[1][:, 0]
+        shared_by_group = np.broadcast_to(shared, (self.shared, own.shape[-1]))
         grouped = _substitute(own, shared_by_group)
-        states = [np.zeros((len(own), self.states))]
+        states = [np.zeros((self.states, own.shape[-1]))]
         for solved in reversed(windows):
-            states.append(_substitute(solved, np.hstack([states[-1], shared_by_group, grouped])))
-        return np.where(frozen, given, np.hstack([shared, grouped.T.ravel(), np.ravel(states[:0:-1])]))
+            states.append(_substitute(solved, np.vstack([states[-1], shared_by_group, grouped])))
+        of_states = np.array(states[:0:-1]).swapaxes(1, 2)
+        return np.where(frozen, given, np.hstack([shared.ravel(), grouped.ravel(), of_states.ravel()]))
 
     def information(self, frozen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The curvature in the shared parameters if all else may adjust, and its diagonal if nothing may."""
@@ -56,33 +59,49 @@ class Normal:
         count, groups, size, _ = self.blocks.shape
         states, own = self.states, size - 2 * self.states - self.shared
         vectors = np.stack([right, np.where(frozen, np.inf, damping)])[:, self.shared :]
-        of_groups = vectors[:, : own * groups].reshape(2, own, groups).swapaxes(1, 2)
-        of_states = vectors[:, own * groups :].reshape(2, count, groups, states)
-        carried, windows = np.zeros((groups, size - states, size - states + 1)), []
-        rows = np.r_[:states, 2 * states : size]
+        of_groups = vectors[:, : own * groups].reshape(2, own, groups)
+        of_states = vectors[:, own * groups :].reshape(2, count, groups, states).swapaxes(2, 3)
+        carried, windows = np.zeros((size - states, size - states + 1, groups)), []
+        # What is carried concerns this window's state and the parameters, which the next state lies between.
+        places = [(slice(states), slice(states)), (slice(2 * states, None), slice(states, None))]
         for index, block in enumerate(self.blocks):
-            system = np.concatenate([block, np.zeros((groups, size, 1))], axis=-1)
-            system[:, rows[:, None], np.r_[rows, size]] += carried
+            system = np.zeros((size, size + 1, groups))
+            system[:, :-1] = np.moveaxis(block, 0, -1)
+            for (rows, old_rows), (columns, old_columns) in itertools.product(places, repeat=2):
+                system[rows, columns] += carried[old_rows, old_columns]
             carried, solved = _pivot(system, *of_states[:, index])
             windows.append(solved)
-        rows = states + np.r_[self.shared : self.shared + own, : self.shared]
-        carried, solved = _pivot(carried[:, rows[:, None], np.r_[rows, -1]], *of_groups)
-        return carried.sum(axis=0), solved, windows
+        order = states + np.r_[self.shared : self.shared + own, : self.shared]
+        carried, solved = _pivot(carried[order[:, None], np.r_[order, -1]], *of_groups)
+        return carried.sum(axis=-1), solved, windows
 
 
 def _pivot(system: np.ndarray, right: np.ndarray, damping: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eliminate the first unknowns of systems whose last column is their right side.
+    """Eliminate the first unknowns of systems (row, column, group) whose last column is their right side.
 
     Returns the systems that remain, and the rows for `_substitute`. An unknown with infinite damping takes
     its value from `right`.
     """
-    n, free = right.shape[-1], np.isfinite(damping)
-    rows, at = system[..., :n, :] * free[..., None], np.arange(n)
-    rows[..., -1] += right
-    rows[..., at, at] += np.where(free, damping + _RIDGE * np.abs(rows[..., at, at]) + 1e-100, 1)
-    solved = np.linalg.solve(rows[..., :n], rows[..., n:])
-    return system[..., n:, n:] - system[..., n:, :n] @ solved, solved
+    n, free = len(right), np.isfinite(damping)
+    rows, at = system[:n] * free[:, None], np.arange(n)
+    rows[:, -1] += right
+    rows[at, at] += np.where(free, damping + _RIDGE * np.abs(rows[at, at]) + 1e-100, 1)
+    if system.shape[-1] == 1:
+        solved = np.linalg.solve(rows[:, :n, 0], rows[:, n:, 0])
+        return system[n:, n:] - (system[n:, :n, 0] @ solved)[..., None], solved[..., None]
+    solved = _solve_all(rows)
+    return system[n:, n:] - np.einsum("ikg,kjg->ijg", system[n:, :n], solved), solved
+
+
+def _solve_all(rows: np.ndarray) -> np.ndarray:
+    """Gauss-Jordan in place, for many small systems. They are positive definite, so no rows are swapped."""
+    with np.errstate(all="ignore"):  # a step that is not finite fails as any bad step does
+        for i, row in enumerate(rows):
+            row[i + 1 :] /= row[i]
+            for other in (*rows[:i], *rows[i + 1 :]):
+                other[i + 1 :] -= other[i] * row[i + 1 :]
+    return rows[:, len(rows) :]
 
 
 def _substitute(solved: np.ndarray, later: np.ndarray) -> np.ndarray:
-    return solved[..., -1] - np.einsum("gij,gj->gi", solved[..., :-1], later)
+    return solved[:, -1] - np.einsum("ijg,jg->ig", solved[:, :-1], later)

@@ -57,6 +57,11 @@ class Problem(ABC):
         """The derivatives that `linearise` takes."""
 
     @property
+    def shared(self) -> int:
+        """The number of parameters that can have standard errors: `Normal.shared`."""
+        return len(self.parameters)
+
+    @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The lowest and the highest point. Where they agree, the value is known."""
         return self.parameters.low, self.parameters.high
@@ -69,6 +74,10 @@ class Problem(ABC):
     @abstractmethod
     def with_units(self, units: np.ndarray) -> "Problem":
         """A copy with other `Parameters.units`."""
+
+    def portable(self) -> "Problem":
+        """The same problem in a form whose trace does not depend on the back end."""
+        return self
 
     @abstractmethod
     def residuals(self, points: np.ndarray) -> np.ndarray:

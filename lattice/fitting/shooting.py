@@ -11,6 +11,7 @@ import numpy as np
 from lattice.core.arrays import Array, library_of
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
+from lattice.fitting.fused_loss import on_xla
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
@@ -71,8 +72,11 @@ class Shooting(Problem):
 
     @property
     def tangents(self) -> int:
-        states = len(self.known) // sum(recording.fitted for recording in self.recordings)
-        return states // self.misfit.groups + self.misfit.colours[0].max() + 1
+        return self.misfit.directions
+
+    @property
+    def shared(self) -> int:
+        return self.misfit.colours[1]
 
     @property
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,6 +94,9 @@ class Shooting(Problem):
     def with_units(self, units: np.ndarray) -> Problem:
         parameters = dataclasses.replace(self.parameters, units=units)
         return dataclasses.replace(self, misfit=dataclasses.replace(self.misfit, parameters=parameters))
+
+    def portable(self) -> Problem:
+        return dataclasses.replace(self, misfit=on_xla(self.misfit))
 
     def residuals(self, points: np.ndarray) -> np.ndarray:
         runs = self._evaluate(points, _stage(self.gains[0]))
@@ -181,11 +188,14 @@ class Shooting(Problem):
     def _distances(self, end: Reached) -> np.ndarray:
         """The mean and the median distance from the data."""
         runs = self._evaluate(end.points, end.stage)
-        seen = np.abs(np.hstack([errors[end.best][errors[end.best] != 0] for _, errors, _ in runs]))
-        return np.maximum([seen.mean(), np.median(seen)] if seen.size else [0, 0], _EXACT)
+        seen = np.hstack([w[w != 0] for _, errors, _ in runs for w in errors[end.best]])
+        np.abs(seen, out=seen)
+        return np.maximum(
+            [seen.mean(), np.median(seen, overwrite_input=True)] if seen.size else [0, 0], _EXACT
+        )
 
     def losses(self, points: Array, stage: Array) -> Array:
-        first, *others = (self.misfit.evaluate(*part, stage)[0] for part in self._parts(points))
+        first, *others = (self.misfit.losses(*part, stage) for part in self._parts(points))
         return sum(others, first)
 
     def linearise(self, points: np.ndarray, stage: np.ndarray) -> list[Normal]:
@@ -194,8 +204,8 @@ class Shooting(Problem):
         states = np.concatenate(of_states, axis=1)
         gradients = np.hstack([sum(of_parameters), states.reshape(len(points), -1)])
         return [
-            Normal(gradient, block, states.shape[-1], self.misfit.colours[1])
-            for gradient, block in zip(gradients, np.concatenate(blocks, axis=1))
+            Normal(gradient, block, states.shape[-1], self.shared)
+            for gradient, block in zip(gradients, np.concatenate(blocks, axis=1) if blocks[1:] else blocks[0])
         ]
 
     def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
@@ -228,13 +238,9 @@ class Shooting(Problem):
         models, sums = [], np.zeros((2, 2))
         for recording, vectors, starts in self._parts(points):
             given, unwraps = 1 if seamless else recording.fitted, anatomy(recording.system).resets
-            model = self.misfit.follow(recording, vectors, starts, given, np.float64(gain), horizon, unwraps)[
-                1
-            ]
-            models.append({name: np.asarray(values)[best] for name, values in model.items()})
-            sums += sum(
-                recording.squares(k, x, self.misfit.observed[k].deviation) for k, x in models[-1].items()
-            )
+            run = self.misfit.follow(recording, vectors, starts, given, np.float64(gain), horizon, unwraps)
+            models.append({name: np.asarray(values)[best] for name, values in run.models.items()})
+            sums += [part.sum(axis=0) for part in np.split(np.asarray(run.squares)[best], [recording.fitted])]
         error, held_out_error = np.sqrt(sums[:, 0] / np.where(sums[:, 1], sums[:, 1], np.nan))
         return Forecast(models, float(error), float(held_out_error))
 
@@ -250,18 +256,23 @@ class Shooting(Problem):
         pasts = {} if recording.lead_in else recording.pasts_of(recording.origin)
         return self.misfit.unpack(packed, recording.setting.shape) | pasts
 
+    def _best_forecast(self, end: Reached, horizon: int) -> Forecast:
+        """Held-out windows have no fitted start, so nudging has to supply one.
+
+        Use the gain whose forecasts are best on the fitted part.
+        """
+        (points, best, _), gains = end, gains_for(RATES, self.time_scale)
+        gain = gains[np.argmin([self._forecast(points, best, g, horizon, True).error for g in gains])]
+        return self._forecast(points, best, gain, horizon, False)
+
     def outcome(self, end: Reached) -> Outcome:
-        (points, best, _), horizons, forecasts = end, self._horizons(end), []
-        for horizon in horizons:
-            # Held-out windows have no fitted start, so nudging has to supply one. Use the gain whose
-            # forecasts are best on the fitted part.
-            gains = gains_for(RATES, self.time_scale)
-            gain = gains[np.argmin([self._forecast(points, best, g, horizon, True).error for g in gains])]
-            forecasts.append(self._forecast(points, best, gain, horizon, False))
-            if forecasts[-1].error < _SKILFUL:
-                break
-        chosen = len(forecasts) - 1 if forecasts[-1].error < _SKILFUL else 0
-        models, error, held_out_error = forecasts[chosen]
+        (points, best, _), horizons = end, self._horizons(end)
+        forecasts = (self._best_forecast(end, horizon) for horizon in horizons)
+        chosen, forecast = 0, next(forecasts)
+        if not forecast.error < _SKILFUL:
+            skilful = (pair for pair in enumerate(forecasts, 1) if pair[1].error < _SKILFUL)
+            chosen, forecast = next(skilful, (chosen, forecast))
+        models, error, held_out_error = forecast
         return Outcome(
             error,
             held_out_error,

@@ -21,16 +21,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.xla_sums import xla_sum
 from lattice.core.arrays import Array, Parameter, Shape, State, library_of
-from lattice.core.protocol import Step
+from lattice.core.protocol import Step, Stepper, Summation
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.windows import Rule, Targets, Windows
+from lattice.fitting.windows import Excerpt, Rule, Targets, Windows
 from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
-_BLOWN_UP = 1e8
+BLOWN_UP = 1e8  # an r that makes the loss infinite: rho grows too slowly to penalise a window that diverges
 _STATIC = {"static": True}
 
 Loss = Callable[[Array, Array], Array]  # (model, data) -> the penalty of each sample
@@ -38,7 +38,15 @@ Pair = tuple[jax.Array, jax.Array]
 Triple = tuple[jax.Array, jax.Array, jax.Array]
 Begun = tuple[jax.Array, State]  # the packed start of a window, and its pasts
 Evaluated = tuple[jax.Array, jax.Array, Array]  # see `Misfit.evaluate`
-Followed = tuple[jax.Array, State, dict[str, Pair]]  # see `Misfit.follow`
+
+
+class Followed(NamedTuple):
+    """What `Misfit.follow` finds. Each array begins with the axes (start, window)."""
+
+    starts: jax.Array
+    models: State  # the samples of the free runs, in the units of the data
+    moments: dict[str, Pair]  # the mean and the variance of each variable under nudging
+    squares: jax.Array  # the sum of the free runs' squared errors, and their number
 
 
 class Observed(NamedTuple):
@@ -102,6 +110,11 @@ class Misfit:
         shared = len(self.parameters) - fields * self.groups
         return np.r_[:shared, shared + np.arange(fields).repeat(self.groups)], shared
 
+    @property
+    def directions(self) -> int:
+        """The number of forward derivatives: one for each entry of a group's state, and for each colour."""
+        return self.units.shape[-1] + int(self.colours[0].max()) + 1
+
     def calibration(self, vector: Array) -> dict[str, tuple[Parameter, Parameter]]:
         """The scale and the offset of each observed variable."""
         values = self.parameters.values(vector)
@@ -111,19 +124,19 @@ class Misfit:
             for name, own in self.observed.items()
         }
 
-    def _rule(self, recording: Windows, vector: Array, unwraps: bool) -> Rule:
+    def _rule(self, recording: Windows, vector: Array, unwraps: bool, summation: Summation = xla_sum) -> Rule:
         system = self.parameters.apply(recording.system, vector)
-        step: Callable[[State, jax.Array], Step] = stepper_of(system, recording.setting).step
+        step: Callable[[State, jax.Array], Step] = Stepper(system, recording.setting, summation).step
         if self.surrogate is not None:
             step = surrogate_gradient.surrogate_gradient(step, self.surrogate)
         return Rule(system, step, unwraps)
 
-    def _targets(self, recording: Windows, vector: Array, index: jax.Array, gain: Parameter) -> Targets:
-        """The samples of a window in the units of the model, and the gain at each."""
-        units, gain = self.calibration(vector), jnp.where(recording.leads_in(index), 1, gain)
+    def _targets(self, recording: Windows, vector: Array, excerpt: Excerpt, gain: Parameter) -> Targets:
+        """The samples in the units of the model, and the gain at each."""
+        units, gain = self.calibration(vector), jnp.where(recording.leads_in(excerpt.numbers), 1, gain)
         return {
             name: ((values - units[name][1]) / units[name][0], jnp.where(seen, gain, 0))
-            for name, (values, seen) in self._data(recording, index).items()
+            for name, (values, seen) in self._data(excerpt).items()
         }
 
     def _pasts(self, recording: Windows, vector: Array) -> State:
@@ -137,7 +150,8 @@ class Misfit:
         rule = self._rule(recording, vector, False)
 
         def window(state: State, index: jax.Array) -> tuple[State, State]:
-            end, _ = recording.run(rule, state, index, self._targets(recording, vector, index, 1.0))
+            targets = self._targets(recording, vector, recording.window(index), 1.0)
+            end, _ = recording.run(rule, state, index, targets)
             return end, recording.pasts_of(state)
 
         return jax.lax.scan(window, recording.origin, jnp.arange(recording.fitted))[1]
@@ -145,10 +159,40 @@ class Misfit:
     def _state(self, recording: Windows, packed: Array) -> State:
         return {name: jnp.asarray(x) for name, x in self.unpack(packed, recording.setting.shape).items()}
 
-    def _data(self, recording: Windows, index: jax.Array) -> dict[str, Pair]:
-        """The samples of a window with their gaps filled, and which are real."""
-        window = {name: values[index] for name, values in recording.data.items()}
-        return {k: (jnp.where(x == x, x, self.observed[k].mean), x == x) for k, x in window.items()}
+    def _data(self, excerpt: Excerpt) -> dict[str, Pair]:
+        """The samples with their gaps filled, and which are real."""
+        return {k: (jnp.where(x == x, x, self.observed[k].mean), x == x) for k, x in excerpt.data.items()}
+
+    def _residuals(
+        self, recording: Windows, vector: Array, excerpt: Excerpt, off: State, gain: Parameter
+    ) -> list[jax.Array]:
+        """r of each variable, for a model that is `off` its targets."""
+        units, counted = self.calibration(vector), ~recording.settles(excerpt.numbers, gain)
+        return [
+            jnp.where(seen & counted, units[name][0] * off[name], 0) / self.observed[name].deviation
+            for name, (_, seen) in self._data(excerpt).items()
+        ]
+
+    def _jump(self, recording: Windows, rule: Rule, end: State, following: Array, stage: Array) -> Array:
+        """d as (group, s)."""
+        jump = self.pack(rule.difference(end, self._state(recording, following)))
+        if not recording.inside.all():
+            jump = jnp.where(self.inside(recording), jump, 0)
+        return jump / self._jump_units(stage)
+
+    def _as_measured(self, vector: Array, excerpt: Excerpt, states: State) -> State:
+        """The recorded variables in the units of the data."""
+        units = self.calibration(vector)
+        return {name: units[name][0] * states[name] + units[name][1] for name in excerpt.data}
+
+    def _squares(self, excerpt: Excerpt, models: State) -> list[jax.Array]:
+        """For each cell and sample, the squared error summed over the variables, and how many are real."""
+        squares, counts = [], []
+        for name, (values, seen) in self._data(excerpt).items():
+            square = ((models[name] - values) / self.observed[name].deviation) ** 2
+            squares.append(jnp.where(seen, jnp.where(square == square, square, np.inf), 0))
+            counts.append(seen.astype(square.dtype))
+        return [functools.reduce(jnp.add, squares), functools.reduce(jnp.add, counts)]
 
     def _errors(
         self,
@@ -161,34 +205,35 @@ class Misfit:
         stage: Array,
     ) -> tuple[jax.Array, Array]:
         """r as (variable, sample, *cells), which is 0 in gaps, and d as (group, s)."""
-        rule, units = self._rule(recording, vector, is_refined(stage)), self.calibration(vector)
-        targets = self._targets(recording, vector, index, stage[0])
+        rule, excerpt = self._rule(recording, vector, is_refined(stage)), recording.window(index)
+        targets = self._targets(recording, vector, excerpt, stage[0])
         end, states = recording.run(rule, self._state(recording, start) | pasts, index, targets)
         off = jax.vmap(rule.difference)(states, {name: values for name, (values, _) in targets.items()})
-        counted = ~recording.settles(index, stage[0])
-        errors = [
-            jnp.where(seen & counted, units[name][0] * off[name], 0) / self.observed[name].deviation
-            for name, (_, seen) in self._data(recording, index).items()
-        ]
-        jump = self.pack(rule.difference(end, self._state(recording, following)))
-        if not recording.inside.all():
-            jump = jnp.where(self.inside(recording), jump, 0)
-        return jnp.stack(errors), jump / self._jump_units(stage)
+        errors = self._residuals(recording, vector, excerpt, off, stage[0])
+        return jnp.stack(errors), self._jump(recording, rule, end, following, stage)
+
+    def _with_next(self, of_end: jax.Array, stage: Array) -> jax.Array:
+        """The derivatives (direction, group, s) of d, with those along the next window's start put in."""
+        size = of_end.shape[-1]
+        of_next = -np.eye(size)[:, None] / self._jump_units(stage)
+        return jnp.concatenate([of_end[:size], of_next, of_end[size:]])
 
     def _jump_units(self, stage: Array) -> Array:
         return self.units if is_refined(stage) else jnp.ones_like(self.units)
 
+    def _penalty(self, name: str, values: jax.Array, errors: jax.Array, width: Parameter) -> jax.Array:
+        """rho(r), or the user's loss, at these samples of a variable."""
+        if self.loss is None:
+            return cauchy(errors, width)
+        own = self.observed[name]
+        excess = self.loss(values + errors * own.deviation, values) - self.loss(values, values)
+        return jnp.asarray(excess / own.unit)
+
     def _penalties(
         self, recording: Windows, index: jax.Array, errors: jax.Array, width: Parameter
     ) -> jax.Array:
-        if self.loss is None:
-            return _cauchy(errors, width)
-        penalties = []
-        for error, (name, (values, _)) in zip(errors, self._data(recording, index).items()):
-            own = self.observed[name]
-            excess = self.loss(values + error * own.deviation, values) - self.loss(values, values)
-            penalties.append(excess / own.unit)
-        return jnp.stack(penalties)
+        data = self._data(recording.window(index))
+        return jnp.stack([self._penalty(k, x, r, width) for r, (k, (x, _)) in zip(errors, data.items())])
 
     def _links(
         self, recording: Windows, starts: Array, stage: Array
@@ -197,6 +242,10 @@ class Misfit:
         index = jnp.arange(recording.fitted)
         stiffness = jnp.where(index + 1 < recording.fitted, stage[2] * recording.length, 0)
         return index, starts, jnp.roll(starts, -1, axis=0), stiffness
+
+    def losses(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> jax.Array:
+        """The loss alone. It can be differentiated."""
+        return self.evaluate(recording, vectors, starts, stage)[0]
 
     @jit
     def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
@@ -212,16 +261,14 @@ class Misfit:
             stiffness: jax.Array,
         ) -> tuple[jax.Array, jax.Array, Array]:
             errors, jump = self._errors(recording, vector, start, pasts, following, index, stage)
-            jumps = stiffness * _cauchy(jump, width).sum()
+            jumps = stiffness * cauchy(jump, width).sum()
             return (self._penalties(recording, index, errors, width).sum() + jumps), errors, jump
 
         def one(vector: Array, starts: Array) -> Evaluated:
             losses, errors, ends = jax.vmap(functools.partial(window, vector))(
                 self._pasts(recording, vector), *self._links(recording, starts, stage)
             )
-            sane = (
-                jnp.abs(errors).max() < _BLOWN_UP
-            )  # rho grows too slowly to penalise a window that diverges
+            sane = jnp.abs(errors).max() < BLOWN_UP
             return jnp.where(sane, losses.sum() / self.samples, np.inf), errors, ends
 
         return jax.vmap(one)(vectors, starts)
@@ -262,14 +309,13 @@ class Misfit:
                 )
                 return grouped(errors), end, values
 
-            directions = np.eye(size + colours.max() + 1)
+            directions = np.eye(self.directions)
             of_errors, of_end, (errors, jump) = jax.vmap(along, out_axes=(0, 0, None))(directions)
-            weights = _weights(lambda r: self._penalties(recording, index, r, width), errors)
+            weights = weights_for(lambda r: self._penalties(recording, index, r, width), errors)
             block, slope = _products(of_errors, grouped(weights), grouped(errors))
-            block, slope = _widen(_widen(block, size, 1), size, 2), _widen(slope, size, 1)
-            of_next = -np.eye(size)[:, None] / self._jump_units(stage)
-            of_jump = jnp.concatenate([of_end[:size], of_next, of_end[size:]])
-            weights = stiffness * _weights(lambda d: _cauchy(d, width), jump)
+            block, slope = widen(widen(block, size, 1), size, 2), widen(slope, size, 1)
+            of_jump = self._with_next(of_end, stage)
+            weights = stiffness * weights_for(lambda d: cauchy(d, width), jump)
             more = _products(of_jump[:, None], weights[None], jump[None])
             return (block + more[0]) / self.samples, (slope + more[1]) / self.samples
 
@@ -309,9 +355,7 @@ class Misfit:
     ) -> Followed:
         """Go through all windows in turn. After the first `given`, each starts where nudging left the last.
 
-        Returns:
-            For each window its start, runs of `horizon` samples that see no data, and the mean and the
-            variance of each variable under nudging.
+        Free runs of `horizon` samples, which see no data, branch off from the nudged one.
         """
 
         def one(vector: Array, starts: Array) -> Followed:
@@ -320,22 +364,32 @@ class Misfit:
             def window(reached: Begun, index: jax.Array) -> tuple[Begun, Followed]:
                 at = jnp.minimum(index, len(starts) - 1)
                 start, pasts = jax.tree.map(lambda x, y: jnp.where(index < given, x[at], y), begun, reached)
-                rule, targets = (
-                    self._rule(recording, vector, unwraps),
-                    self._targets(recording, vector, index, gain),
-                )
-                end, nudged, free = recording.forecast(
-                    rule, self._state(recording, start) | pasts, index, targets, horizon
-                )
-                units = self.calibration(vector)
-                model = {name: units[name][0] * free[name] + units[name][1] for name in targets}
-                inside = None if recording.inside.all() else recording.inside
-                moments = {name: (x.mean(where=inside), x.var(where=inside)) for name, x in nudged.items()}
-                return (jnp.asarray(self.pack(end)), recording.pasts_of(end)), (start, model, moments)
+                state = self._state(recording, start) | pasts
+                end, *found = self._follow_window(recording, vector, state, index, gain, horizon, unwraps)
+                return (jnp.asarray(self.pack(end)), recording.pasts_of(end)), Followed(start, *found)
 
             return jax.lax.scan(window, jax.tree.map(lambda x: x[0], begun), jnp.arange(recording.count))[1]
 
         return jax.vmap(one)(vectors, starts)
+
+    def _follow_window(
+        self,
+        recording: Windows,
+        vector: Array,
+        state: State,
+        index: jax.Array,
+        gain: Parameter,
+        horizon: int,
+        unwraps: bool,
+    ) -> tuple[State, State, dict[str, Pair], jax.Array]:
+        """The last state under nudging, and a window's part of `Followed` but for its start."""
+        rule, excerpt = self._rule(recording, vector, unwraps), recording.window(index)
+        targets = self._targets(recording, vector, excerpt, gain)
+        end, nudged, free = recording.forecast(rule, state, index, targets, horizon)
+        models = self._as_measured(vector, excerpt, free)
+        inside = None if recording.inside.all() else recording.inside
+        moments = {name: (x.mean(where=inside), x.var(where=inside)) for name, x in nudged.items()}
+        return end, models, moments, jnp.stack([x.sum() for x in self._squares(excerpt, models)])
 
 
 def is_refined(stage: Array) -> bool:
@@ -347,17 +401,17 @@ def is_refined(stage: Array) -> bool:
     return len(stage) > 3
 
 
-def _cauchy(errors: Array, width: Parameter) -> jax.Array:
+def cauchy(errors: Array, width: Parameter) -> jax.Array:
     return width**2 * jnp.log1p((errors / width) ** 2)
 
 
-def _weights(penalties: Callable[[jax.Array], jax.Array], errors: jax.Array) -> jax.Array:
+def weights_for(penalties: Callable[[jax.Array], jax.Array], errors: jax.Array) -> jax.Array:
     """The w for which w r^2 has the slope of the penalty at r."""
     errors = jnp.where(jnp.abs(errors) < 1e-7, jnp.where(errors < 0, -1e-7, 1e-7), errors)
     return jnp.maximum(jax.jvp(penalties, (errors,), (jnp.ones_like(errors),))[1] / (2 * errors), 0)
 
 
-def _widen(array: jax.Array, size: int, axis: int) -> jax.Array:
+def widen(array: jax.Array, size: int, axis: int) -> jax.Array:
     """With zeros for the next window's state, after the entries for this one's."""
     own, rest = jnp.split(array, [size], axis)
     return jnp.concatenate([own, jnp.zeros_like(own), rest], axis)

@@ -91,7 +91,7 @@ class Minimisation(Job[Courses]):
             if isinstance(self.method, Optax) and "optimizer" in self.own
             else None
         )
-        code = UserCode(self.method.code(self.problem, self.points), probe)
+        code = UserCode(self.method.code(self.problem.portable(), self.points), probe)
         return {**self.arguments, "iterations": self.iterations, _CODE: code, "loss": None, "measure": None}
 
     def begin(self, saved: Checkpoint) -> Courses:

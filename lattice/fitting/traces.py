@@ -14,6 +14,7 @@ from lattice.core.arrays import Array, Values
 from lattice.core.layout import Kind
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
+from lattice.fitting.fused_loss import on_backend
 from lattice.fitting.parameters import Parameters, Slot, Unknown, round_size
 from lattice.fitting.problem import MOST_TANGENTS
 from lattice.fitting.shooting import RATES, Shooting, gains_for
@@ -47,6 +48,7 @@ def pose_traces(
     starts: int | Mapping[str, Values],
     options: TraceOptions,
     surrogate: float | None,
+    backend: str,
 ) -> tuple[Shooting, np.ndarray]:
     """The problem and a point for each start. The first three arguments have an entry per recording."""
     every, holdout = checks.whole("every", options.every, 1), checks.single("holdout", options.holdout)
@@ -85,6 +87,7 @@ def pose_traces(
         surrogate,
         _identify(options.loss, recordings),
     )
+    misfit = on_backend(misfit, recordings, backend)
 
     def follow(misfit: Misfit, gain: float) -> list[Followed]:
         vectors, runs = misfit.parameters.starts(starts, seed), []
@@ -104,13 +107,13 @@ def pose_traces(
 
     if calibrated:
         free = [
-            {name: x[0][..., recording.inside] for name, x in model.items()}
-            for recording, (_, model, _) in zip(recordings, follow(misfit, 0))
+            {name: x[0][..., recording.inside] for name, x in run.models.items()}
+            for recording, run in zip(recordings, follow(misfit, 0))
         ]
         guesses = _guess_calibration(calibrated, misfit, pooled, free)
         misfit = dataclasses.replace(misfit, parameters=Parameters.of(unknowns + guesses))
     runs = follow(misfit, automatic[0])
-    typical = {name: _size([run[2][name] for run in runs], recordings) for name in variables}
+    typical = {name: _size([run.moments[name] for run in runs], recordings) for name in variables}
     sizes = {name: float(round_size(size)) for name, size in typical.items()}
     misfit = dataclasses.replace(misfit, sizes=sizes)
     units = misfit.pack({name: np.full(cells, size) for name, size in typical.items()})
@@ -121,7 +124,7 @@ def pose_traces(
 
     firsts, fixed = [], []
     for recording, run, given in zip(recordings, runs, known):
-        firsts.append(run[0][:, : recording.fitted] / packed(sizes))
+        firsts.append(run.starts[:, : recording.fitted] / packed(sizes))
         held = np.zeros(firsts[-1].shape[1:], bool)
         held[:] = packed({name: kind is Kind.HELD for name, kind in anatomy(recording.system).kinds.items()})
         held |= ~misfit.inside(recording)

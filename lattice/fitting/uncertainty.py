@@ -13,10 +13,11 @@ _VAGUE = 1.0  # a standard error, relative to the size of the parameter
 def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, Array], tuple[str, ...]]:
     """Those of the shared parameters from the curvature of the loss, and the names of undetermined ones."""
     points, best, parameters = progress.now.search.points, progress.now.reached.best, problem.parameters
-    if problem.tangents > MOST_TANGENTS or not np.isfinite(progress.now.search.losses[best]):
+    is_finite = np.isfinite(progress.now.search.losses[best])
+    if problem.tangents > MOST_TANGENTS or not (problem.shared and is_finite):
         return {}, ()
     normal, (low, high) = problem.linearise(points, progress.now.stage)[best], problem.limits
-    if not (normal.shared and np.isfinite(normal.blocks).all()):
+    if not np.isfinite(normal.blocks).all():
         return {}, ()
     information, alone = normal.information(low == high)
     free = (low < high)[: normal.shared]

@@ -40,6 +40,13 @@ class Rule(NamedTuple):
         return state | {name: state[name] - gain * off[name] for name, (_, gain) in target.items()}
 
 
+class Excerpt(NamedTuple):
+    """One sample of a recording, or several along a first axis."""
+
+    data: dict[str, jax.Array]  # with NaN in gaps
+    numbers: jax.Array  # of the samples in the recording, in a shape that broadcasts against the data
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Windows:
@@ -90,7 +97,7 @@ class Windows:
 
         def windows(values: np.ndarray) -> jax.Array:
             padding = np.full((-samples % length, *values.shape[1:]), np.nan)
-            return jnp.asarray(np.concatenate([values, padding]).reshape(-1, length, *values.shape[1:]))
+            return jax.device_put(np.concatenate([values, padding]).reshape(-1, length, *values.shape[1:]))
 
         pasts = anatomy(start.system).layout(start.setting.shape).pasts
         rows = max((past.shape[0] for past in pasts.without(known)), default=0)
@@ -142,25 +149,37 @@ class Windows:
         """From (window, sample, *cells) back to (time, *cells)."""
         return windows.reshape(-1, *self.setting.shape)[: self.samples]
 
-    def squares(self, name: str, model: np.ndarray, unit: float) -> np.ndarray:
-        """Rows (sum of squared errors, count) for the fitted windows and for the rest."""
-        data = np.asarray(self.data[name])
-        with np.errstate(all="ignore"):
-            squares = np.where(np.isnan(model), np.inf, ((model - data) / unit) ** 2)
-            parts = zip(np.split(squares, [self.fitted]), np.split(np.isfinite(data), [self.fitted]))
-            return np.array([(values[seen].sum(), seen.sum()) for values, seen in parts])
+    def window(self, index: jax.Array) -> Excerpt:
+        """The samples of a window."""
+        numbers = index * self.length + np.arange(self.length)
+        data = {name: values[index] for name, values in self.data.items()}
+        return Excerpt(data, numbers.reshape(-1, *(1 for _ in self.setting.shape)))
 
-    def settles(self, index: jax.Array, gain: Parameter) -> jax.Array:
-        """Which samples of a window are settling ones, in a shape that broadcasts against its data."""
-        return (self._among_first(index, self.settling) & (gain > 0)) | self.leads_in(index)
+    def sample_after(self, step: jax.Array) -> Excerpt:
+        """The sample that follows the step with this count. Between samples, it is all gaps."""
+        number = step // self.every
+        rows = {name: values.reshape(-1, *self.setting.shape) for name, values in self.data.items()}
+        data = {name: jax.lax.dynamic_index_in_dim(x, number, keepdims=False) for name, x in rows.items()}
+        if self.every > 1:
+            data = {name: jnp.where(self.is_sampled(step), x, np.nan) for name, x in data.items()}
+        return Excerpt(data, number)
 
-    def leads_in(self, index: jax.Array) -> jax.Array:
-        """The same for the samples that only supply the past."""
-        return self._among_first(index, self.lead_in)
+    def is_sampled(self, step: jax.Array) -> jax.Array:
+        """Whether a sample follows the step with this count."""
+        return (step + 1) % self.every == 0
 
-    def _among_first(self, index: jax.Array, count: int) -> jax.Array:
-        early = index * self.length + np.arange(self.length) < count
-        return early.reshape(-1, *(1 for _ in self.setting.shape))
+    def settles(self, numbers: jax.Array, gain: Parameter) -> jax.Array:
+        """Which of these samples are settling ones."""
+        return ((numbers < self.settling) & (gain > 0)) | self.leads_in(numbers)
+
+    def leads_in(self, numbers: jax.Array) -> jax.Array:
+        """Which of these samples only supply the past."""
+        return numbers < self.lead_in
+
+    def branches(self, numbers: jax.Array, horizon: int) -> jax.Array:
+        """After which of these samples a free run branches off. An unknown start leads nowhere."""
+        due = (numbers % self.length + 1) % horizon == 0
+        return due | (self.settles(numbers, 1) & (horizon < self.length)) | self.leads_in(numbers)
 
     def run(self, rule: Rule, state: State, index: jax.Array, targets: Targets) -> tuple[State, State]:
         """Go through a window. After each sample, move variables towards `targets`.
@@ -173,7 +192,7 @@ class Windows:
             return (rule.nudge(state, target), count), self.present_of(state)
 
         (state, _), states = jax.lax.scan(
-            jax.checkpoint(one_sample, prevent_cse=False), (state, self._first_step(index)), targets
+            jax.checkpoint(one_sample, prevent_cse=False), (state, self.first_step(index)), targets
         )
         return state, states
 
@@ -189,15 +208,13 @@ class Windows:
             lanes = {k: jnp.stack([x, jnp.where(branches, x, both[k][1])]) for k, x in nudged.items()}
             return (lanes, count[0]), self.present_of(both)
 
-        first = {name: jnp.stack([x, x]) for name, x in state.items()}, self._first_step(index)
-        branches = jnp.arange(1, self.length + 1) % horizon == 0
-        branches |= self.settles(index, 1).ravel() & (horizon < self.length)  # an unknown start leads nowhere
-        branches |= self.leads_in(index).ravel()
+        first = {name: jnp.stack([x, x]) for name, x in state.items()}, self.first_step(index)
+        branches = self.branches(self.window(index).numbers.ravel(), horizon)
         (last, _), both = jax.lax.scan(one_sample, first, (targets, branches))
         nudged, free = ({name: x[:, lane] for name, x in both.items()} for lane in (0, 1))
         return {name: x[0] for name, x in last.items()}, nudged, free
 
-    def _first_step(self, index: jax.Array) -> jax.Array:
+    def first_step(self, index: jax.Array) -> jax.Array:
         return jnp.asarray(index, widest(int)) * (self.length * self.every)
 
     def _next_sample(self, rule: Rule, held: Clocked) -> Clocked:
@@ -252,8 +269,8 @@ def _as_array(given: Values) -> np.ndarray:
 def time_scale(values: np.ndarray) -> int:
     """The samples over which a trace's autocorrelation falls to 3/4, as a power of two."""
     values = values.reshape(len(values), -1)
-    values = values[:, np.isfinite(values).any(axis=0)]
-    values = values[:, :: max(1, values.shape[1] // 64)]
+    recorded = np.flatnonzero(np.isfinite(values).any(axis=0))
+    values = values[:, recorded[:: max(1, len(recorded) // 64)]]
     if not values.size:
         return 1
     variance, lag = np.nanvar(values, axis=0).mean(), 1
