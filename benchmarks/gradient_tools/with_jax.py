@@ -66,13 +66,30 @@ def _fitzhugh_nagumo(problem: Problem, p: Arrays, state: Arrays) -> Arrays:
     return _rk4(lambda s: _excitable(s, p["I"] + p["g"] * _laplacian(s["v"])), state, problem.dt, False)
 
 
+def _gathered(edges: np.ndarray, values: jax.Array) -> jax.Array:
+    """The sum over each cell's sources, from a table whose spare places point at a zero."""
+    source, target = edges[np.argsort(edges[:, 1], kind="stable")].T
+    place = np.arange(len(target)) - np.searchsorted(target, target)
+    table = np.full((place.max() + 1, len(values)), len(values), np.int32)
+    table[place, target] = source
+    wide = jax.lax.optimization_barrier(jnp.append(values, 0))
+    return functools.reduce(jnp.add, [wide.at[row].get(mode="promise_in_bounds") for row in table])
+
+
+def _over_sources(edges: np.ndarray, values: jax.Array) -> jax.Array:
+    """Its transpose gathers too, which is faster than the scatter that JAX would derive."""
+    total = jax.custom_vjp(functools.partial(_gathered, edges))
+    total.defvjp(lambda x: (total(x), None), lambda _, cotangent: (_gathered(edges[:, ::-1], cotangent),))
+    return total(values)
+
+
 def _network(problem: Problem, p: Arrays, state: Arrays) -> Arrays:
     def slope(s: Arrays) -> Arrays:
         v, gates = s["v"], {}
         current, released = p["P"] * (np.arange(len(v)) < len(v) // 2), jax.nn.sigmoid(10 * (v - 1))
         for name, alpha, beta, reversal in (("ampa", 1.1, 0.19, 1.5), ("gaba", 5.0, 0.18, -2.0)):
-            r, (source, target) = s[f"{name}.r"], problem.wiring[name].T
-            current += p[f"{name}.g"] * (reversal - v) * jax.ops.segment_sum(r[source], target, len(v))
+            r = s[f"{name}.r"]
+            current += p[f"{name}.g"] * (reversal - v) * _over_sources(problem.wiring[name], r)
             gates[f"{name}.r"] = alpha * released * (1 - r) - beta * r
         return _excitable(s, current) | gates
 
