@@ -365,8 +365,12 @@ class Misfit:
                 at = jnp.minimum(index, len(starts) - 1)
                 start, pasts = jax.tree.map(lambda x, y: jnp.where(index < given, x[at], y), begun, reached)
                 state = self._state(recording, start) | pasts
-                end, *found = self._follow_window(recording, vector, state, index, gain, horizon, unwraps)
-                return (jnp.asarray(self.pack(end)), recording.pasts_of(end)), Followed(start, *found)
+                end, models, moments, squares = self._follow_window(
+                    recording, vector, state, index, gain, horizon, unwraps
+                )
+                return (jnp.asarray(self.pack(end)), recording.pasts_of(end)), Followed(
+                    start, models, moments, squares
+                )
 
             return jax.lax.scan(window, jax.tree.map(lambda x: x[0], begun), jnp.arange(recording.count))[1]
 
