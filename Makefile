@@ -26,10 +26,13 @@ bench: $(VENV)/.installed $(PEERS)/.installed
 	$(BIN)/python -m benchmarks.regions --peers $(PEERS)/bin/python
 	$(BIN)/python -m benchmarks.mackey_glass $(PEERS)/bin/python
 	$(BIN)/python -m benchmarks.spiking --peers $(PEERS)/bin/python
+	$(BIN)/python -m benchmarks.gradients --peers $(PEERS)/bin/python
+	$(BIN)/python -m benchmarks.beside_the_fast_path
+	$(BIN)/python -m benchmarks.against_numpy
 
 $(PEERS)/.installed:
 	$(PEERS_PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys jitcdde setuptools
+	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys jitcdde diffrax jaxley setuptools
 	-$(PEERS)/bin/pip install nest-simulator
 	touch $@
 
