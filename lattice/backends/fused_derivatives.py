@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -187,11 +188,23 @@ class _Tangent(LinearMap):
 
     def apply(self, point: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> Arrays:
         inputs, _ = jax.tree.unflatten(self.point_tree, point)
-        return unless_differentiated(self._push, self._push_on_xla, inputs, list(tangents))
+        return self._on_either(self._push, self._push_on_xla, inputs, list(tangents))
 
     def transpose(self, point: Sequence[jax.Array], cotangents: Cotangents) -> Arrays:
         inputs, ends = jax.tree.unflatten(self.point_tree, point)
-        return unless_differentiated(self._pull, self._pull_on_xla, inputs, ends, list(cotangents))
+        return self._on_either(self._pull, self._pull_on_xla, inputs, ends, list(cotangents))
+
+    def _on_either(
+        self, fused: Callable[..., Arrays], xla: Callable[..., Arrays], *arguments: object
+    ) -> Arrays:
+        """The kernel of a derivative is compiled only here, when `Run.backend` is settled."""
+        try:
+            return unless_differentiated(fused, xla, *arguments)
+        except CannotFuse as error:
+            if self.derivative.strict:
+                raise ValueError(_refusal(str(error))) from None
+            warnings.warn(f'This derivative runs on the slower "xla" back end: {error}.', stacklevel=1)
+            return xla(*arguments)
 
     def _chosen(self, outcome: Outcome) -> Arrays:
         leaves = jax.tree.leaves(outcome)

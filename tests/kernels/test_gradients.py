@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lattice_kernels import CannotFuse, adjoint
 
 import lattice as lt
 from tests import capabilities
@@ -183,3 +184,16 @@ def test_a_derivative_without_a_kernel_falls_back_or_is_refused():
     assert_close(found, expected, 1e-12)
     with pytest.raises(ValueError, match="weights of a function of an edge"):
         gradient("fused")
+
+
+@pytest.mark.slow
+def test_a_compiler_that_fails_on_the_backward_kernel_costs_only_time(monkeypatch):
+    def fail(*_):
+        raise CannotFuse("the disk is full")
+
+    def last(alpha, backend):
+        return lt.simulate(lt.Rulkov(alpha=alpha), steps=13, state={"x": -1.0}, backend=backend).state["y"]
+
+    monkeypatch.setattr(adjoint, "Loop", fail)
+    with pytest.warns(UserWarning, match="the disk is full"):
+        assert jax.grad(last)(5.0, "auto") == pytest.approx(jax.grad(last)(5.0, "xla"))
