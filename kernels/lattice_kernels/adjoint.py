@@ -5,7 +5,7 @@ carry, or a total if the value is one number. XLA takes those gradients the rest
 """
 
 import functools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from math import prod
 from typing import NamedTuple
 
@@ -233,5 +233,5 @@ class _Reversed:
         }
 
 
-def _fixed(step: Linearised, parameters: Arrays, count: jax.Array) -> Mapping[Value, jax.Array]:
+def _fixed(step: Linearised, parameters: Arrays, count: jax.Array) -> dict[Value, jax.Array]:
     return dict(zip(step.program.parameters, parameters)) | {step.program.step: count}

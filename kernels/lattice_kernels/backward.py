@@ -132,8 +132,11 @@ class Backward:
                 divisor = primal(inputs[1])
                 yield tangent, cotangent / divisor if inputs[1].carried else cotangent * (1 / divisor)
             else:
-                branches = (cotangent, 0) if position == 2 else (0, cotangent)
-                yield tangent, jnp.where(primal(inputs[0]), *branches)
+                chosen = primal(inputs[0])
+                yield (
+                    tangent,
+                    jnp.where(chosen, cotangent, 0) if position == 2 else jnp.where(chosen, 0, cotangent),
+                )
 
     def _of_recall(self, value: Value, cotangent: jax.Array) -> Shares:
         """It goes to the latest row that the step has written to the slot, or else into the past."""

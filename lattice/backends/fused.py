@@ -83,7 +83,7 @@ class _Calls:
             for name, sampler in spec.samplers.items()
         }
 
-        def whole_call(held: Held, taken: Count) -> tuple[Held, tuple[jax.Array, Leaves]]:
+        def whole_call(held: Held, taken: jax.Array) -> tuple[Held, tuple[jax.Array, Leaves]]:
             after, totals = self._call_and_keep(held, taken, length)
             return after, (totals, jax.tree.leaves(after[0]) if keep else [])
 

@@ -47,7 +47,7 @@ def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
 
 def _rule(
     loop: ClosedLoop, strict: bool, primals: tuple[Arrays, Inputs], tangents: tuple[Arrays, Inputs]
-) -> tuple[Result, object]:
+) -> tuple[Result, Result]:
     inputs, seeds = primals[1], tangents[1]
     started, changes = (
         {i: tangent for i, tangent in enumerate(group) if not isinstance(tangent, SymbolicZero)}
@@ -83,7 +83,7 @@ class _Derivative:
         self.step = Linearised(self._body, inputs.carry, inputs.first, inputs.constants, started, in_step)
         self.length = block_length(loop.outline.steps, inputs.carry)
 
-    def at(self, inputs: Inputs, tangents: Arrays) -> tuple[Result, object]:
+    def at(self, inputs: Inputs, tangents: Arrays) -> tuple[Result, Result]:
         """The result and its tangent."""
         outcome, ends = unless_differentiated(self._forward, self._forward_on_xla, inputs)
         result = outcome, is_undifferentiated(inputs)
@@ -98,8 +98,8 @@ class _Derivative:
         """For a higher derivative: the outcome, with other values of all that has a tangent."""
         if self.strict:
             raise ValueError(_refusal("it has only first derivatives"))
-        members, constants = self.by_place(varied)
-        carry, constants = with_some(inputs.carry, members), with_some(inputs.constants, constants)
+        members, moved = self.by_place(varied)
+        carry, constants = with_some(inputs.carry, members), with_some(inputs.constants, moved)
         return self.loop.on_xla(inputs._replace(carry=carry, constants=constants))
 
     def varied(self, inputs: Inputs) -> Arrays:
@@ -181,10 +181,10 @@ class _Tangent(LinearMap):
         outcome: Outcome,
         varying: list[int],
     ) -> None:
-        self.derivative, self.varying = derivative, varying
+        self.derivative, self.varying, self.leaves = derivative, varying, len(jax.tree.leaves(outcome))
         self.point_tree, self.outcome_tree = jax.tree.structure(point), jax.tree.structure(outcome)
         results = [ShapedArray(leaf.shape, leaf.dtype) for leaf in self._chosen(outcome)]
-        super().__init__(self.point_tree.num_leaves, results)
+        super().__init__(len(jax.tree.leaves(point)), results)
 
     def apply(self, point: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> Arrays:
         inputs, _ = jax.tree.unflatten(self.point_tree, point)
@@ -224,7 +224,7 @@ class _Tangent(LinearMap):
     def _pull(self, inputs: Inputs, ends: Arrays, cotangents: Cotangents) -> Arrays:
         own = self.derivative
         given = dict(zip(self.varying, cotangents))
-        seeds = jax.tree.unflatten(self.outcome_tree, map(given.get, range(self.outcome_tree.num_leaves)))
+        seeds = jax.tree.unflatten(self.outcome_tree, map(given.get, range(self.leaves)))
         members, constants = Reversal(own.loop, own.step, own.moved, inputs, seeds).run(ends, own.length)
         found = [*map(members.get, own.started), *map(constants.get, own.moved)]
         return [jnp.zeros_like(like) if x is None else x for x, like in zip(found, own.varied(inputs))]

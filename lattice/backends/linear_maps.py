@@ -41,12 +41,14 @@ def apply_linear(linear: LinearMap, point: Arrays, tangents: Arrays) -> Arrays:
     return _linear_p.bind(*point, *tangents, linear=linear)
 
 
-def jvp_of_moved(function: Callable[[Tree], object], primals: Tree, tangents: object) -> tuple[Tree, Tree]:
+def _is_zero(tangent: object) -> bool:
+    return isinstance(tangent, SymbolicZero | ad.Zero)
+
+
+def jvp_of_moved(function: Callable[..., Tree], primals: object, tangents: object) -> tuple[Tree, Tree]:
     """`jax.jvp`, in which the tangents that are symbolic zeros take no part."""
     leaves, tree = jax.tree.flatten(primals)
-    moved = {
-        i: t for i, t in enumerate(tree.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero | ad.Zero)
-    }
+    moved = {i: t for i, t in enumerate(jax.tree.leaves(tangents, is_leaf=_is_zero)) if not _is_zero(t)}
 
     def partial(varied: dict[int, jax.Array]) -> object:
         return function(jax.tree.unflatten(tree, [varied.get(i, leaf) for i, leaf in enumerate(leaves)]))
@@ -72,7 +74,7 @@ def is_undifferentiated(arguments: object) -> jax.Array:
     return jnp.asarray(True)
 
 
-is_undifferentiated.defjvp(lambda *_: (jnp.asarray(False), np.zeros((), jax.dtypes.float0)))
+is_undifferentiated.defjvp(lambda *_: (jnp.asarray(False), np.zeros((), jax.dtypes.float0)))  # type: ignore[arg-type]
 
 
 def batched_with(arguments: object, results: Tree) -> Tree:

@@ -133,20 +133,35 @@ def test_values_that_functions_of_time_and_measures_capture():
 
 @pytest.mark.slow
 def test_the_derivative_of_each_operation_and_of_a_random_model():
-    model, _ = random_model(0)
+    model, plan = random_model(0)
     a, b = np.random.default_rng(3).uniform(0.1, 0.9, (2, 50))
-    # Results outside an operation's domain are left out, and their NaN must then stay out of the gradient.
-    whole = jax.jit(lambda: lt.simulate(model, steps=1, state={"a": a, "b": b}, backend="xla").state)()
-    finite = [name for name, values in whole.items() if (np.abs(values) < 1e3).all()]
 
-    def slopes(backend):
-        def step(a, b):
-            state = lt.simulate(model, steps=1, state={"a": a, "b": b}, backend=backend).state
-            return [state[name] for name in finite]
+    def results(a, b):
+        return model.update({"a": a, "b": b}, 0.0)
 
-        return jax.jit(jax.grad(lambda *start: blend(step(*start)), (0, 1)))(a, b)
+    # What lies outside an operation's domain, or follows from that, would make the whole gradient NaN.
+    values, slopes = jax.device_get(jax.jit(lambda *start: jax.jvp(results, start, start))(a, b))
+    usable = [True] * 3
+    for name, (_, operands) in zip(model.variables[2:], plan):
+        usable.append(all(usable[i] for i in operands) and (np.abs([values[name], slopes[name]]) < 1e6).all())
+    kept = [name for name, ok in zip(model.variables[2:], usable[3:]) if ok]
+    assert len(kept) > 0.8 * len(plan)
 
-    assert_close(slopes("fused"), slopes("xla"), 1e-9)
+    def combined(a, b):
+        found = results(a, b)
+        return sum(np.cos(i) * found[name] for i, name in enumerate(kept))
+
+    class Combined(lt.Map):
+        variables = ("a", "b")
+
+        def update(self, state, current):
+            return {"a": combined(**state), "b": state["b"]}
+
+    def fused(a, b):
+        return lt.simulate(Combined(), steps=1, state={"a": a, "b": b}, backend="fused").state["a"].sum()
+
+    found, expected = (jax.jit(jax.grad(f, (0, 1)))(a, b) for f in (fused, lambda a, b: combined(a, b).sum()))
+    assert_close(found, expected, 1e-9)
 
 
 def test_a_gradient_does_not_depend_on_the_threads(monkeypatch):
