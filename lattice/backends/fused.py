@@ -87,7 +87,8 @@ class _Calls:
             after, totals = self._call_and_keep(held, taken, length)
             return after, (totals, jax.tree.leaves(after[0]) if keep else [])
 
-        held, (totals, ends) = jax.lax.scan(whole_call, (carry, buffers), length * jnp.arange(calls))
+        held, outputs = jax.lax.scan(whole_call, (carry, buffers), length * jnp.arange(calls))
+        totals, ends = outputs
         totals = totals.reshape(calls * length, totals.shape[-1])
         if rest:
             held, more = self._call_and_keep(held, calls * length, rest)
