@@ -16,7 +16,7 @@ import numpy as np
 
 import lattice as lt
 from benchmarks.harness import hardware, interleave, spread, verdict
-from lattice.backends import graph_tables
+from lattice.backends.sums import graph_tables
 from lattice.core.arrays import State
 
 CELLS, STEPS = 2000, 1000

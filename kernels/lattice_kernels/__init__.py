@@ -5,16 +5,16 @@ The body may hold elementwise arithmetic on arrays of one shape, and linear sums
 mean. It is private to neurolattice.
 """
 
-from lattice_kernels.adjoint import Adjoint, Kick, Steps
 from lattice_kernels.build import find_compiler
-from lattice_kernels.dense import Dense, panels
-from lattice_kernels.edges import at_source, edge_sum
+from lattice_kernels.derivatives.adjoint import Adjoint, Kick, Steps
+from lattice_kernels.derivatives.linearised import Linearised, is_float, push_forward, with_some
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Everyone, Fanout, Sparse, neighbour_sum
-from lattice_kernels.grids import Correlation, Window, shifted
-from lattice_kernels.lags import Lags, lagged_at_source, lagged_sum, pushed_sums
-from lattice_kernels.linearised import Linearised, is_float, push_forward, with_some
 from lattice_kernels.loop import Loop, Tap
+from lattice_kernels.sums.dense import Dense, panels
+from lattice_kernels.sums.edges import at_source, edge_sum
+from lattice_kernels.sums.exchange import Everyone, Fanout, Sparse, neighbour_sum
+from lattice_kernels.sums.grids import Correlation, Window, shifted
+from lattice_kernels.sums.lags import Lags, lagged_at_source, lagged_sum, pushed_sums
 
 __all__ = [
     "Adjoint",

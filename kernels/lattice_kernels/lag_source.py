@@ -8,10 +8,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.lags import Lags
 from lattice_kernels.operations import TYPES, literal
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
+from lattice_kernels.sums.lags import Lags
 
 
 class Series(NamedTuple):

@@ -12,10 +12,10 @@ from jax.typing import ArrayLike
 
 from lattice_kernels.build import register
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Fanout, Sparse
 from lattice_kernels.operations import TYPES
 from lattice_kernels.program import Program
 from lattice_kernels.source import Source
+from lattice_kernels.sums.exchange import Fanout, Sparse
 
 Arrays = Sequence[jax.Array]
 _RARITY = 256  # as in templates/call.h

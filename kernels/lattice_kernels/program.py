@@ -15,13 +15,13 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.typing import ArrayLike
 
-from lattice_kernels.edges import at_source_p, edge_sum_p
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Pattern, neighbour_sum_p
-from lattice_kernels.grids import shifted_p
-from lattice_kernels.lags import lagged_p
 from lattice_kernels.operations import TYPES, draws_normals, expression
 from lattice_kernels.pasts import Ring, print_recall, within
+from lattice_kernels.sums.edges import at_source_p, edge_sum_p
+from lattice_kernels.sums.exchange import Pattern, neighbour_sum_p
+from lattice_kernels.sums.grids import shifted_p
+from lattice_kernels.sums.lags import lagged_p
 from lattice_kernels.tapes import taped_p
 
 _CALLS = {"jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}

@@ -8,9 +8,6 @@ All names in the source are numbered, so no text of the caller's reaches the com
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from lattice_kernels.dense import Dense
-from lattice_kernels.exchange import Everyone, Fanout, Sparse
-from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.lag_source import AllSeries
 from lattice_kernels.lodgings import IN_BLOCK, find_lodgings
 from lattice_kernels.operations import NORMAL_OPERATIONS, TYPES, literal
@@ -21,6 +18,9 @@ from lattice_kernels.program import Program, Value
 from lattice_kernels.rare import Statements, find_guards
 from lattice_kernels.slots import Slots
 from lattice_kernels.stencils import Stencils, grid_operations, reach_of
+from lattice_kernels.sums.dense import Dense
+from lattice_kernels.sums.exchange import Everyone, Fanout, Sparse
+from lattice_kernels.sums.grids import Correlation, Window
 
 
 class Table(NamedTuple):

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lattice_kernels.grids import Correlation, Window
 from lattice_kernels.phases import Phases
 from lattice_kernels.program import Program, Value
+from lattice_kernels.sums.grids import Correlation, Window
 
 # Rough counts of operations for each cell.
 _WINDOW_OPERATIONS, _FOURIER_OPERATIONS = 20, 150

@@ -14,10 +14,10 @@ import numpy as np
 from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
-from lattice.backends.fused_sums import fused_sum
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Sampler, Samples, trimmed
+from lattice.backends.sums.fused_sums import fused_sum
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.backends.xla import run_xla
-from lattice.backends.xla_sums import xla_sum
 from lattice.core.arrays import pick
 from lattice.core.precision import widest
 

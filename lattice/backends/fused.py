@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from lattice_kernels import Loop, Tap
 
-from lattice.backends.fused_sums import fused_sum
 from lattice.backends.loop_spec import (
     Carry,
     LoopSpec,
@@ -17,6 +16,7 @@ from lattice.backends.loop_spec import (
     empty_samples,
     write_samples,
 )
+from lattice.backends.sums.fused_sums import fused_sum
 from lattice.core.arrays import Count, pick
 from lattice.core.precision import widest
 from lattice.tracing.dependencies import arguments_read

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, empty_samples, write_samples
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.backends.xla_fences import fenced
-from lattice.backends.xla_sums import xla_sum
 from lattice.core import platform
 from lattice.core.arrays import pick
 from lattice.core.precision import widest

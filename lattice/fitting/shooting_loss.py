@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core.arrays import Array, Parameter, Shape, State, library_of
 from lattice.core.protocol import Step, Stepper, Summation
 from lattice.fitting import surrogate_gradient

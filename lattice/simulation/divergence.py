@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from lattice.backends.graph_arguments import LoopJit
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.graph_arguments import LoopJit
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core import checks
 from lattice.core.arrays import Array, Count, Parameter, State, is_finite
 from lattice.core.protocol import Setting

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends import choice
-from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
-from lattice.backends.graph_tables import SURVEY, Outputs
 from lattice.backends.loop_spec import LoopSpec, Sampler, Samples, empty_samples
-from lattice.backends.xla_sums import NoInputs, xla_sum
+from lattice.backends.sums.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
+from lattice.backends.sums.graph_tables import SURVEY, Outputs
+from lattice.backends.sums.xla_sums import NoInputs, xla_sum
 from lattice.core.arrays import Array, Count, State, is_finite, library_of, pick
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest

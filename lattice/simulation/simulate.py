@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
-from lattice.backends.graph_arguments import without_edges
+from lattice.backends.sums.graph_arguments import without_edges
 from lattice.core import checks, history
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.protocol import anatomy

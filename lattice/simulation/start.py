@@ -12,7 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from lattice.backends.graph_arguments import with_weights_on_device, without_edges
+from lattice.backends.sums.graph_arguments import with_weights_on_device, without_edges
 from lattice.core import checks, history, random
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.layout import Kind

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import State
 from lattice.core.precision import widest

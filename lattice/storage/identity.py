@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.typing import DTypeLike
 
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core.arrays import Count, Parameter, State, Tree
 from lattice.core.cells import Cells
 from lattice.core.component import Component, has_own_code

@@ -9,10 +9,10 @@ import pytest
 from jax.extend.backend import get_backend
 
 import lattice as lt
-from lattice.backends.fused_sums import fused_sum
-from lattice.backends.graph_tables import tables_of
-from lattice.backends.padding import shared_buckets, tight_buckets
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.fused_sums import fused_sum
+from lattice.backends.sums.graph_tables import tables_of
+from lattice.backends.sums.padding import shared_buckets, tight_buckets
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core.protocol import Setting, Stepper
 from lattice.tracing import compile_cache
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
-from lattice.backends import graph_tables
+from lattice.backends.sums import graph_tables
 from lattice.storage.stored_classes import format_of
 
 BACKENDS = ["xla", "fused"]

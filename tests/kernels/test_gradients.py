@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lattice_kernels import CannotFuse, adjoint
+from lattice_kernels import CannotFuse
+from lattice_kernels.derivatives import adjoint
 
 import lattice as lt
 from tests import capabilities

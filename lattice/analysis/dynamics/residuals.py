@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core import checks
 from lattice.core.arrays import Array, Count, Parameter, State, Values, library_of
 from lattice.core.layout import TIMER, Kind, Layout

@@ -16,9 +16,9 @@ from lattice.analysis.lyapunov.periods import whole_turns
 from lattice.analysis.lyapunov.units import largest, push
 from lattice.analysis.lyapunov.velocity_check import Place
 from lattice.backends import choice
-from lattice.backends.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
 from lattice.backends.loop_spec import Carry, LoopSpec
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import random
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.layout import Layout

@@ -24,7 +24,7 @@ from lattice.analysis.lyapunov.pieces import InPieces
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask

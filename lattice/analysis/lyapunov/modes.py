@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.analysis.lyapunov.transverse import Echo, rule_in_mode, with_topologies
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core.arrays import State
 from lattice.core.component import Part, parameters_of, with_fields
 from lattice.core.precision import widest

@@ -10,8 +10,8 @@ import numpy as np
 
 from lattice.analysis.lyapunov.pasts import displaced, units_of_shifts, with_pasts
 from lattice.analysis.lyapunov.periods import periods_of
-from lattice.backends.graph_arguments import LoopJit
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.graph_arguments import LoopJit
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core import random
 from lattice.core.arrays import Count, State
 from lattice.core.protocol import Setting, Stepper, anatomy

@@ -26,8 +26,8 @@ import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
 from lattice.analysis.lyapunov.units import largest, within
-from lattice.backends.graph_arguments import LoopJit, learn_of_loop
-from lattice.backends.xla_sums import stepper_of
+from lattice.backends.sums.graph_arguments import LoopJit, learn_of_loop
+from lattice.backends.sums.xla_sums import stepper_of
 from lattice.core import history
 from lattice.core.arrays import Array, Count, State
 from lattice.core.layout import TIMER

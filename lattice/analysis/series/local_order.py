@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lattice.analysis.series.phases import phasors_of
-from lattice.backends.xla_sums import xla_sum
+from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks
 from lattice.core.arrays import Array, library_of
 from lattice.core.precision import widest

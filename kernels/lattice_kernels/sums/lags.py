@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from lattice_kernels.edges import at_source
-from lattice_kernels.exchange import Sparse
+from lattice_kernels.sums.edges import at_source
+from lattice_kernels.sums.exchange import Sparse
 
 # (a cell's value in each past, an edge's number) -> for each tap, its term of each sum
 Terms = Callable[[Sequence[jax.Array], jax.Array], list[list[jax.Array]]]

@@ -6,12 +6,12 @@ from math import prod
 import jax
 import jax.numpy as jnp
 
-from lattice_kernels.edges import at_source, edge_sum
-from lattice_kernels.exchange import Pattern, neighbour_sum
-from lattice_kernels.grids import shifted
-from lattice_kernels.linearised import PASSED_ON, Linearised
+from lattice_kernels.derivatives.linearised import PASSED_ON, Linearised
 from lattice_kernels.program import Program, Value
-from lattice_kernels.transposes import Transposed
+from lattice_kernels.sums.edges import at_source, edge_sum
+from lattice_kernels.sums.exchange import Pattern, neighbour_sum
+from lattice_kernels.sums.grids import shifted
+from lattice_kernels.sums.transposes import Transposed
 
 Primal = Callable[[Value], jax.Array]
 Shares = Iterator[tuple[Value, jax.Array]]  # tangents, each with a term of its cotangent

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lattice_kernels.backward import Backward, Replay
-from lattice_kernels.linearised import Arrays, Linearised
+from lattice_kernels.derivatives.backward import Backward, Replay
+from lattice_kernels.derivatives.linearised import Arrays, Linearised
 from lattice_kernels.loop import Loop, Tap
 from lattice_kernels.program import Value
+from lattice_kernels.sums.transposes import Transposed, weight_gradient
 from lattice_kernels.tapes import taped
-from lattice_kernels.transposes import Transposed, weight_gradient
 
 _FEW_CELLS = 1024  # up to which a sum for each cell is cheaper than a total for each step
 

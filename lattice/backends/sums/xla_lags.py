@@ -9,9 +9,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from lattice.backends.edge_functions import EdgeFunction
-from lattice.backends.gathers import Lookup, adder
-from lattice.backends.graph_tables import tables_of
+from lattice.backends.sums.edge_functions import EdgeFunction
+from lattice.backends.sums.gathers import Lookup, adder
+from lattice.backends.sums.graph_tables import tables_of
 from lattice.core.arrays import Parameter, State
 from lattice.core.history import Window, arriving
 from lattice.core.operators import Instant, Lagged, LaggedSum

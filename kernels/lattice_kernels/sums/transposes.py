@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice_kernels.dense import Dense, from_panels, panels
-from lattice_kernels.exchange import Fanout, Pattern, Sparse
-from lattice_kernels.grids import Correlation, Window
+from lattice_kernels.sums.dense import Dense, from_panels, panels
+from lattice_kernels.sums.exchange import Fanout, Pattern, Sparse
+from lattice_kernels.sums.grids import Correlation, Window
 
 _EDGES_AT_ONCE = 1024
 

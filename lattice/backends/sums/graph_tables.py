@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from lattice_kernels import Fanout, Sparse, panels
 
-from lattice.backends.gathers import Groups, Lookup
-from lattice.backends.padding import rounded_edges, shared_buckets
+from lattice.backends.sums.gathers import Groups, Lookup
+from lattice.backends.sums.padding import rounded_edges, shared_buckets
 from lattice.core.arrays import Array
 from lattice.core.operators import Edges, Operator, Wiring
 

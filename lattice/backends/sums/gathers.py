@@ -15,7 +15,7 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from lattice.backends.padding import Bucket, tight_buckets
+from lattice.backends.sums.padding import Bucket, tight_buckets
 from lattice.core.arrays import Array
 
 

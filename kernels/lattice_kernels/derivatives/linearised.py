@@ -13,9 +13,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from lattice_kernels.errors import CannotFuse
-from lattice_kernels.exchange import Fanout, Sparse
-from lattice_kernels.lags import lagged_p
 from lattice_kernels.program import Program, Value
+from lattice_kernels.sums.exchange import Fanout, Sparse
+from lattice_kernels.sums.lags import lagged_p
 
 Arrays = Sequence[jax.Array]
 Body = Callable[[Arrays, jax.Array, Arrays], tuple[Arrays, Arrays]]  # as of a `Loop`, with parameters

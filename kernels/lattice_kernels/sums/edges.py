@@ -9,9 +9,9 @@ import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from lattice_kernels.dense import Dense
-from lattice_kernels.exchange import Everyone, Sparse, _Held, define_bilinear
-from lattice_kernels.grids import Correlation
+from lattice_kernels.sums.dense import Dense
+from lattice_kernels.sums.exchange import Everyone, Sparse, _Held, define_bilinear
+from lattice_kernels.sums.grids import Correlation
 
 at_source_p, edge_sum_p = Primitive("at_source"), Primitive("edge_sum")
 at_source_p.def_abstract_eval(lambda values: values)

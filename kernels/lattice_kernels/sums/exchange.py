@@ -9,8 +9,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad
 
-from lattice_kernels.dense import Dense
-from lattice_kernels.grids import Correlation, Window
+from lattice_kernels.sums.dense import Dense
+from lattice_kernels.sums.grids import Correlation, Window
 
 Arrays = Sequence[jax.Array]
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import lattice_kernels as kernels
 import numpy as np
 
-from lattice.backends.edge_functions import EdgeFunction
-from lattice.backends.graph_tables import tables_of
+from lattice.backends.sums.edge_functions import EdgeFunction
+from lattice.backends.sums.graph_tables import tables_of
 from lattice.core.arrays import Array, Parameter, State
 from lattice.core.history import Window, arriving
 from lattice.core.operators import Instant, Lagged, LaggedSum

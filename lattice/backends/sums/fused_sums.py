@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 import lattice_kernels as kernels
 
-from lattice.backends.edge_functions import EdgeFunction, Ends
-from lattice.backends.fused_grids import grid_sum
-from lattice.backends.fused_lags import MarkedLags
-from lattice.backends.graph_tables import Outputs, Panels, Rows, form_of
-from lattice.backends.xla_sums import NoInputs
+from lattice.backends.sums.edge_functions import EdgeFunction, Ends
+from lattice.backends.sums.fused_grids import grid_sum
+from lattice.backends.sums.fused_lags import MarkedLags
+from lattice.backends.sums.graph_tables import Outputs, Panels, Rows, form_of
+from lattice.backends.sums.xla_sums import NoInputs
 from lattice.core.arrays import Parameter, State
 from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting

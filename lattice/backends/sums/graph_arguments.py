@@ -16,7 +16,7 @@ from typing import Generic, NamedTuple
 import jax
 import numpy as np
 
-from lattice.backends.graph_tables import Tabulated, form_of, tables_of
+from lattice.backends.sums.graph_tables import Tabulated, form_of, tables_of
 from lattice.core import checks
 from lattice.core.arrays import Shape, Tree
 from lattice.core.component import PART, STATIC, Part, with_fields

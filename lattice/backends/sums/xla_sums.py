@@ -7,11 +7,11 @@ from math import prod
 import jax
 import jax.numpy as jnp
 
-from lattice.backends.edge_functions import EdgeFunction, Ends, one_edge, sum_pairs, sum_rows
-from lattice.backends.gathers import adder
-from lattice.backends.graph_tables import Buckets, Matrix, form_of
-from lattice.backends.xla_grids import grid_sum
-from lattice.backends.xla_lags import GatheredLags
+from lattice.backends.sums.edge_functions import EdgeFunction, Ends, one_edge, sum_pairs, sum_rows
+from lattice.backends.sums.gathers import adder
+from lattice.backends.sums.graph_tables import Buckets, Matrix, form_of
+from lattice.backends.sums.xla_grids import grid_sum
+from lattice.backends.sums.xla_lags import GatheredLags
 from lattice.core.arrays import Parameter, State
 from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting, Stepper

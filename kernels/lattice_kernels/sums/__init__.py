@@ -1,0 +1,1 @@
+"""The sums over neighbours that a body may hold, and their transposes."""
