@@ -170,7 +170,7 @@ class IdenticalCells:
     def _groups(self, responses: dict[str, np.ndarray]) -> list[_Group]:
         groups: list[_Group] = []
         for name, response in responses.items():
-            rows = response.reshape(self.count, -1) * self.weights[name].any(axis=1)[:, None]
+            rows = response.reshape(self.count, -1) * self.weights[name].any(axis=1, keepdims=True)
             if not rows.any():
                 continue
             own = _Group(rows[np.abs(rows).max(axis=1).argmax()], {})
