@@ -26,6 +26,7 @@ _ELECTRICAL = {  # decibels in cells 1 to 4, by beta
 }
 _BETAS = list(_ELECTRICAL)
 _SAMPLE = 1.0  # dB: the study's noise is another sample
+_CHAOTIC = 1.0  # at this beta the last cell's ratio ranges over 10 dB from run to run
 
 
 def electrical(study: Study) -> None:
@@ -36,7 +37,10 @@ def electrical(study: Study) -> None:
     defined = ratios.copy(data=[lt.analysis.snr(noisy.values, clean.values) for noisy in x])
     for beta, published in _ELECTRICAL.items():
         text = f"SNR in dB of cells 1 to 4 by singular values, electrical, beta = {beta:g}"
-        study.compare(text, published, ratios.sel(beta=beta), _SAMPLE)
+        if beta == _CHAOTIC:
+            _claim_common(study, text, beta)
+        else:
+            study.compare(text, published, ratios.sel(beta=beta), _SAMPLE)
     text = "Erratum: the SNR as the text defines it gives the row for beta = 0.1"
     study.compare(text, _ELECTRICAL[0.1], defined.sel(beta=0.1), _SAMPLE, known=False)
     study.data("snr-electrical", xr.Dataset({"by_singular_values": ratios, "as_defined": defined}))
@@ -72,16 +76,34 @@ def chemical(study: Study) -> None:
         rows[0, 0].legend(frameon=False, fontsize="small")
 
 
-def _traces(link: lt.Electrical | lt.Sigmoidal, grid: Mapping[str, ArrayLike]) -> xr.DataArray:
+def _claim_common(study: Study, text: str, beta: float) -> None:
+    """Note whether the published row is a common outcome, where one run says little."""
+    system = _noisy(lt.Electrical(_CHAIN, g=1.0)).replace(sigma=beta)
+    rows = np.array([lt.analysis.svd_snr(np.asarray(_trace(system, seed))) for seed in range(50)])
+    share = np.all(np.abs(rows - _ELECTRICAL[beta]) <= _SAMPLE, axis=1).mean()
+    study.claim(
+        f"{text}: the median of {len(rows)} runs, of which {share:.0%} match",
+        _ELECTRICAL[beta],
+        np.median(rows, axis=0),
+        f"±{_SAMPLE:g} in a fifth of the runs",
+        share >= 0.2,
+    )
+
+
+def _noisy(link: lt.Electrical | lt.Sigmoidal) -> lt.Network:
+    return circuit(lt.HindmarshRose(I=1.29), link, 1.36).with_inputs(noise=lt.HeldNoise(1.0, cells=0))
+
+
+def _trace(system: lt.Network, seed: int = 0) -> jax.Array:
     """Samples 2000 to 41,999 of x."""
+    record = {"x": lt.Trace()}
+    return lt.simulate(system, transient=2000, steps=40_000, dt=DT, state=AT_ZERO, record=record, seed=seed)[
+        "x"
+    ]
 
-    def trace(system: lt.Network) -> jax.Array:
-        return lt.simulate(
-            system, transient=2000, steps=40_000, dt=DT, state=AT_ZERO, record={"x": lt.Trace()}
-        )["x"]
 
-    noisy = circuit(lt.HindmarshRose(I=1.29), link, 1.36).with_inputs(noise=lt.HeldNoise(1.0, cells=0))
-    x = lt.sweep(trace, noisy, grid).rename(sigma="beta", dim_0="time", dim_1="cell")
+def _traces(link: lt.Electrical | lt.Sigmoidal, grid: Mapping[str, ArrayLike]) -> xr.DataArray:
+    x = lt.sweep(_trace, _noisy(link), grid).rename(sigma="beta", dim_0="time", dim_1="cell")
     return x.assign_coords(cell=x["cell"] + 1)
 
 
