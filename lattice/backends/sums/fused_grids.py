@@ -52,13 +52,12 @@ class _GridSum(Sum):
         ones = jnp.ones(self.operator.shape, self.weights.dtype)
         parts = defaultdict(list)
         for offset, weight in self.kernel.terms():
-            # Where there is no edge, the function may be singular.
-            exists = weight != 0
-            if not all(self.periodic):
-                exists &= self._at(ones, offset) > 0
+            within = all(self.periodic) or self._at(ones, offset) > 0
             sent = {name: self._at(values, offset) for name, values in source.items()}
             for key, term in function(sent, target).items():
-                parts[key].append(jnp.where(exists, weight * term, 0))
+                # Where there is no edge, the function may be singular. If it is not, a weight of 0 has a slope.
+                counts = within if self.kernel.static else within & ((weight != 0) | jnp.isfinite(term))
+                parts[key].append(weight * jnp.where(counts, term, 0))
         return {key: _add_in_pairs(terms) for key, terms in parts.items()}
 
     def _at(self, values: jax.Array, offset: Offset) -> jax.Array:
