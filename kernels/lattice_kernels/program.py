@@ -239,6 +239,8 @@ class Program:
                 equation, self.cells, self.carry[0].dtype
             ):
                 callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
+                if _is_slope_of_erf(getattr(callee, "jaxpr", callee)):
+                    callee = jax.make_jaxpr(lambda x: jax.lax.exp(-x * x))(_blank(inputs[0]))
                 scope.update(zip(equation.outvars, self._inline(callee, inputs)))
                 if equation.params.get("name") == "rarely":
                     scope[equation.outvars[0]].rare = True
@@ -357,6 +359,12 @@ def _shape_and_type(atom: Var | Literal) -> tuple[tuple[int, ...], np.dtype]:
 
 def _blank(value: Value) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(value.shape, value.dtype)
+
+
+def _is_slope_of_erf(jaxpr: Jaxpr) -> bool:
+    """Whether it is the exp(-x^2) of JAX 0.12, which works on the bits of x as no kernel can."""
+    source = jaxpr.debug_info
+    return source.func_name == "exp_neg_sq" and (source.func_filename or "").startswith(jax.__path__[0] + "/")
 
 
 def _is_fixed_divisor(dividend: Value, divisor: Value) -> bool:
