@@ -97,9 +97,9 @@ def _spiking() -> Job:
     return eager(net, dt=0.1, integrator="euler")
 
 
-def _driven() -> Job:
-    gap, pulse = lt.Electrical(lt.grid(SHAPE), g=0.1), lt.Pulse(10.0, start=1, duration=1)
-    net = lt.Network(lt.Izhikevich(), gap=gap, pulse=pulse, noise=lt.WhiteNoise(1.0))
+def _driven(**couplings: Any) -> Job:
+    pulse = lt.Pulse(10.0, start=1, duration=1)
+    net = lt.Network(lt.Izhikevich(), **couplings, pulse=pulse, noise=lt.WhiteNoise(1.0))
     return jitted(
         net, dt=0.1, integrator="euler", dtype="float32", record={"rate": lt.Rate(every=64, window=64)}
     )
@@ -149,6 +149,13 @@ PROGRAMS = [
     ),
     Program("sparse network, RK4", _network, kernels=10, launches=11),
     Program("resets, pulse, noise, Rate", _driven, kernels=1.1, launches=5),
+    # Coupled cells that reset exchange twice more in a step, to hear of each reset from its instant.
+    Program(
+        "the same, coupled",
+        lambda: _driven(gap=lt.Electrical(lt.grid(SHAPE), g=0.1)),
+        kernels=3.1,
+        launches=7,
+    ),
     Program("lattice with a delay", _delayed, kernels=3, launches=4),
     Program("spiking network", _spiking, kernels=8, launches=10),
     Program("8 tangents, float32", _tangents, kernels=4, launches=6),

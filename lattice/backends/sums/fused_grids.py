@@ -55,7 +55,8 @@ class _GridSum(Sum):
             within = all(self.periodic) or self._at(ones, offset) > 0
             sent = {name: self._at(values, offset) for name, values in source.items()}
             for key, term in function(sent, target).items():
-                # Where there is no edge, the function may be singular. If it is not, a weight of 0 has a slope.
+                # Where there is no edge, the function may be singular. If it is not, a weight of 0 has a
+                # slope.
                 counts = within if self.kernel.static else within & ((weight != 0) | jnp.isfinite(term))
                 parts[key].append(weight * jnp.where(counts, term, 0))
         return {key: _add_in_pairs(terms) for key, terms in parts.items()}
