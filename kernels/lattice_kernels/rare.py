@@ -7,7 +7,7 @@ computed only for the vectors in which some lane meets the guard, and is 0 in th
 A condition that is fixed for the whole run guards both its branches, if they call the maths library.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from typing import NamedTuple
 
 from lattice_kernels.operations import LIBM
@@ -22,7 +22,7 @@ class Guard(NamedTuple):
 
 
 def find_guards(
-    computed: Sequence[Value], wanted: Iterable[Value], order: Sequence[Value]
+    computed: Sequence[Value], wanted: Iterable[Value], order: Sequence[Value], stored: Container[Value]
 ) -> dict[Value, Guard]:
     """The guard of each value that has one. Of several it takes the latest, which tends to be the rarest.
 
@@ -30,14 +30,15 @@ def find_guards(
         computed: What is computed on the way to `wanted`, inputs before their users.
         wanted: What is needed in every lane.
         order: All values of the body. A guard must come before what it guards.
+        stored: What can be read without computing it. A condition of an earlier phase may be neither.
     """
     place = {value: i for i, value in enumerate(order)}
     only_if: dict[Value, set[Guard]] = {value: set() for value in wanted}
     guards, inside = {}, set(computed)
     for user in reversed(computed):
         earlier = [g for g in only_if[user] if _is_fixed(g.mask) or place.get(g.mask, 0) < place[user]]
-        if earlier:
-            guards[user] = max(earlier, key=lambda g: (g.mask.rare, place.get(g.mask, 0), g.truth))
+        if known := [g for g in earlier if g.mask in inside or g.mask in stored or g.mask.literal]:
+            guards[user] = max(known, key=lambda g: (g.mask.rare, place.get(g.mask, 0), g.truth))
         for position, value in enumerate(user.operands):
             needs = only_if[user] | _guards_of_operand(user, position, inside)
             only_if[value] = only_if.get(value, needs) & needs

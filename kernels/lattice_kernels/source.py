@@ -170,7 +170,8 @@ class Source:
         """Statements that compute `wanted` from `ready` and from memory, and the names of the results."""
         needed = self.program.needed_for(wanted, ready)
         computed = [value for value in self.program.inside if value in needed and value not in ready]
-        guards, statements = find_guards(computed, wanted, self.program.values), Statements()
+        guards = find_guards(computed, wanted, self.program.values, {*ready, *self.homes})
+        statements = Statements()
         names: dict[Value, str] = {}
 
         def define(value: Value, text: str | None) -> None:
