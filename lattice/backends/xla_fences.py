@@ -149,7 +149,10 @@ def _lowered(value: jax.Array, *, forward: bool, backward: bool) -> jax.Array:
     # The old XLA drops a barrier before it fuses, but it keeps a branch that the data decide. A call
     # marked as not inlineable would be cheaper, but JAX 0.10 computes wrong gradients through it.
     first = (0,) * value.ndim
-    return jax.lax.cond(jnp.isnan(value[first]), lambda x: x.at[first].set(jnp.nan), lambda x: x, value)
+    nan = jnp.full((1,) * value.ndim, jnp.nan, value.dtype)
+    return jax.lax.cond(
+        jnp.isnan(value[first]), lambda x: jax.lax.dynamic_update_slice(x, nan, first), lambda x: x, value
+    )
 
 
 def _identity(value: Tree, *, forward: bool, backward: bool) -> Tree:
