@@ -31,6 +31,7 @@ def test_no_model_is_left_out():
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_simulate_under_jit_vmap_and_jvp(name):
     net, dt = network(name), MODELS[name].dt
     # The schemes know no model, and tests/core/test_integrators.py has them all. Euler compiles soonest.

@@ -47,6 +47,7 @@ def circle(omega, recorder, dt=0.01, **options):
     return lt.simulate(Circle(omega), duration=30, dt=dt, state=start, record=record, **options)["it"]
 
 
+@pytest.mark.slow
 def test_rounded_times_have_the_derivative_of_located_ones():
     value, slope = jax.value_and_grad(jax.jit(lambda I: leaky(I, lt.Spikes()).period))(2.0)
     assert value == pytest.approx((9.71 - 0.70) / 13, abs=1e-12)

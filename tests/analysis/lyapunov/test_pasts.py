@@ -52,6 +52,7 @@ def echo(cell, g=-1.0, delay=1.0, max_delay=None):
     return lt.Network(cell, own=lt.Additive(LOOP, g=g, delay=delay, max_delay=max_delay))
 
 
+@pytest.mark.slow
 def test_characteristic_roots_whatever_the_units_and_the_rows_that_are_not_read():
     options = {"k": 4, "steps": 8000, "transient": 1000, "backend": "xla"}
     for unit in 1.0, 1e-6:

@@ -115,6 +115,7 @@ def test_a_finished_checkpoint_warns_again(tmp_path):
             run(Relay(), checkpoint=tmp_path / "c.nc")
 
 
+@pytest.mark.slow
 def test_a_runaway_upstroke_is_named_and_the_way_out_works():
     options = {"duration": 5000, "transient": 500, "state": {"V": -70.6, "w": 0}}
     with pytest.warns(UserWarning, match="too fast for dt = 0.01.*lower spike_level"):
