@@ -58,7 +58,7 @@ class _GridSum(Sum):
                 # Where there is no edge, the function may be singular. If it is not, a weight of 0 has a
                 # slope.
                 counts = within if self.kernel.static else within & ((weight != 0) | jnp.isfinite(term))
-                parts[key].append(weight * jnp.where(counts, term, 0))
+                parts[key].append(jnp.where(counts, term, 0) * weight)
         return {key: _add_in_pairs(terms) for key, terms in parts.items()}
 
     def _at(self, values: jax.Array, offset: Offset) -> jax.Array:
