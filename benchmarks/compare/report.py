@@ -82,6 +82,8 @@ def _chart(table: dict[int, dict[str, Figures]]) -> None:
 
     columns = (len(table) + 1) // 2
     figure, axes = plt.subplots(columns, 2, figsize=(8, 1.6 * columns), layout="constrained", squeeze=False)
+    for spare in axes.flat[len(table) :]:
+        spare.set_axis_off()
     for ax, (index, figures) in zip(axes.flat, table.items()):
         medians = np.array([statistics.median(own.rates) for own in figures.values()])
         ranges = np.abs(np.array([(min(own.rates), max(own.rates)) for own in figures.values()]).T - medians)
