@@ -97,9 +97,8 @@ def _noisy(link: lt.Electrical | lt.Sigmoidal) -> lt.Network:
 def _trace(system: lt.Network, seed: int = 0) -> jax.Array:
     """Samples 2000 to 41,999 of x."""
     record = {"x": lt.Trace()}
-    return lt.simulate(system, transient=2000, steps=40_000, dt=DT, state=AT_ZERO, record=record, seed=seed)[
-        "x"
-    ]
+    run = lt.simulate(system, transient=2000, steps=40_000, dt=DT, state=AT_ZERO, record=record, seed=seed)
+    return run["x"]
 
 
 def _traces(link: lt.Electrical | lt.Sigmoidal, grid: Mapping[str, ArrayLike]) -> xr.DataArray:
