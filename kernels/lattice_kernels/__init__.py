@@ -6,6 +6,7 @@ mean. It is private to neurolattice.
 """
 
 from lattice_kernels.build import find_compiler
+from lattice_kernels.cores import usable_cores
 from lattice_kernels.derivatives.adjoint import Adjoint, Kick, Steps
 from lattice_kernels.derivatives.linearised import Linearised, is_float, push_forward, with_some
 from lattice_kernels.errors import CannotFuse
@@ -42,5 +43,6 @@ __all__ = [
     "push_forward",
     "pushed_sums",
     "shifted",
+    "usable_cores",
     "with_some",
 ]
