@@ -3,7 +3,30 @@
 import jax
 
 
+def is_cpu(device: jax.Device) -> bool:
+    """Whether a device is the host's processor, and not an accelerator."""
+    return device.platform == "cpu"
+
+
+def host_device() -> jax.Device | None:
+    """The CPU of this process, unless JAX was started without it, as by JAX_PLATFORMS=cuda."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
+def chosen_device() -> jax.Device | None:
+    """The device that `jax.default_device` or JAX_DEFAULT_DEVICE names, if either does."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str) else chosen
+
+
+def current_device() -> jax.Device:
+    """Where new computations go."""
+    return chosen_device() or jax.local_devices()[0]
+
+
 def on_cpu() -> bool:
     """Whether new computations go to the CPU. Loops are tuned differently elsewhere."""
-    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return (getattr(chosen, "platform", chosen) or jax.default_backend()) == "cpu"
+    return is_cpu(current_device())
