@@ -11,6 +11,8 @@ from lattice.backends.closed_loop import Arrays, ClosedLoop, Code, Inputs
 from lattice.backends.fused import compile_loop
 from lattice.backends.loop_spec import Outcome, Sampler, Samples
 from lattice.core.arrays import Count, pick
+from lattice.core.memory import require_memory
+from lattice.tracing.cost import size_of
 from lattice.tracing.dependencies import arguments_read
 
 # A block of a small system is longer still, to be worth its calls, up to these bounds.
@@ -61,6 +63,8 @@ class Reversal:
     def run(self, ends: Arrays, length: int) -> Gradients:
         """Go back through the blocks, whose `ends` come from `run_fused_in_blocks`."""
         carry, seeds = self.inputs.carry, self.seeds.carry
+        kept = size_of(ends) + length * min(map(size_of, carry))  # a tape holds at least one member
+        require_memory(f"the gradient of {self.spec.steps:,} steps", kept, "take fewer steps or cells")
         members = {i: jnp.zeros_like(carry[i]) if seeds[i] is None else seeds[i] for i in self.adjoint.places}
         held = members, {i: jnp.zeros_like(self.inputs.constants[i]) for i in self.moved}
         blocks, rest = divmod(self.spec.steps, length)

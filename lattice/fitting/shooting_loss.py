@@ -23,6 +23,7 @@ import numpy as np
 
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core.arrays import Array, Parameter, Shape, State, library_of
+from lattice.core.memory import require_device_memory
 from lattice.core.protocol import Step, Stepper, Summation
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
@@ -311,6 +312,10 @@ class Misfit:
 
             directions = np.eye(self.directions)
             of_errors, of_end, (errors, jump) = jax.vmap(along, out_axes=(0, 0, None))(directions)
+            need = (
+                of_errors.size * of_errors.dtype.itemsize * prod(starts.shape[:2])
+            )  # in all starts and windows
+            require_device_memory("the Jacobian of the fit", need, "take fewer starts, samples or cells")
             weights = weights_for(lambda r: self._penalties(recording, index, r, width), errors)
             block, slope = _products(of_errors, grouped(weights), grouped(errors))
             block, slope = widen(widen(block, size, 1), size, 2), widen(slope, size, 1)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from lattice.backends.devices import to_host
-from lattice.core.memory import memory_budget, readable
+from lattice.core.memory import device_budget, memory_budget, readable
 from lattice.recorders.backlog import Backlog, Waiting
 from lattice.recorders.base import Recorder
 from lattice.recorders.traces import Activity, Measure, Trace
@@ -44,7 +44,7 @@ def check_size(
         if traced or not recorders[name]._ragged
     }
     sizes = {name: size * (steps // (recorders[name]._every or 1)) for name, size in each.items()}
-    budget = memory_budget()
+    budget = device_budget() if traced else memory_budget()  # traced samples stay on the device
     if sum(sizes.values()) > budget:
         name = max(sizes, key=sizes.__getitem__)
         recorder, room = recorders[name], max(budget - sum(sizes.values()) + sizes[name], budget / len(sizes))
@@ -62,7 +62,7 @@ def check_size(
 def _too_big(name: str, size: float, budget: int, advice: str) -> ValueError:
     return ValueError(
         f'the record "{name}" would take {readable(size)}, and all records together may take '
-        f"{readable(budget)}, half of the memory; {advice}, or choose fewer cells"
+        f"{readable(budget)}, half of the memory that holds them; {advice}, or choose fewer cells"
     )
 
 

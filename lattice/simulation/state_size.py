@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 
-from lattice.core.memory import readable, require_memory
+from lattice.core import platform
+from lattice.core.memory import readable, require_device_memory, require_memory
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.topologies.grid import Grid
@@ -18,17 +18,15 @@ _BORDER_BYTES = 80
 def check_state_size(system: System, setting: Setting) -> None:
     """Compare the state of a run with the memory of the devices that will hold it."""
     size = anatomy(system).layout(setting.shape).size * setting.dtype.itemsize
-    devices = jax.local_devices()[:1] if setting.mesh is None else setting.mesh.local_devices
-    share = 1 if setting.mesh is None else len(devices) / setting.mesh.size
+    mesh = setting.mesh
+    devices, parts = ([platform.current_device()], 1) if mesh is None else (mesh.local_devices, mesh.size)
     topologies = (getattr(part, "topology", None) for _, part in anatomy(system).parts[1:])
     bordered = sum(grid.n for grid in topologies if isinstance(grid, Grid) and not grid.periodic)
-    need = (_COPIES * size + _BORDER_BYTES * bordered) * share
     what = f"a run of cells with the shape {setting.shape}, whose state takes {readable(size)},"
     advice = "use fewer cells" + ', or dtype="float32"' * (setting.dtype.itemsize > 4)
-    # An accelerator reports its own memory. A CPU reports nothing.
-    room = sum((device.memory_stats() or {}).get("bytes_limit", 0) for device in devices)
-    if need > room:
-        require_memory(what, need, advice)
+    on_host = _BORDER_BYTES * bordered + (_COPIES * size if platform.is_cpu(devices[0]) else 0)
+    require_memory(what, on_host * len(devices) / parts, advice)
+    require_device_memory(what, _COPIES * size / parts, f"{advice}, or more devices=", devices)
 
 
 def check_given_size(state: Mapping[str, object]) -> None:

@@ -28,7 +28,7 @@ from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks
 from lattice.core.arrays import Array, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
-from lattice.core.memory import memory_budget, readable
+from lattice.core.memory import device_budget, readable
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
@@ -215,7 +215,7 @@ def prepare(
     if k > (size := cells * per_cell):
         bound = "the number of variables" if is_all else "as the past resolves no more without a smaller dt"
         raise ValueError(f"k must be at most {size}, {bound}, got {k}")
-    if (need := 8 * k * sum(values.nbytes for values in begun.state.values())) > memory_budget():
+    if (need := 8 * k * sum(values.nbytes for values in begun.state.values())) > device_budget():
         raise ValueError(f"{k} exponents would take {readable(need)}; ask for the leading ones, as in k=8")
     single = setting.dtype == np.float32
     if checks.one_of("method", method, ("tangent", "cloned")) == "cloned":
