@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NoReturn, TypeAlias
 
 from lattice import DivergenceError, __version__
-from lattice.studies.check import run_check
+from lattice.studies.check.supervisor import run_check
 from lattice.studies.demo import run_demo
 from lattice.studies.reproduce import NAMES, run_studies
 
@@ -92,7 +92,9 @@ def _add_check(commands: _Commands) -> None:
 
     def run(args: argparse.Namespace) -> int:
         if not run_check(size=args.size):
-            raise RuntimeError("a back end disagrees with the NumPy reference; do not trust its results")
+            raise RuntimeError(
+                "a back end failed, or disagrees with the NumPy reference; do not trust its results"
+            )
         return 0
 
     parser.set_defaults(run=run)

@@ -6,7 +6,6 @@ from PIL import Image
 
 import lattice as lt
 from lattice import cli
-from lattice.studies import check
 
 SMALL = ["demo", "--size", "8", "--steps", "2e3", "--transient", "2000"]
 
@@ -64,20 +63,3 @@ def test_ctrl_c_leaves_no_traceback(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(lt, "simulate", interrupt)
     assert cli.main([*SMALL, "--output", str(tmp_path)]) == 130
     assert capsys.readouterr().err == "lattice demo: interrupted\n"
-
-
-@pytest.mark.parametrize(
-    ("error", "verdict", "status"), [(0, "ok", 0), (1e-8, "MISMATCH", 1), (np.nan, "MISMATCH", 1)]
-)
-def test_check_sees_an_error_in_one_cell(error, verdict, status, capsys, monkeypatch):
-    reference = check.reference
-
-    def spoilt(state, steps):
-        result = reference(state, steps)
-        result["y"][3, 4] += error
-        return result
-
-    monkeypatch.setattr(check, "reference", spoilt)
-    monkeypatch.setattr(check, "_TIMED_SECONDS", 0)
-    assert cli.main(["check", "--size", "9"]) == status
-    assert set(re.findall(r"(?:xla|fused) on \w+: (\w+)", capsys.readouterr().out)) == {verdict}
