@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
-from math import ceil, isclose
+from math import ceil, expm1, isclose
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from lattice.simulation.start import Start, as_system, resolve_length, resolve_s
 _CYCLES = 2000
 _FLOAT32_TOLERANCE = 1e-4  # with less, rounding alone makes locked orbits of flows miss
 _DIED_AWAY = 1e-6  # no variable counts as smaller than this share of its peak in the transient
+_FADING = 5  # within the length of a past, a running mean forgets by the factor exp(-_FADING)
+_SETTLING = 7  # so that after so many lengths, nothing is left of how it began
 
 
 class Locking(Result):
@@ -83,7 +85,8 @@ def locking(
         cycles: How many to watch. Periods beyond half of this are not found.
         steps: In place of `cycles`, the length in steps. Only whole cycles are watched.
         duration: The same in units of time.
-        transient: What to run first, in the unit of the length: cycles, steps or time.
+        transient: What to run first, in the unit of the length: cycles, steps or time. It is lengthened to
+            seven times the longest delay if it is shorter.
         max_period: The largest n.
         tolerance: How closely each variable must come back, relative to its size on the orbit. It is at
             least 1e-4 if `dtype` or `start` asks for float32.
@@ -105,6 +108,9 @@ def locking(
         system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
     )
     skipped, cycles = _length(begun, stride, cycles, steps, duration, transient)
+    pasts = anatomy(begun.system).layout(begun.setting.shape).pasts
+    memory = max((past.shape[0] for past in pasts), default=0)
+    skipped += stride * max(0, ceil((_SETTLING * memory - skipped) / stride))
     tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     if begun.setting.dtype != widest():
         tolerance = library_of(tolerance).maximum(tolerance, _FLOAT32_TOLERANCE)
@@ -119,6 +125,7 @@ def locking(
         skipped=skipped,
         halfway=cycles * stride // 2,
         carried=start is not None,
+        memory=memory,
         fired=fired,
     )
     run = simulate(
@@ -198,6 +205,9 @@ class _Returns(Crossings):
     """Counts spikes, and watches each cell come back to where it was at the end of the transient.
 
     It also sees the `skipped` steps of the transient, for the size of a variable that decays to zero.
+
+    With delays the past must come back too. A recorder sees only the present, so it keeps a running mean of
+    each variable over about the length of the past, and compares that.
     """
 
     _: KW_ONLY
@@ -207,6 +217,7 @@ class _Returns(Crossings):
     skipped: int
     halfway: int  # through the steps that are watched
     carried: bool  # whether an earlier run is carried on
+    memory: int  # the steps of the longest past
     fired: Callable[[State, State], jax.Array] | None
 
     def _call_user_code(self, view: View, state: State) -> object:
@@ -225,6 +236,8 @@ class _Returns(Crossings):
             notes[f"ever {name}"] = jnp.maximum(size, 1) if self.carried else size
             notes[f"size {name}"] = size * (_DIED_AWAY if self.skipped else 1)
             notes[f"late {name}"] = jnp.zeros_like(size)
+            if self.memory:
+                notes[f"mean {name}"] = notes[f"mean at home {name}"] = values
         if self.fired is not None:
             notes |= {f"last {name}": state[name] for name in view.model.variables}
         return Notes(notes | {"armed": self._armed(view, state)}, {})
@@ -253,12 +266,19 @@ class _Returns(Crossings):
             new[f"ever {name}"] = jnp.maximum(old[f"ever {name}"], size)
             new[f"late {name}"] = jnp.maximum(old[f"late {name}"], jnp.where(taken > self.halfway, size, 0))
             new[f"home {name}"] = jnp.where(watching, old[f"home {name}"], values)
+            if self.memory:
+                mean = old[f"mean {name}"] - expm1(-_FADING / self.memory) * (values - old[f"mean {name}"])
+                new[f"mean {name}"] = mean
+                new[f"mean at home {name}"] = jnp.where(watching, old[f"mean at home {name}"], mean)
 
         def within(tolerance: Parameter) -> jax.Array:
             near = watching & (taken % self.stride == 0)
             for name, values in compared.items():
                 home = old[f"home {name}"]
-                near &= jnp.abs(values - home) <= tolerance * (new[f"size {name}"] + jnp.abs(home))
+                bound = tolerance * (new[f"size {name}"] + jnp.abs(home))
+                near &= jnp.abs(values - home) <= bound
+                if self.memory:
+                    near &= jnp.abs(new[f"mean {name}"] - old[f"mean at home {name}"]) <= bound
             return near
 
         # The first return within 10 tolerances proposes n, and every n-th cycle must then be within one.

@@ -55,6 +55,15 @@ def test_locking_carries_on_a_past():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("backend", ["xla", "fused"])
+def test_a_present_that_comes_back_before_its_past_is_no_period(backend):
+    for past in [0.2, 1.0, 0.2, 0.3], [1.0, 0.2, 0.3, 0.2], [0.2, 0.2, 0.2, 1.0]:
+        state = {"x": np.array(past)[:, None]}
+        found = lt.analysis.locking(echo(3), state=state, cycles=40, transient=0, level=0.5, backend=backend)
+        assert found.label == ["4:1"]
+
+
+@pytest.mark.slow
 def test_a_cell_that_is_held_at_every_cycle_is_not_locked_for_that():
     cell = lt.IntegrateAndFire(I=1.5, refractory=10.0)
     found = lt.analysis.locking(cell, period=1.0, dt=0.05, cycles=6, transient=2, state={"V": 0.0})
