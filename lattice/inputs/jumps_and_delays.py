@@ -1,6 +1,7 @@
 """Delays and spikes, as far as an analysis must know of them."""
 
-from lattice.core.protocol import anatomy
+from lattice.core.arrays import Parameter
+from lattice.core.protocol import Anatomy, anatomy
 from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.spikes import OnSpike
@@ -28,6 +29,10 @@ def moved_by_spikes(system: System) -> dict[str, str]:
     for prefix, part in made_of.parts:
         if made_of.continuous and isinstance(part, OnSpike):
             name = prefix[:-1]
-            variable = find_target(part.into, made_of, name).name if part.tau is None else f"{name}.s"
-            causes[variable] = f'each spike that "{name}" brings'
+            causes[jumping_variable(name, part.into, part.tau, made_of)] = f'each spike that "{name}" brings'
     return causes
+
+
+def jumping_variable(name: str, into: str | None, tau: Parameter | None, made_of: Anatomy) -> str:
+    """What the spikes of the input `name` make jump: a variable of the cell, or with `tau` their synapse."""
+    return find_target(into, made_of, name).name if tau is None else f"{name}.s"

@@ -38,14 +38,16 @@ def with_derivative_of(value: jax.Array, source: jax.Array) -> jax.Array:
     return _lend(jnp.broadcast_to(value, source.shape), source, _comparison(source))
 
 
-def warn_if_differentiated(record: Tree, message: str, source: Array | None = None) -> Tree:
+def warn_if_differentiated(
+    record: Tree, message: str, source: Array | None = None, category: type[Warning] = GradientWarning
+) -> Tree:
     """The same record, which warns when its derivative is used.
 
     Args:
         record: A pytree of arrays.
         message: That of the warning.
-        source: For a record that has no derivative at all, something that it depends on and that has one.
-            Its 0 is exact, and programs may rely on it, so the warning is then a plain `Warning`.
+        source: What must have a derivative for the warning to be given. By default it is the record itself.
+        category: That of the warning.
     """
     if _silenced.value or not checks.is_traced((record, source)):
         return record
@@ -54,9 +56,7 @@ def warn_if_differentiated(record: Tree, message: str, source: Array | None = No
         if not jnp.issubdtype(jnp.result_type(leaf), jnp.floating):
             return leaf
         witness = jnp.sum(jnp.ravel(leaf if source is None else source)[:1])
-        return _watch(
-            (message, GradientWarning if source is None else Warning), leaf, witness, _comparison(witness)
-        )
+        return _watch((message, category), leaf, witness, _comparison(witness))
 
     return jax.tree.map(watched, record)
 

@@ -51,7 +51,7 @@ class Events(Result):
     def rate(self) -> Array:
         """The onsets of each cell per unit of time."""
         rate = self.count / self._per_run(self.duration)
-        return warn_if_differentiated(rate, NO_SLOPE.format("A rate"), self.first)
+        return warn_if_differentiated(rate, NO_SLOPE.format("A rate"), self.first, Warning)
 
     @property
     def phase_velocity(self) -> Array:

@@ -1,11 +1,13 @@
 """Warnings on the derivatives of a run that miss how its jumps move in time."""
 
+from lattice.core import checks
 from lattice.core.arrays import State, Tree
 from lattice.core.layout import TIMER
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.inputs.delays import PAST
-from lattice.inputs.jumps_and_delays import moved_by_spikes
+from lattice.inputs.jumps_and_delays import jumping_variable, moved_by_spikes
+from lattice.inputs.spike_trains import SpikeTimes
 from lattice.recorders.base import Recorder, View
 from lattice.recorders.crossings import NO_SLOPE
 from lattice.recorders.derivatives import warn_if_differentiated
@@ -42,10 +44,33 @@ def guarded_outputs(outputs: Tree, system: System, setting: Setting) -> Tree:
     )
 
 
+def _guarded_from_given_times(record: object, name: str, recorder: Recorder, view: View) -> object:
+    """The jumps of `SpikeTimes` stand still, unless the derivative is by their times."""
+    made_of = anatomy(view.system)
+    for prefix, part in made_of.parts:
+        if not (made_of.continuous and isinstance(part, SpikeTimes) and checks.is_traced(part.times)):
+            continue
+        variable = jumping_variable(prefix[:-1], part.into, part.tau, made_of)
+        if variable in recorder._sampled(view) or (
+            variable == view.variable and recorder._interpolates(view)
+        ):
+            message = (
+                f'The record "{name}" reads "{variable}", which jumps at "{prefix}times". No sample sees a '
+                "jump "
+                "move, so the derivative of a mean, a loss over time or a crossing by these times is wrong. "
+                "Let the spikes act through a current, with tau=, and record a variable that does not jump"
+            )
+            record = warn_if_differentiated(record, message, part.times)
+    return record
+
+
 def guarded_record(record: object, name: str, recorder: Recorder, view: View, state: State) -> object:
     """A traced record, which warns when it is differentiated if that misses the movement of spikes."""
     if recorder._is_stepwise(view):
-        return warn_if_differentiated(record, NO_SLOPE.format(f'The record "{name}"'), state[view.variable])
+        # Its derivative of 0 is exact, and programs may rely on it, so the warning is a plain one.
+        message = NO_SLOPE.format(f'The record "{name}"')
+        return warn_if_differentiated(record, message, state[view.variable], Warning)
+    record = _guarded_from_given_times(record, name, recorder, view)
     if (cause := moved_by_spikes(view.system).get(view.variable)) and recorder._interpolates(view):
         return warn_if_differentiated(
             record,

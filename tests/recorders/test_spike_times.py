@@ -128,6 +128,19 @@ def test_a_derivative_that_misses_moving_spikes_warns(recorder, number, message)
             jax.make_jaxpr(jax.grad(loss))(2.0)
 
 
+def test_a_derivative_by_given_times_warns_of_the_variable_that_jumps():
+    def mean(times, g, tau):
+        net = lt.Network(lt.FitzHughNagumo(), given=lt.SpikeTimes(times, g=g, tau=tau, into="v"))
+        return lt.simulate(net, steps=5, dt=0.1, record={"v": lt.Trace("v")}, backend="xla")["v"].mean()
+
+    times = jnp.array([0.25])
+    with pytest.warns(lt.GradientWarning, match='jumps at "given.times"'):
+        jax.make_jaxpr(jax.grad(lambda times: mean(times, 1.0, None)))(times)
+    with warnings.catch_warnings(action="error"):
+        jax.make_jaxpr(jax.grad(lambda times, g: mean(times, g, None), 1))(times, 1.0)
+        jax.make_jaxpr(jax.grad(lambda times: mean(times, 1.0, 2.0)))(times)
+
+
 @pytest.mark.slow
 def test_an_integral_gives_the_derivative_of_the_mean():
     def mean(I):
