@@ -130,6 +130,20 @@ class Benettin:
             fresh = jnp.where(collapsed[:, None], fresh, self.layout.flatten(vectors))
         return Bundle(state, self._orthonormal(self._vectors(fresh), state, step)[0])
 
+    def shaken_interval(
+        self, bundle: Bundle, first: Count, error: Array, backend: str
+    ) -> tuple[Bundle, jax.Array]:
+        """One interval and the logarithms of its growth, with errors added before the QR decomposition.
+
+        Each entry of each vector but the first is off by about `error` times the length of that vector.
+        """
+        state, vectors = _Intervals(self, backend, False).move(bundle, jnp.asarray(first), self.interval)
+        matrix = jnp.asarray(self.layout.flatten(vectors))
+        sizes = (error * _length(matrix, 1)).at[0].set(0).astype(matrix.dtype)
+        matrix += sizes[:, None] * random.normal(self.setting.seed, "...", first, matrix.shape, matrix.dtype)
+        vectors, lengths = self._orthonormal(self._vectors(matrix), state, first + self.interval)
+        return Bundle(state, vectors), jnp.log(lengths.new)
+
     @functools.partial(LoopJit, static_argnames=("steps", "backend"))
     def advance(self, bundle: Bundle, first: Count, pieces: Count, steps: int, backend: str) -> Advanced:
         """Take `pieces` times `steps` steps. One compilation serves any number up to `MOST_PIECES`."""
@@ -269,12 +283,15 @@ class _Intervals:
             tally = self._interval(tally, rest)
         return tally.bundle, tally.growth
 
+    def move(self, bundle: Bundle, first: jax.Array, steps: int) -> Bundle:
+        """The bundle after some steps, with its vectors as they have grown."""
+        if self.job.delta is None:
+            return self._move_tangents(bundle, first, steps)
+        return self._move_clones(bundle, first, steps, self.job.delta)
+
     def _interval(self, tally: _Tally, steps: int) -> _Tally:
         delta = self.job.delta
-        if delta is None:
-            state, vectors = self._move_tangents(tally.bundle, tally.step, steps)
-        else:
-            state, vectors = self._move_clones(tally.bundle, tally.step, steps, delta)
+        state, vectors = self.move(tally.bundle, tally.step, steps)
         vectors, lengths = self.job._orthonormal(vectors, state, tally.step + steps)
         growth = _tangent_growth(lengths, steps) if delta is None else _clone_growth(lengths, steps, delta)
         return _Tally(Bundle(state, vectors), tally.step + steps, jax.tree.map(jnp.add, tally.growth, growth))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from lattice.analysis.lyapunov.benettin import Benettin, Growth
+from lattice.analysis.lyapunov.benettin import Benettin, Bundle, Growth
 from lattice.analysis.lyapunov.pasts import (
     check_measurable,
     displaced,
@@ -21,6 +21,7 @@ from lattice.analysis.lyapunov.pasts import (
     reach_of,
 )
 from lattice.analysis.lyapunov.pieces import InPieces
+from lattice.analysis.lyapunov.rounding_check import set_by_rounding
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice
@@ -183,16 +184,18 @@ def measure(
     stride = _stride(job, job.work(begun.state), skipped, length)
     if traced:
         driver.refuse_files("lyapunov", checkpoint=checkpoint)
-        growth, finite, fault = _at_once(job, begun, skipped, length, stride, backend, check)
-        lost = divergence.report(~finite, begun.setting.dt) | (fault > 0)
+        growth, end, fault = _at_once(job, begun, skipped, length, stride, backend, check)
+        lost = divergence.report(~is_finite(end.state), begun.setting.dt) | (fault > 0)
         growth = growth._replace(logs=growth.logs * jnp.where(lost, jnp.nan, 1))
     else:
         pieces = InPieces(system, job, begun, skipped, length, stride, backend, check)
-        growth, stride = pieces.growth(driver.drive(pieces, checkpoint, progress)), pieces.stride
+        grown = driver.drive(pieces, checkpoint, progress)
+        growth, end, stride = pieces.growth(grown), grown.bundle, pieces.stride
         if pieces.fault:
             warnings.warn(pieces.fault.explain(float(begun.setting.dt)), stacklevel=3)
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
-    logs = _trusted(job, growth, length, traced)
+    rounded = set_by_rounding(job, end, begun.step + skipped + length, length, growth.logs, backend)
+    logs = _trusted(job, growth, length, traced, rounded)
     return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size)
 
 
@@ -311,8 +314,8 @@ def _at_once(
     stride: int,
     backend: str,
     check: VelocityCheck | None,
-) -> tuple[Growth, jax.Array, jax.Array]:
-    """The growth in each piece, whether the state stayed finite, and the `Fault`."""
+) -> tuple[Growth, Bundle, jax.Array]:
+    """The growth in each piece, where the run ends, and the `Fault`."""
     bundle, first = job.refill(begun.state, begun.step), begun.step + skipped
     parts: list[Growth] = []
     fault = jnp.asarray(Fault.NONE.value)
@@ -326,17 +329,17 @@ def _at_once(
             if check and not parts:
                 fault = check.fault(here, oddest, 0, pieces, length)
             first, parts = first + pieces * length, [*parts, growth]
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), is_finite(bundle.state), fault
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), bundle, fault
 
 
-def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
+def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool, rounded: Array | bool) -> Array:
     """The logarithms, after a warning about those that cannot be trusted or, if traced, with NaN for them."""
     # A clone may straddle a discontinuity now and then, at no harm to the mean.
     saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
     # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
     coarse = (growth.logs == -np.inf).any(axis=0) & (np.arange(job.k) > 0) & (job.setting.dtype == np.float32)
     outshone = is_outshone(growth.logs.sum(axis=0) / steps, job.reach, job.setting.dtype)
-    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse | outshone
+    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse | outshone | rounded
     if traced:
         return jnp.where(doubtful, jnp.nan, growth.logs)
     if doubtful.any() or np.isnan(growth.logs).any():
@@ -347,6 +350,9 @@ def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool) -> Array:
             cause, advice = "the step has no finite derivative on this orbit", 'try method="cloned"'
             if job.delta is not None:
                 cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
+        if np.any(rounded):
+            cause = "a one-way chain of links amplifies rounding errors"
+            advice = "ask for a smaller k, or take the exponents of each part of the chain with response="
         if np.any(outshone):
             cause, advice = "its direction shrinks too much within one delay", "ask for a smaller k"
         if coarse.any():
