@@ -37,7 +37,7 @@ def pretend_gpu(*, host=True):
     """Without a `host`, it is as under JAX_PLATFORMS=cuda."""
     machine = Machine(jax.local_devices()[0], _second_cpu() if host else None)
     with (
-        mock.patch.object(platform, "is_cpu", lambda device: device is machine.host),
+        mock.patch.object(platform, "kind_of", lambda device: "cpu" if device is machine.host else "gpu"),
         mock.patch.object(platform, "host_device", lambda: machine.host),
         _pretending(host),
     ):

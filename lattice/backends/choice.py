@@ -10,6 +10,7 @@ from lattice_kernels import CannotFuse, find_compiler
 from lattice.backends.fused import compile_loop, run_fused
 from lattice.backends.fused_derivatives import run_differentiably
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, trimmed
+from lattice.backends.placement import BACKENDS, is_surveying
 from lattice.backends.xla import run_xla
 from lattice.core import checks, platform
 
@@ -19,16 +20,16 @@ Arrays = list[jax.Array]
 def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str | None]) -> str:
     """Settle a user's `backend` argument: "xla", "fused", or "auto" for fused but for some derivatives.
 
+    The device has been chosen before, by a `Placement`.
+
     Args:
         backend: What the user asked for.
         arguments: The pytree that the run depends on.
         obstacle: Tries to compile the kernel, and returns the cause if that fails.
     """
-    if checks.one_of("backend", backend, ("auto", "xla", "fused")) == "xla":
-        return backend
-    arrays = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array)]
-    devices = {device for array in arrays if not checks.is_traced(array) for device in array.devices()}
-    if not platform.on_cpu() or any(device.platform != "cpu" for device in devices):
+    if checks.one_of("backend", backend, BACKENDS) == "xla" or is_surveying():
+        return "xla"
+    if not platform.on_cpu():
         if backend == "fused":
             raise ValueError('backend="fused" runs on the CPU only; use backend="auto" or "xla"')
         return "xla"
@@ -39,7 +40,7 @@ def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str |
         cause = str(error)
     if cause and backend == "fused":
         raise RuntimeError(f'backend="fused" cannot run this: {cause}. Use backend="xla".')
-    if cause and _being_differentiated([array for array in arrays if checks.is_traced(array)]):
+    if cause and _being_differentiated(list(filter(checks.is_traced, jax.tree.leaves(arguments)))):
         return "xla"
     if cause:
         message = f'Using the slower "xla" back end, as "fused" cannot run this: {cause}.'

@@ -6,6 +6,7 @@ the first, and knows its own transpose. Neither program is traced before it is n
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -139,11 +140,22 @@ ad.primitive_jvps[_linear_p] = _jvp
 ad.primitive_transposes[_linear_p] = _transpose
 batching.primitive_batchers[_linear_p] = _batch
 
+
+def _refuse_accelerator(*_: object) -> NoReturn:
+    """Each kernel that JAX transforms passes through `batched_with`, and only here is its device certain."""
+    raise ValueError(
+        'a run was traced for the "fused" back end, which needs a CPU, but is being compiled for another '
+        "device. Under jit or grad a run cannot leave the device of its caller: put `jax.default_device` "
+        'around the whole transformed call, with no array committed elsewhere, or pass backend="xla"'
+    )
+
+
 _NO_TANGENT = ShapedArray((), jax.dtypes.float0)
 _true_p = Primitive("true")
 _true_p.def_impl(lambda *_: jnp.asarray(True))
 _true_p.def_abstract_eval(lambda *_: ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_true_p, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False))
+mlir.register_lowering(_true_p, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False), "cpu")
+mlir.register_lowering(_true_p, _refuse_accelerator)
 ad.primitive_jvps[_true_p] = lambda arrays, _: (_true_p.bind(*arrays), ad.Zero(_NO_TANGENT))
 batching.primitive_batchers[_true_p] = lambda arrays, axes: (
     jnp.broadcast_to(_true_p.bind(*arrays), _batch_size(arrays, axes)),  # bound again for an outer vmap

@@ -3,9 +3,14 @@
 import jax
 
 
+def kind_of(device: jax.Device) -> str:
+    """As `jax.default_device` takes it: "cpu", "gpu" or "tpu"."""
+    return device.platform
+
+
 def is_cpu(device: jax.Device) -> bool:
     """Whether a device is the host's processor, and not an accelerator."""
-    return device.platform == "cpu"
+    return kind_of(device) == "cpu"
 
 
 def host_device() -> jax.Device | None:

@@ -113,6 +113,12 @@ def identify_equations(system: System, setting: Setting) -> Identified:
     return identify([made_of.cell], _cell_rule, made_of.cell, state, felt)
 
 
+def trace_step(system: System, setting: Setting) -> ClosedJaxpr:
+    """A whole step of a settled system, but for its sums over neighbours."""
+    state, count = anatomy(system).layout(setting.shape).blank(setting.dtype), np.zeros((), widest(int))
+    return jax.make_jaxpr(lambda *both: _whole_step(system, setting, *both))(state, count)
+
+
 def identify_start(system: System, setting: Setting) -> Identified:
     """How the user's code in a settled system draws its random start."""
     made_of = anatomy(system)

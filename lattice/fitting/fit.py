@@ -1,17 +1,20 @@
 """Fit parameters to data."""
 
+import dataclasses
 import reprlib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, cast
+from collections.abc import Callable, Mapping, Sequence, Sized
+from math import prod
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 from jax.typing import DTypeLike
 
+from lattice.backends.placement import Placement
 from lattice.core import checks
 from lattice.core.arrays import Array, Values
 from lattice.core.precision import resolve_dtype, widest
-from lattice.core.protocol import anatomy
+from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.fitting import delays
@@ -35,6 +38,9 @@ from lattice.storage.atomic import FilePath
 
 if TYPE_CHECKING:
     import optax
+
+_GRADIENT_RUNS = 4  # about what a gradient in reverse mode costs
+_USUAL_WINDOW = 300  # samples, for an estimate of the work before the windows are cut
 
 
 def fit(
@@ -128,95 +134,136 @@ def fit(
     extra = _per_recording("stimuli", stimuli, len(recordings))
     if steps is None and duration is None:
         dtype = _dtype_for_traces(dtype)
-    begun = [
-        resolve_start(
-            _stimulated(system, inputs),
-            dt=dt,
-            integrator=integrator,
-            state=given,
-            start=start,
-            seed=seed,
-            dtype=dtype,
-        )
-        for inputs, given in zip(extra, known)
-    ]
-    unknowns = [delays.within_reach(each, begun[0]) for each in find_unknowns(system, params, bounds)]
-    if longest := delays.longest_delays(system, unknowns):
-        for inputs, given in zip(extra, known):  # refuses a past that the search could reach beyond
+    of_runs = steps is not None or duration is not None
+    members = _Members(system, params, starts, None if of_runs else recordings, window)
+    with Placement(backend, (system, known, start, extra), members=members.estimate) as placement:
+        begun = [
             resolve_start(
-                _stimulated(system.replace(longest), inputs),
+                _stimulated(system, inputs),
                 dt=dt,
                 integrator=integrator,
                 state=given,
                 start=start,
+                seed=seed,
+                dtype=dtype,
+                placement=placement,
             )
-    begun = [delays.at_time_zero(each) for each in begun]
-    known = [delays.known_state(each, given or {}) for each, given in zip(begun, known)]
-    if start is not None:
-        _check_clock(begun)
-        known = [
-            {name: np.asarray(x) for name, x in each.state.items() if name in start.state or name in given}
-            for each, given in zip(begun, known)
+            for inputs, given in zip(extra, known)
         ]
-    _check_alike(begun, unknowns)
-    if surrogate is not None:
-        surrogate = checks.positive("surrogate", checks.single("surrogate", surrogate))
-    for name, function in ("loss", loss), ("measure", measure):
-        if function is not None and not callable(function):
-            raise TypeError(f"{name} must be a function, got {reprlib.repr(function)}")
-    of_traces = TraceOptions(every, window, nudging, scale, offset, holdout, loss)
-    of_statistics = StatisticOptions(steps, duration, transient, record, measure, backend)
-    method: Method | None = None if optimizer is None else Optax(optimizer)
-    iterations = None if iterations is None else checks.whole("iterations", iterations)
+        unknowns = [delays.within_reach(each, begun[0]) for each in find_unknowns(system, params, bounds)]
+        if longest := delays.longest_delays(system, unknowns):
+            for inputs, given in zip(extra, known):  # refuses a past that the search could reach beyond
+                resolve_start(
+                    _stimulated(system.replace(longest), inputs),
+                    dt=dt,
+                    integrator=integrator,
+                    state=given,
+                    start=start,
+                )
+        begun = [delays.at_time_zero(each) for each in begun]
+        known = [delays.known_state(each, given or {}) for each, given in zip(begun, known)]
+        if start is not None:
+            _check_clock(begun)
+            known = [
+                {
+                    name: np.asarray(x)
+                    for name, x in each.state.items()
+                    if name in start.state or name in given
+                }
+                for each, given in zip(begun, known)
+            ]
+        _check_alike(begun, unknowns)
+        if surrogate is not None:
+            surrogate = checks.positive("surrogate", checks.single("surrogate", surrogate))
+        for name, function in ("loss", loss), ("measure", measure):
+            if function is not None and not callable(function):
+                raise TypeError(f"{name} must be a function, got {reprlib.repr(function)}")
+        of_traces = TraceOptions(every, window, nudging, scale, offset, holdout, loss)
+        of_statistics = StatisticOptions(steps, duration, transient, record, measure, backend)
+        method: Method | None = None if optimizer is None else Optax(optimizer)
+        iterations = None if iterations is None else checks.whole("iterations", iterations)
 
-    problem: Problem
-    if steps is None and duration is None:
-        _refuse(of_statistics._replace(backend="auto"), "statistics; give steps= or duration= to fit those")
-        delays.refuse_spikes(begun[0], "traces", "fit statistics, with steps= or duration=")
-        labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
-        traces = [*map(check_traces, labels, recordings, begun)]
-        recordings = [*traces]
-        for caution in dict.fromkeys(
-            x for pair in zip(begun, traces) for x in delays.unrecorded_pasts(*pair)
-        ):
-            warnings.warn(caution, stacklevel=2)
-        problem, points = pose_traces(begun, traces, known, unknowns, starts, of_traces, surrogate, backend)
-    else:
-        _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
-        if surrogate:
-            delays.refuse_spikes(begun[0], "a surrogate gradient", "leave out surrogate=")
-        parameters = Parameters.of(unknowns)
-        differentiated = bool(method or surrogate) or 2 * len(parameters) > MOST_TANGENTS
-        problem = Summaries.pose(
-            begun, recordings, known, parameters, of_statistics, surrogate, differentiated
+        problem: Problem
+        if steps is None and duration is None:
+            _refuse(
+                of_statistics._replace(backend="auto"), "statistics; give steps= or duration= to fit those"
+            )
+            delays.refuse_spikes(begun[0], "traces", "fit statistics, with steps= or duration=")
+            labels = [f"data[{index}]" if several else "data" for index in range(len(recordings))]
+            traces = [*map(check_traces, labels, recordings, begun)]
+            recordings = [*traces]
+            for caution in dict.fromkeys(
+                x for pair in zip(begun, traces) for x in delays.unrecorded_pasts(*pair)
+            ):
+                warnings.warn(caution, stacklevel=2)
+            problem, points = pose_traces(
+                begun, traces, known, unknowns, starts, of_traces, surrogate, backend
+            )
+        else:
+            _refuse(of_traces, "traces; leave out steps= and duration= to fit those")
+            if surrogate:
+                delays.refuse_spikes(begun[0], "a surrogate gradient", "leave out surrogate=")
+            parameters = Parameters.of(unknowns)
+            differentiated = bool(method or surrogate) or 2 * len(parameters) > MOST_TANGENTS
+            problem = Summaries.pose(
+                begun, recordings, known, parameters, of_statistics, surrogate, differentiated
+            )
+            points = parameters.starts(starts, int(begun[0].setting.seed))
+            method = method or (Optax(None, not surrogate) if differentiated else None)
+        problem = with_measured_units(problem, points, unknowns)
+        method = method or (
+            LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None, not surrogate)
         )
-        points = parameters.starts(starts, int(begun[0].setting.seed))
-        method = method or (Optax(None, not surrogate) if differentiated else None)
-    problem = with_measured_units(problem, points, unknowns)
-    method = method or (
-        LevenbergMarquardt() if problem.tangents <= MOST_TANGENTS else Optax(None, not surrogate)
-    )
-    iterations = method.iterations if iterations is None else iterations
+        iterations = method.iterations if iterations is None else iterations
 
-    identity: dict[str, object] = {}
-    if checkpoint is not None:
-        identity = {"system": [each.system for each in begun], "setting": begun[0].setting}
-        identity |= {
-            "params": [unknown.slot.name for unknown in unknowns],
-            "bounds": bounds,
-            "starts": starts,
-        }
-        identity |= {"data": [{k: np.asarray(v) for k, v in each.items()} for each in recordings]}
-        identity |= of_traces._asdict() | of_statistics._asdict() | {"state": known, "surrogate": surrogate}
-        del identity["backend"]
-    functions = {"loss": loss, "measure": measure, "optimizer": optimizer}
-    own = {name for name, function in functions.items() if function is not None}
-    job = Minimisation(problem, points, method, iterations, identity, own)
-    end = job.best(drive(job, checkpoint, progress))
-    result, cautions = report(system, recordings, several, problem, end, job.at_first_guess(end))
+        identity: dict[str, object] = {}
+        if checkpoint is not None:
+            identity = {"system": [each.system for each in begun], "setting": begun[0].setting}
+            identity |= {
+                "params": [unknown.slot.name for unknown in unknowns],
+                "bounds": bounds,
+                "starts": starts,
+            }
+            identity |= {"data": [{k: np.asarray(v) for k, v in each.items()} for each in recordings]}
+            identity |= (
+                of_traces._asdict() | of_statistics._asdict() | {"state": known, "surrogate": surrogate}
+            )
+            del identity["backend"]
+        functions = {"loss": loss, "measure": measure, "optimizer": optimizer}
+        own = {name for name, function in functions.items() if function is not None}
+        job = Minimisation(problem, points, method, iterations, identity, own)
+        end = job.best(drive(job, checkpoint, progress))
+        result, cautions = report(system, recordings, several, problem, end, job.at_first_guess(end))
     for caution in cautions + delays.at_their_maximum(system, unknowns, result.parameters):
         warnings.warn(caution, stacklevel=2)
-    return result
+    return dataclasses.replace(result, device=placement.kind)
+
+
+class _Members(NamedTuple):
+    """The arguments of `fit` that tell roughly how many copies of the system take each step together."""
+
+    system: System
+    params: Sequence[str]
+    starts: int | Mapping[str, Values]
+    traces: Sequence[Mapping[str, Values]] | None
+    window: int | None
+
+    def estimate(self, *_: System | Setting) -> float:
+        """Starts, times derivatives, times windows."""
+        if isinstance(self.starts, Mapping):
+            starts = max(map(_count_rows, self.starts.values()), default=1)
+        else:
+            starts = checks.whole("starts", self.starts, 1)
+        unknowns = sum(prod(each.slot.shape) for each in find_unknowns(self.system, self.params, None))
+        copies = starts * (1 + unknowns if unknowns <= MOST_TANGENTS else _GRADIENT_RUNS)
+        samples = max((_count_rows(x) for traces in self.traces or () for x in traces.values()), default=1)
+        window = _USUAL_WINDOW if self.window is None else checks.whole("window", self.window, 1)
+        return copies * max(1, samples / window)
+
+
+def _count_rows(values: Values) -> int:
+    """Of values that have not been checked yet."""
+    return len(values) if isinstance(values, Sized) and getattr(values, "shape", None) != () else 1
 
 
 def _recordings(data: Mapping[str, Values] | Sequence[Mapping[str, Values]]) -> list[Mapping[str, Values]]:

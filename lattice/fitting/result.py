@@ -65,6 +65,7 @@ class Fit(Result):
         converged: Whether the last stage of the best start ended at a minimum, which may be a local one,
             and the fit there is not poor.
         stopped: Why it ended, in words.
+        device: Where the search ran, as `Run.device`.
     """
 
     system: System
@@ -86,6 +87,7 @@ class Fit(Result):
     stopped: str = field(metadata={"static": True})
     _fitted: list[int] | None  # the samples of each recording before its held-out part
     _notes: tuple[str, ...] = field(default=(), metadata={"static": True})  # for the repr
+    device: str = field(default="cpu", metadata={"static": True})
 
     def __repr__(self) -> str:
         def shown(name: str, value: Parameter) -> str:

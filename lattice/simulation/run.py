@@ -1,12 +1,13 @@
 """The result of a simulation."""
 
 import os
-from dataclasses import field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, cast
 
+import jax
 import numpy as np
 
-from lattice.core import checks
+from lattice.core import checks, platform
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.component import brief
 from lattice.core.protocol import Setting
@@ -16,6 +17,24 @@ from lattice.recorders.base import Legend
 
 if TYPE_CHECKING:
     import xarray
+
+
+@dataclass(frozen=True)
+class Ran:
+    """The kind of device that a run took, where that is known.
+
+    All compare equal, so that runs from different devices are pytrees of one structure.
+    """
+
+    device: str | None = field(default=None, compare=False)
+
+    def device_of(self, values: Array, fused: bool | np.bool_ | Array) -> str | None:
+        """That of a result. After the user's own transformation, only its `values` can tell."""
+        if self.device is not None or checks.is_traced((values, fused)):
+            return self.device
+        if isinstance(values, jax.Array):
+            return platform.kind_of(next(iter(values.devices())))
+        return "cpu" if np.all(fused) else None
 
 
 class Run(Result):
@@ -41,6 +60,7 @@ class Run(Result):
     _fused: bool | np.bool_ | Array
     _steps: int = field(metadata={"static": True})  # how many were recorded
     _legends: tuple[tuple[str, Legend], ...] = field(metadata={"static": True})
+    _ran: Ran = field(default=Ran(), metadata={"static": True})
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.records:
@@ -51,6 +71,11 @@ class Run(Result):
     def backend(self) -> str:
         """The back end that ran: "fused" or "xla"."""
         return "fused" if np.asarray(self._fused).all() else "xla"
+
+    @property
+    def device(self) -> str | None:
+        """Where it ran: "cpu" or "gpu". It is None if nothing tells, as inside `jit` or in some old files."""
+        return self._ran.device_of(next(iter(self.state.values())), self._fused)
 
     @property
     def seed(self) -> Count:

@@ -14,7 +14,7 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.recorders.base import Legend
-from lattice.simulation.run import Run
+from lattice.simulation.run import Ran, Run
 from lattice.storage import atomic, code_check, json_nodes, netcdf, stored_classes
 from lattice.storage.hdf5_checks import Malformed
 from lattice.storage.identity import differences, facts_of
@@ -76,6 +76,7 @@ class Contents:
             "dtype": run._setting.dtype.name,
             "integrator": run._setting.integrator,
             "backend": run.backend,
+            "device": run.device,
         }
         root = ("model",) if isinstance(system, Model) else ()
         self.description = facts | {
@@ -206,6 +207,7 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
         told["backend"] == "fused",
         told["steps"],
         tuple(sorted(legends.items())),
+        Ran(device if isinstance(device := told.get("device"), str) else None),
     )
 
 

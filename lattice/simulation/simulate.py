@@ -1,6 +1,5 @@
 """Run a system."""
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 
@@ -10,6 +9,7 @@ from jax.typing import DTypeLike
 
 from lattice.backends import choice
 from lattice.backends.devices import resolve_devices
+from lattice.backends.placement import BACKENDS, Placement
 from lattice.backends.sums.graph_arguments import without_edges
 from lattice.core import checks, history
 from lattice.core.arrays import Array, Count, Parameter, State
@@ -23,7 +23,7 @@ from lattice.simulation.device_split import distribute
 from lattice.simulation.given_past import Given
 from lattice.simulation.jump_warnings import guarded_outputs, guarded_record
 from lattice.simulation.recording import Chunk, Recording
-from lattice.simulation.run import Run
+from lattice.simulation.run import Ran, Run
 from lattice.simulation.sample_buffers import check_size
 from lattice.simulation.start import Start, resolve_length, resolve_start
 from lattice.simulation.stream import open_stream
@@ -69,7 +69,8 @@ def simulate(
         record: Recorders by name.
         dtype: float64 (the default) or float32.
         backend: "fused" for generated C++ on the CPU, "xla" for JAX's own compiler on any device, or "auto"
-            for "fused" wherever it can run.
+            for "fused" wherever it can run. Beside a GPU, "auto" keeps a small system on the CPU: see
+            `Run.device`.
         devices: "all", a count or a list of devices, over which the cells are split by rows. They must
             divide the first axis, and the back end is then "xla".
         checkpoint: A file that keeps the progress. After a kill or Ctrl-C, the same call carries on from it,
@@ -86,16 +87,24 @@ def simulate(
         run["x"], run.state["y"]
     """
     mesh = resolve_devices(devices)
-    with contextlib.ExitStack() as stack:
+    recorders = _recorders(record)
+    with Placement(backend, (system, state, start, recorders), mesh) as placement:
         if mesh is not None and mesh.size == 1:
-            stack.enter_context(jax.default_device(mesh.devices.item()))
             mesh = None
 
         begun = resolve_start(
-            system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype, mesh=mesh
+            system,
+            dt=dt,
+            integrator=integrator,
+            state=state,
+            start=start,
+            seed=seed,
+            dtype=dtype,
+            mesh=mesh,
+            placement=placement,
         )
+        begun, recorders = placement.gathered(begun), placement.gathered(recorders)
         skipped, steps = resolve_length(begun, steps, duration, transient)
-        recorders = _recorders(record)
         recording, captured = _recording(begun, recorders, skipped, steps)
 
         inputs = (recording, begun.state, begun.captured, captured)
@@ -114,12 +123,13 @@ def simulate(
 
         sink = None
         if stream is not None:
-            sink = stack.enter_context(open_stream(stream, recording, begun.state, steps, checkpoint))
+            sink = placement.enter_context(open_stream(stream, recording, begun.state, steps, checkpoint))
         job = Chunked(
             begun, recording, skipped, steps, backend, sink, Arguments(system, recorders, state, start)
         )
         end = job.whole(driver.drive(job, checkpoint, progress))
         run = _result(system, recording, list(record or {}), end, steps)
+        run = dataclasses.replace(run, _ran=Ran(placement.kind))
         return run if sink is None else sink.finish(run)
 
 
@@ -127,7 +137,7 @@ def _allowed(backend: str, mesh: Mesh | None) -> str:
     """The back end to ask for. Only "xla" runs on several devices."""
     if mesh is None:
         return driver.backend_to_trace(backend)
-    if checks.one_of("backend", backend, ("auto", "xla", "fused")) == "fused":
+    if checks.one_of("backend", backend, BACKENDS) == "fused":
         raise ValueError('backend="fused" runs on one device; leave out either backend or devices')
     return "xla"
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from lattice.backends.placement import Placement
 from lattice.backends.sums.graph_arguments import with_weights_on_device, without_edges
 from lattice.core import checks, history, random
 from lattice.core.arrays import Array, Count, Parameter, State
@@ -53,10 +54,12 @@ def resolve_start(
     seed: Count | None = None,
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
+    placement: Placement | None = None,
 ) -> Start:
     """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks.
 
-    With a `mesh`, the cells are split by rows over its devices.
+    With a `mesh`, the cells are split by rows over its devices. A `placement` makes its choice here, once
+    the size of the system is known and before its arrays are made.
     """
     as_system(system)
     step: Count = np.zeros((), widest(int))
@@ -80,6 +83,8 @@ def resolve_start(
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
     check_split(system, setting)
+    if placement is not None:
+        placement.choose_for_run(system, setting)
     check_state_size(system, setting)
     system = user_code.settle(with_weights_on_device(system))
     system, given = distribute(system, setting), distribute(given, setting)

@@ -9,6 +9,7 @@ from lattice.analysis.dynamics.continuation import Continuation
 from lattice.analysis.dynamics.criticality import is_subcritical
 from lattice.analysis.dynamics.residuals import equations_of, interval, vary
 from lattice.analysis.dynamics.roots import SAME, RootSearch
+from lattice.backends.placement import for_search
 from lattice.core import checks
 from lattice.core.arrays import Values
 from lattice.core.result import Result
@@ -76,6 +77,7 @@ class Branches(Result):
         return f"Branches(parameter={self.parameter!r}, curves={len(self.curves)}, bifurcations=[{points}])"
 
 
+@for_search()
 def branches(
     system: System,
     parameter: str,

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
+from lattice.backends.placement import for_batches
 from lattice.core import checks
 from lattice.core.arrays import State
 from lattice.core.memory import require_memory
@@ -174,7 +175,8 @@ def census(
         moments = [(r.mean_field.mean(), r.q**0.5, r.m_t.mean() ** 0.5) for r in map(run.__getitem__, record)]
         return jnp.array(moments), run.state
 
-    (found, states), diverged = Batches(follow, system, points).run(points, progress=progress)
+    with for_batches(follow, system, points):
+        (found, states), diverged = Batches(follow, system, points).run(points, progress=progress)
     kept, labels = np.flatnonzero(~diverged), np.full(len(found), -1)
     if not np.isfinite(found[kept]).all():
         raise ValueError("the features must be finite where the run is; replace NaN, as by jnp.nan_to_num")

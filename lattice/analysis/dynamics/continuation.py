@@ -116,7 +116,7 @@ class Continuation:
                 break
             if len(points) > most:
                 message = f"a branch was cut short after {most} points; bound it with region="
-                warnings.warn(message, stacklevel=4)
+                warnings.warn(message, stacklevel=5)
                 break
             tangent, step = onward, min(1.5 * step, self.step * size)
         return points

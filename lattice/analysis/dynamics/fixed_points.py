@@ -7,6 +7,7 @@ import numpy as np
 
 from lattice.analysis.dynamics.residuals import Equations, equations_of
 from lattice.analysis.dynamics.roots import Root, RootSearch
+from lattice.backends.placement import for_search
 from lattice.core.arrays import Values
 from lattice.core.result import Result
 from lattice.core.system import System
@@ -35,6 +36,7 @@ class FixedPoint(Result):
     kind: str = field(metadata={"static": True})
 
 
+@for_search()
 def fixed_points(
     system: System,
     region: Mapping[str, tuple[float, float]] | None = None,

@@ -7,6 +7,7 @@ import numpy as np
 
 from lattice.analysis.dynamics.fixed_points import FixedPoint, fixed_points
 from lattice.analysis.dynamics.residuals import Equations, equations_of
+from lattice.backends.placement import for_search
 from lattice.core import checks
 from lattice.core.arrays import Values
 from lattice.core.memory import require_memory
@@ -36,6 +37,7 @@ class Nullclines(Result):
         return f"Nullclines(variables={self.variables}, fixed_points={[p.kind for p in self.fixed_points]})"
 
 
+@for_search()
 def nullclines(
     system: System,
     region: Mapping[str, tuple[float, float]],

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from lattice.analysis.dynamics.residuals import vary
 from lattice.analysis.sweeps.axes import count_of
 from lattice.analysis.sweeps.batches import Batches
+from lattice.backends.placement import for_batches
 from lattice.core import checks
 from lattice.core.arrays import Parameter, Values
 from lattice.core.memory import require_memory
@@ -139,7 +140,7 @@ def orbit_diagram(
     smooth = flow and not (anatomy(system).resets or moved_by_spikes(system))
     grid, rows, diverged = {"value": values}, [], []
     # Only the maxima of each batch are kept, since all traces together may not fit in memory.
-    with pace.progress_bar(len(values), progress, "point") as advance:
+    with for_batches(watch, system, grid), pace.progress_bar(len(values), progress, "point") as advance:
         for traces, sizes, marks in Batches(watch, system, grid).each(grid):
             for series, size, lost in zip(traces, sizes, marks):
                 rows.append(np.empty(0) if lost else _maxima(series, size, smooth) if flow else series)

@@ -1,6 +1,7 @@
 """Lyapunov exponents."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import field, replace
@@ -25,8 +26,9 @@ from lattice.analysis.lyapunov.rounding_check import set_by_rounding
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice
+from lattice.backends.placement import Placement
 from lattice.backends.sums.xla_sums import xla_sum
-from lattice.core import checks
+from lattice.core import checks, platform
 from lattice.core.arrays import Array, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import device_budget, readable
@@ -38,7 +40,7 @@ from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
 from lattice.simulation import divergence, driver, pace
 from lattice.simulation.given_past import Given
-from lattice.simulation.run import Run
+from lattice.simulation.run import Ran, Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
 from lattice.topologies.base import Topology
@@ -66,11 +68,17 @@ class LyapunovResult(Result):
     times: Array
     _fused: bool = field(metadata={"static": True})
     _complete: bool = field(metadata={"static": True})  # k is the dimension of the system
+    _ran: Ran = field(default=Ran(), metadata={"static": True})
 
     @property
     def backend(self) -> str:
         """The back end that ran, unless JAX differentiated the call afterwards."""
         return "fused" if self._fused else "xla"
+
+    @property
+    def device(self) -> str | None:
+        """As `Run.device`."""
+        return self._ran.device_of(self.exponents, self._fused)
 
     @property
     def dimension(self) -> Array:
@@ -145,16 +153,29 @@ def lyapunov(
     Example:
         lt.lyapunov(lt.HindmarshRose(I=3.25), duration=20_000, transient=1000, dt=0.05).exponents
     """
-    begun = resolve_start(
-        system, dt=dt, integrator=integrator, state=state, start=start, seed=seed, dtype=dtype
-    )
-    begun = begun._replace(setting=dataclasses.replace(begun.setting, for_tangents=True))
-    skipped, length = resolve_length(begun, steps, duration, transient)
-    if interval is not None and steps is None:
-        interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
-    job, size = prepare(begun, k, method, interval, delta, response)
-    check = VelocityCheck.of(begun.system, begun.setting, begun.state)
-    return measure(system, job, begun, skipped, length, size, check, backend, checkpoint, progress)
+    with Placement(backend, (system, state, start), members=functools.partial(_orbits, k)) as placement:
+        begun = resolve_start(
+            system,
+            dt=dt,
+            integrator=integrator,
+            state=state,
+            start=start,
+            seed=seed,
+            dtype=dtype,
+            placement=placement,
+        )
+        begun = begun._replace(setting=dataclasses.replace(begun.setting, for_tangents=True))
+        skipped, length = resolve_length(begun, steps, duration, transient)
+        if interval is not None and steps is None:
+            interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
+        job, size = prepare(begun, k, method, interval, delta, response)
+        check = VelocityCheck.of(begun.system, begun.setting, begun.state)
+        return measure(system, job, begun, skipped, length, size, check, backend, checkpoint, progress)
+
+
+def _orbits(k: int | None, system: System, setting: Setting) -> int:
+    """The orbit itself, and a displaced one for each exponent."""
+    return 1 + (anatomy(system).layout(setting.shape).dynamic.size if k is None else checks.whole("k", k, 1))
 
 
 def measure(
@@ -196,7 +217,8 @@ def measure(
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
     rounded = set_by_rounding(job, end, begun.step + skipped + length, length, growth.logs, backend)
     logs = _trusted(job, growth, length, traced, rounded)
-    return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size)
+    ran = Ran(None if traced else platform.kind_of(platform.current_device()))
+    return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size, ran)
 
 
 def prepare(

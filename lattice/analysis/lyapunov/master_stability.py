@@ -12,10 +12,12 @@ from lattice.analysis.lyapunov.modes import IdenticalCells
 from lattice.analysis.lyapunov.transverse import Echo, Transverse
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.analysis.sweeps.batches import Batches
+from lattice.backends.placement import Placement, for_batches
 from lattice.core import checks
 from lattice.core.arrays import Array, State, library_of
-from lattice.core.protocol import anatomy
+from lattice.core.protocol import Setting, anatomy
 from lattice.core.result import Result
+from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.inputs.builtin_couplings import Additive
 from lattice.inputs.jumps_and_delays import refuse_delays_and_spikes
@@ -150,26 +152,35 @@ def _transverse(
             {name: point[f"{part} {name}"] for name in eigenvalues} for part in ("real", "imag")
         )
         mode = Transverse.of(cell, real, imaginary if is_complex else {})
-        shared = resolve_start(
-            mode,
-            dt=float(setting.dt),
-            integrator=setting.integrator,
-            state=mode.state_from(begun.state),
-            dtype=setting.dtype,
-        )
-        shared = shared._replace(setting=replace(shared.setting, code=setting.code))
-        job, size = prepare(shared, 1, "tangent", None, None, None)
-        result = measure(mode, job, shared, *lengths, size, None, backend)
+        with Placement(backend, point, members=_with_tangent) as placement:
+            shared = resolve_start(
+                mode,
+                dt=float(setting.dt),
+                integrator=setting.integrator,
+                state=mode.state_from(begun.state),
+                dtype=setting.dtype,
+                placement=placement,
+            )
+            shared = shared._replace(setting=replace(shared.setting, code=setting.code))
+            job, size = prepare(shared, 1, "tangent", None, None, None)
+            result = measure(mode, job, shared, *lengths, size, None, backend)
         return result.exponents[0], result.standard_errors[0]
 
-    (exponents, errors), diverged = Batches(at, cell, points).run(points, progress=progress)
+    with for_batches(at, cell, points):
+        (exponents, errors), diverged = Batches(at, cell, points).run(points, progress=progress)
     if diverged.any():
         raise DivergenceError("the cell's orbit diverged; check the parameters, the start and dt")
     # A transverse tangent is not meant to carry the velocity, so the lone cell is checked in its place.
     if check := VelocityCheck.of(begun.system, setting, begun.state):
         lone, size = prepare(begun, 1, "tangent", None, None, None)
-        measure(begun.system, lone, begun, *lengths, size, check, backend, progress=False)
+        with Placement(backend, begun, members=_with_tangent) as placement:
+            placement.choose_for_run(begun.system, setting)
+            measure(begun.system, lone, begun, *lengths, size, check, backend, progress=False)
     return exponents, errors
+
+
+def _with_tangent(system: System, setting: Setting) -> int:
+    return 2
 
 
 def synchrony_stability(

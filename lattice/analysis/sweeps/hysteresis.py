@@ -138,6 +138,7 @@ def hysteresis(
     coordinates = axes.coordinates()
     along = ({"direction": np.array(["forward", "backward"])} if back else {}) | {name: coordinates.pop(name)}
     result = labelled({key: table[rows] for key, table in walk.tables.columns.items()}, diverged[rows], along)
+    result = result.assign_attrs(device=walk.first.device)
     return result.assign_coords({other: (name, values) for other, values in coordinates.items()})
 
 

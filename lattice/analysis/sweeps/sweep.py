@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled
+from lattice.backends.devices import resolve_devices
+from lattice.backends.placement import for_batches
 from lattice.core import checks
 from lattice.core.arrays import Parameter
 from lattice.core.result import Result
@@ -69,7 +71,8 @@ def sweep(
         progress: Whether to show a bar. By default, long sweeps show one in a terminal or a notebook.
 
     Returns:
-        A `DataArray` if the function returns one array, and else a `Dataset`.
+        A `DataArray` if the function returns one array, and else a `Dataset`. Its attribute `device` says
+        where it ran, as `Run.device` does.
 
     Example:
         lt.sweep(lambda s, seed: lt.lyapunov(s, k=1, steps=100_000, seed=seed).exponents[0],
@@ -77,8 +80,10 @@ def sweep(
     """
     axes = Axes(function, system, grid, "grid")
     points = axes.grid()
-    batches = axes.batches(system, points, batch, devices)
-    return labelled(*batches.run(points, progress=progress, checkpoint=checkpoint), axes.coordinates())
+    with for_batches(axes.call, system, points, batch, resolve_devices(devices)) as placement:
+        batches = axes.batches(system, points, batch, devices)
+        result = labelled(*batches.run(points, progress=progress, checkpoint=checkpoint), axes.coordinates())
+    return result.assign_attrs(device=placement.kind)
 
 
 def lowest(
@@ -118,7 +123,8 @@ def lowest(
     if tolerance is not None:
         tolerance = checks.positive("tolerance", checks.single("tolerance", tolerance))
     points = axes.grid()
-    batches = axes.batches(system, points)
+    with for_batches(axes.call, system, points) as placement:
+        batches = axes.batches(system, points)
     found = batches.shapes[0]
     if not (isinstance(found, jax.ShapeDtypeStruct) and found.shape == () and found.dtype == bool):
         raise TypeError(f"the condition must return one boolean, got {found}")
@@ -126,7 +132,8 @@ def lowest(
 
     def succeeds(tried: np.ndarray) -> np.ndarray:
         points = {name: np.repeat(entries, tried.shape[1], axis=0) for name, entries in searches.items()}
-        met, diverged = batches.run(points | {parameter: tried.ravel()}, progress=progress)
+        with placement.again():
+            met, diverged = batches.run(points | {parameter: tried.ravel()}, progress=progress)
         return (met & ~diverged).reshape(tried.shape)
 
     met = succeeds(points[parameter].reshape(-1, len(scan)))
@@ -140,4 +147,4 @@ def lowest(
     result = labelled(np.where(met.any(axis=1), high, np.nan), np.zeros(len(met), bool), others)
     monotonic = (met.sum(axis=1) == len(scan) - first).reshape(result.shape)
     lowest = cast("xarray.DataArray", result).drop_vars("diverged").rename(parameter)
-    return lowest.assign_coords(monotonic=(result.dims, monotonic))
+    return lowest.assign_coords(monotonic=(result.dims, monotonic)).assign_attrs(device=placement.kind)
