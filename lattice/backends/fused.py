@@ -1,6 +1,7 @@
 """The `fused` back end: the same body, compiled to C++ by `lattice_kernels`."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +10,17 @@ from lattice_kernels import Loop, Tap
 
 from lattice.backends.loop_spec import (
     Carry,
+    Effort,
     LoopSpec,
     Outcome,
     Sampler,
     Samples,
+    effort_of,
     empty_samples,
     write_samples,
 )
 from lattice.backends.sums.fused_sums import fused_sum
-from lattice.core.arrays import Count, pick
+from lattice.core.arrays import Count, Tree, pick
 from lattice.core.precision import widest
 from lattice.tracing.dependencies import arguments_read
 
@@ -49,6 +52,31 @@ def run_fused(spec: LoopSpec, carry: Carry) -> Outcome:
 def run_fused_in_blocks(spec: LoopSpec, carry: Carry, length: int) -> tuple[Outcome, Leaves]:
     """The same, and the leaves of the carry after every `length` steps, stacked. The last may be unused."""
     return _Calls(spec, carry).run_and_keep(carry, length)
+
+
+def map_due(
+    function: Callable[..., Tree],
+    rows: Sequence[object],
+    sampler: Sampler,
+    effort: Effort,
+    done: Count,
+    steps: int,
+) -> Tree:
+    """`vmap` of a function over the rows of a sampler, in a call of `steps` steps that follow `done` others.
+
+    The last row may not be due. It then gives zeros, unless it is quicker to work it out with the others.
+    """
+
+    def over(part: slice) -> Tree:
+        return jax.vmap(function)(*jax.tree.map(lambda x: x[part], rows))
+
+    sure, rest = divmod(steps, sampler.every)
+    if not rest or effort.is_slight or (effort.simple and sure):
+        return over(slice(None))
+    last = functools.partial(over, slice(sure, None))
+    due = sampler.due_within(done, steps) > sure
+    more = jax.lax.cond(due, last, lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(last)))
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts), over(slice(sure)), more) if sure else more
 
 
 class _Calls:
@@ -100,11 +128,13 @@ class _Calls:
     ) -> tuple[Outcome, Leaves]:
         """One call of `steps` steps, after `taken` others of this loop, and the copies of `more` taps."""
         leaves, tree = jax.tree.flatten(carry)
-        taps = [tap for reader in self.readers.values() for tap in reader.taps(self.spec.done + taken)]
+        done = self.spec.done + taken
+        taps = [tap for reader in self.readers.values() for tap in reader.taps(done)]
         after, totals, copies = self.loop(leaves, self.first + taken, steps, [*taps, *more])
         rest = iter(copies)
         samples = {
-            name: reader.measure([next(rest) for _ in reader.used]) for name, reader in self.readers.items()
+            name: reader.measure([next(rest) for _ in reader.used], done, steps)
+            for name, reader in self.readers.items()
         }
         return Outcome(jax.tree.unflatten(tree, after), totals, samples), list(rest)
 
@@ -122,7 +152,7 @@ class _Reader:
     """Feeds a sampler from the kernel's copies of just those leaves of the carry that it reads."""
 
     def __init__(self, sampler: Sampler, carry: Carry) -> None:
-        self.sampler = sampler
+        self.sampler, self.effort = sampler, effort_of(sampler, carry)
         self.blank, self.tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, pick(carry, sampler.cells)))
         jaxpr = jax.make_jaxpr(sampler.measure)(jax.tree.unflatten(self.tree, self.blank)).jaxpr
         ranks = [leaf.ndim for leaf in jax.tree.leaves(carry)]  # a past has one more axis
@@ -137,11 +167,11 @@ class _Reader:
         every = self.sampler.every
         return [Tap(index, every, every - done % every, self.cells) for index in self.used]
 
-    def measure(self, copies: list[jax.Array]) -> Samples:
+    def measure(self, copies: list[jax.Array], done: Count, steps: int) -> Samples:
         def one(rows: list[jax.Array]) -> Samples:
             leaves = list(self.blank)
             for index, row in zip(self.used, rows):
                 leaves[index] = pick(row, self.order).reshape(self.shape)
             return self.sampler.measure(jax.tree.unflatten(self.tree, leaves))
 
-        return jax.vmap(one)(copies)
+        return map_due(one, [copies], self.sampler, self.effort, done, steps)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from lattice_kernels import Adjoint, Kick, Linearised, Steps, Tap, with_some
 
 from lattice.backends.closed_loop import Arrays, ClosedLoop, Code, Inputs
-from lattice.backends.fused import compile_loop
-from lattice.backends.loop_spec import Outcome, Sampler, Samples
+from lattice.backends.fused import compile_loop, map_due
+from lattice.backends.loop_spec import Outcome, Sampler, Samples, effort_of
 from lattice.core.arrays import Count, pick
 from lattice.core.memory import require_memory
 from lattice.tracing.cost import size_of
@@ -107,6 +107,7 @@ class _SampleGradient:
         self, sampler: Sampler, code: Code, seeds: Samples, inputs: Inputs, active: set[int], moved: list[int]
     ) -> None:
         self.sampler, self.code, self.inputs = sampler, code, inputs
+        self.effort = effort_of(sampler, inputs.carry)
         self.seeds = {i: x for i, x in enumerate(code.results.flatten_up_to(seeds)) if x is not None}
         measured = arguments_read(code.jaxpr)
         self.varied = [place for place in measured if place in active]
@@ -126,7 +127,9 @@ class _SampleGradient:
         rows = jnp.arange(-(-length // every))
         slots = self.sampler.due_within(done, taken) + rows
         seeds = {i: jnp.take(seed, slots, axis=0, mode="clip") for i, seed in self.seeds.items()}
-        members, constants = jax.vmap(self._pull_one)(copies, seeds)
+        members, constants = map_due(
+            self._pull_one, [copies, seeds], self.sampler, self.effort, begun, length
+        )
         counts = jnp.arange(1, length + 1)
         which = jnp.where((begun + counts) % every == 0, self.sampler.due_within(begun, counts) - 1, -1)
         due = rows < self.sampler.due_within(begun, length)

@@ -1,8 +1,8 @@
 """What a back end is asked to run."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from math import gcd
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,10 @@ import numpy as np
 
 from lattice.core.arrays import Count, pick
 from lattice.core.protocol import Setting, Summation
+from lattice.tracing.cellwise import is_simple
+from lattice.tracing.cost import work_of
+
+_SLIGHT = 1024  # the work of a sample, up to which it costs no more than the simplest step
 
 # A pytree of arrays with one value per cell, and of pasts. Its first leaf has the type of the state.
 Carry = Any
@@ -41,6 +45,31 @@ class Sampler:
         return (done + steps) // self.every - done // self.every
 
 
+class Effort(NamedTuple):
+    """What one sample takes.
+
+    Attributes:
+        work: Its `work_of`, with the values that it writes.
+        simple: Whether it only goes over the cells a few times. If not, it may cost far more than its `work`.
+    """
+
+    work: float
+    simple: bool
+
+    @property
+    def is_slight(self) -> bool:
+        """Whether it is as well to take it when it is not due, and to drop it."""
+        return self.simple and self.work <= _SLIGHT
+
+
+def effort_of(sampler: Sampler, carry: Carry) -> Effort:
+    """From the trace of a sample."""
+    chosen = jax.eval_shape(lambda carry: pick(carry, sampler.cells), carry)
+    traced = jax.make_jaxpr(sampler.measure)(chosen)
+    written = sum(math.prod(kind.shape) for kind in traced.out_avals)
+    return Effort(work_of(traced.jaxpr) + written, is_simple(traced.jaxpr))
+
+
 @dataclass(frozen=True)
 class LoopSpec:
     """The step function, step count and samplers that a back end runs.
@@ -62,11 +91,6 @@ class LoopSpec:
     samplers: Mapping[str, Sampler] = field(default_factory=dict)
     done: Count = 0
     alignment: int = 0
-
-    @property
-    def segment(self) -> int:
-        """The longest run of steps within which no sample can fall due, or 0 if there are no samples."""
-        return gcd(self.alignment, *(s.every for s in self.samplers.values())) if self.samplers else 0
 
 
 def trimmed(outcome: Outcome, spec: LoopSpec) -> Outcome:

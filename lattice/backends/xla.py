@@ -1,17 +1,22 @@
 """The `xla` back end: the body in `lax.scan`. It runs on any device, and is what gets differentiated."""
 
+import functools
 from collections.abc import Callable, Sequence
 from math import isqrt, prod
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from lattice_kernels import is_float
 
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, empty_samples, write_samples
+from lattice.backends.sums.gathers import Lookup
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.backends.xla_fences import fenced
+from lattice.backends.xla_schedule import Level, Schedule, schedule_of
 from lattice.core import platform
-from lattice.core.arrays import pick
+from lattice.core.arrays import Count, pick
 from lattice.core.precision import widest
 
 _THREADED = 2**16  # cells, from which on threads gain more than they cost
@@ -28,60 +33,109 @@ class _Position(NamedTuple):
     step: jax.Array  # the count of the next step
 
 
+class _Progress(NamedTuple):
+    """What goes from one turn of a loop over samples to the next."""
+
+    position: _Position
+    taken: jax.Array  # steps. Unlike their count, `vmap` leaves it one number, so a branch stays a branch
+    buffers: Buffers
+
+
+class _Series(NamedTuple):
+    """What some steps put out, with a leading axis of time."""
+
+    totals: jax.Array
+    samples: Buffers
+
+
 def run_xla(spec: LoopSpec, carry: Carry, reversible: bool = False) -> Outcome:
     """Take the steps. If `reversible`, their gradient takes memory like the root of their number."""
-    return _Scan(spec, reversible).run(carry)
+    return _Scan(spec, schedule_of(spec, carry), reversible).run(carry)
 
 
 class _Scan:
-    """A loop over segments, each of which is a loop over steps and ends in samples."""
+    """The nested loops of a schedule, the innermost of which takes the steps."""
 
-    def __init__(self, spec: LoopSpec, reversible: bool) -> None:
+    def __init__(self, spec: LoopSpec, schedule: Schedule, reversible: bool) -> None:
         self.spec, self.reversible, self.body = spec, reversible, spec.body(xla_sum)
-        # Unrolling lets the state alternate between two buffers where a rolled loop would copy it. A GPU also
-        # wants enough kernels in an iteration to launch them as one graph.
-        self.unroll = 2 if platform.on_cpu() else 8
+        self.levels = [level for level in schedule.levels if level.length <= spec.steps]
+        self.branching, self.unroll = schedule.branching, _unrolling()
         self.threaded = platform.on_cpu() and prod(spec.setting.shape) >= _THREADED
         # A fence may read one cell, for which devices that share the rows would have to wait.
         self.fences = platform.on_cpu() and prod(spec.setting.shape) > 1 and spec.setting.mesh is None
 
     def run(self, carry: Carry) -> Outcome:
-        spec, segment = self.spec, self.spec.segment
-        position = _Position(carry, jnp.asarray(spec.first, widest(int)))
-        if not segment:
-            position, totals = self._steps(position, spec.steps)
-            return Outcome(position.carry, totals, {})
-        segments, rest = divmod(spec.steps, segment)
-        samples: Buffers
+        spec, outputs = self.spec, self._outputs()
         buffers = {
             name: empty_samples(sampler, carry, spec.steps // sampler.every + 2)
             for name, sampler in spec.samplers.items()
-            if sampler.every > segment
+            if name not in outputs
         }
-        (position, buffers), (totals, samples) = repeat(
-            self._segment, (position, buffers), segments, max(1, self.unroll // segment), self.reversible
-        )
-        totals = totals.reshape(segments * segment, totals.shape[-1])
-        if rest:
-            position, more = self._steps(position, rest)
-            totals = jnp.concatenate([totals, more])
-        return Outcome(position.carry, totals, samples | buffers)
+        position = _Position(carry, jnp.asarray(spec.first, widest(int)))
+        begin = _Progress(position, jnp.zeros((), widest(int)), buffers)
+        end, series = self._cover(spec.steps, self.levels, begin)
+        return Outcome(end.position.carry, series.totals, series.samples | end.buffers)
 
-    def _segment(
-        self, held: tuple[_Position, Buffers]
-    ) -> tuple[tuple[_Position, Buffers], tuple[jax.Array, Buffers]]:
-        """A sample that is due after each segment is an output. Rarer ones go into their buffers."""
-        spec, buffers, samples = self.spec, dict(held[1]), {}
-        position, totals = self._steps(held[0], spec.segment)
-        for name, sampler in spec.samplers.items():
-            sample = sampler.measure(pick(position.carry, sampler.cells))
-            if name in buffers:
-                # It overwrites its slot until it is due: a branch would stall a GPU.
-                slot = sampler.due_within(spec.done, position.step - spec.first - 1)
-                buffers[name] = write_samples(buffers[name], jax.tree.map(lambda x: x[None], sample), slot)
-            else:
-                samples[name] = sample
-        return (position, buffers), (totals, samples)
+    def _outputs(self) -> set[str]:
+        """The samplers that need no buffer, as each turn of their loop puts out a sample.
+
+        Each loop copies the outputs of the one within it. That is worth it only for a gradient, which would
+        otherwise carry the cotangent of a whole buffer through the steps.
+        """
+        levels, samplers = self.levels if self.reversible else self.levels[:1], self.spec.samplers
+        return {name for level in levels for name in level.visited if samplers[name].every == level.length}
+
+    def _cover(self, steps: int, levels: Sequence[Level], now: _Progress) -> tuple[_Progress, _Series]:
+        """Whole turns of the outermost loop, and then what is left by the inner ones."""
+        if not levels:
+            position, totals = self._steps(now.position, steps)
+            return _Progress(position, now.taken + steps, now.buffers), _Series(totals, {})
+        length = levels[0].length
+        turns, rest = divmod(steps, length)
+        if not turns:
+            return self._cover(rest, levels[1:], now)
+        turn = functools.partial(self._turn, levels)
+        now, stacked = repeat(turn, now, turns, max(1, self.unroll // length), self.reversible)
+        series = jax.tree.map(lambda x: x.reshape(turns * x.shape[1], *x.shape[2:]), stacked)
+        if rest:
+            now, more = self._cover(rest, levels[1:], now)
+            samples = {name: _joined(series.samples[name], later) for name, later in more.samples.items()}
+            series = _Series(_joined(series.totals, more.totals), series.samples | samples)
+        return now, series
+
+    def _turn(self, levels: Sequence[Level], now: _Progress) -> tuple[_Progress, _Series]:
+        (length, visited, guarded), inner = levels[0], levels[1:]
+        whole = functools.partial(self._cover, length, inner)
+        if guarded:
+            due = sum(self.spec.samplers[n].due_within(self.spec.done + now.taken, length) for n in guarded)
+            others = [x._replace(visited=tuple(n for n in x.visited if n not in guarded)) for x in inner]
+            now, series = jax.lax.cond(due > 0, whole, functools.partial(self._cover, length, others), now)
+        else:
+            now, series = whole(now)
+        buffers = {name: self._visit(name, now) for name in visited if name in now.buffers}
+        samples = {name: self._sample(name, now.position.carry) for name in visited if name not in buffers}
+        return now._replace(buffers=now.buffers | buffers), series._replace(samples=series.samples | samples)
+
+    def _visit(self, name: str, now: _Progress) -> Samples:
+        """The sampler's buffer. Without a branch, a sample overwrites its slot until it is due."""
+        sampler, done = self.spec.samplers[name], self.spec.done
+
+        def write(buffer: Samples) -> Samples:
+            slot = sampler.due_within(done, now.taken - 1)
+            return write_samples(buffer, self._sample(name, now.position.carry), slot)
+
+        if name not in self.branching:
+            return write(now.buffers[name])
+        return jax.lax.cond((done + now.taken) % sampler.every == 0, write, lambda x: x, now.buffers[name])
+
+    def _sample(self, name: str, carry: Carry) -> Samples:
+        """One, with an axis of time."""
+        sampler = self.spec.samplers[name]
+        if self.reversible and sampler.cells is not None and not platform.on_cpu():
+            chosen = _pick_without_scatter(carry, sampler.cells, prod(self.spec.setting.shape))
+        else:
+            chosen = pick(carry, sampler.cells)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], sampler.measure(chosen))
 
     def _steps(self, position: _Position, count: int) -> tuple[_Position, jax.Array]:
         return repeat(self._step, position, count, self.unroll, self.reversible)
@@ -100,6 +154,26 @@ class _Scan:
         # a sort. The compiler option against that cannot be set inside a user's `jit`.
         following = jnp.sort(jnp.stack([step + 2, step + 1]))[0]
         return jax.lax.optimization_barrier(_Position(carry, following)), _add_up(summands)
+
+
+def _unrolling() -> int:
+    """Unrolling lets the state alternate between two buffers where a rolled loop would copy it.
+
+    A GPU also wants enough kernels in an iteration to launch them as one graph.
+    """
+    return 2 if platform.on_cpu() else 8
+
+
+def _pick_without_scatter(carry: Carry, cells: np.ndarray, count: int) -> Carry:
+    """`pick` among `count` cells. Its gradient is a gather too, and so needs no float atomics on a GPU."""
+    lookup = Lookup.of(cells, count)
+    chosen = jax.custom_jvp(lambda values: pick(values, cells))
+    chosen.defjvps(lambda tangent, _, values: lookup.taker()(tangent.ravel()))
+    return jax.tree.map(lambda x: chosen(x) if x.size == count and is_float(x) else pick(x, cells), carry)
+
+
+def _joined(earlier: Output, later: Output) -> Output:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), earlier, later)
 
 
 def _add_up(summands: Sequence[jax.Array]) -> jax.Array:
@@ -136,5 +210,19 @@ def repeat(
     outputs = jax.tree.map(lambda x: x.reshape(x.shape[0] * length, *x.shape[2:]), outputs)
     if count % length:
         held, more = block(held, count % length)
-        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, more)
+        outputs = _joined(outputs, more)
     return held, outputs
+
+
+def repeat_between(first: Count, end: Count, function: Callable[[jax.Array, Held], Held], held: Held) -> Held:
+    """`lax.fori_loop` between bounds that may be traced. On a GPU, single steps would each copy the state."""
+
+    def twice(pair: jax.Array, held: Held) -> Held:
+        for offset in (0, 1):
+            held = jax.lax.optimization_barrier(function(first + 2 * pair + offset, held))
+        return held
+
+    if platform.on_cpu():
+        return jax.lax.fori_loop(first, end, function, held)
+    pairs = (end - first) // 2
+    return jax.lax.fori_loop(first + 2 * pairs, end, function, jax.lax.fori_loop(0, pairs, twice, held))

@@ -27,6 +27,29 @@ _ELEMENTWISE = {
 }
 _RESHAPES = ("broadcast_in_dim", "reshape")
 _WRAPPERS = ("custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
+_SINGLE_PASSES = {
+    *(
+        "argmax",
+        "argmin",
+        "concatenate",
+        "iota",
+        "pad",
+        "reduce_and",
+        "reduce_max",
+        "reduce_min",
+        "reduce_or",
+    ),
+    *("reduce_prod", "reduce_sum", "rev", "slice", "squeeze", "stack", "transpose"),
+}
+
+
+def is_simple(jaxpr: Jaxpr) -> bool:
+    """Whether each operation goes over its values once: there is no sort, product, loop or callback."""
+    known = {*_ELEMENTWISE, *_RESHAPES, *_WRAPPERS, *_SINGLE_PASSES, "jit"}
+    return all(
+        equation.primitive.name in known and all(map(is_simple, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 class Evaluation(NamedTuple):

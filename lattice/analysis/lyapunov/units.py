@@ -12,7 +12,8 @@ from lattice.analysis.lyapunov.pasts import displaced, units_of_shifts, with_pas
 from lattice.analysis.lyapunov.periods import periods_of
 from lattice.backends.sums.graph_arguments import LoopJit
 from lattice.backends.sums.xla_sums import stepper_of
-from lattice.core import platform, random
+from lattice.backends.xla import repeat_between
+from lattice.core import random
 from lattice.core.arrays import Count, State
 from lattice.core.protocol import Setting, Stepper, anatomy
 from lattice.core.system import System
@@ -53,15 +54,7 @@ def units_of(
         after = stepper.step(held[0], step).state
         return after, jnp.maximum(held[1], largest(after, names, inside))
 
-    def scout_twice(pair: jax.Array, held: tuple[State, jax.Array]) -> tuple[State, jax.Array]:
-        for offset in (0, 1):
-            held = jax.lax.optimization_barrier(scout(first + 2 * pair + offset, held))
-        return held
-
-    held, begin = (state, largest(state, names, inside)), first
-    if not platform.on_cpu():  # a loop of single steps would copy the state at each
-        held, begin = jax.lax.fori_loop(0, count // 2, scout_twice, held), first + count // 2 * 2
-    last, sizes = jax.lax.fori_loop(begin, first + count, scout, held)
+    last, sizes = repeat_between(first, first + count, scout, (state, largest(state, names, inside)))
     periods = periods_of(stepper, last, jnp.asarray(first + count))
     sizes = jnp.where((periods > 0) & jnp.isfinite(periods), periods / 2, sizes)
     sizes = _completed(jnp.where(jnp.isfinite(sizes), sizes, 0), _gains(stepper, state, first, inside))
