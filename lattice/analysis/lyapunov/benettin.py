@@ -20,7 +20,7 @@ from lattice.backends.loop_spec import Carry, LoopSpec
 from lattice.backends.sums.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import random
-from lattice.core.arrays import Array, Count, Parameter, State
+from lattice.core.arrays import Array, Count, Parameter, State, is_finite
 from lattice.core.layout import Layout
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
@@ -56,6 +56,7 @@ class Advanced(NamedTuple):
     bundle: Bundle
     growth: Growth  # with a leading axis of pieces
     oddest: Place  # the start of the piece in which the vectors grew or shrank the most
+    finite: jax.Array  # whether the state is, which the host can then tell without a copy of it
 
 
 class _Walk(NamedTuple):
@@ -154,7 +155,7 @@ class Benettin:
 
         table = jnp.zeros((MOST_PIECES, 3, self.k), widest())
         walk, table = jax.lax.fori_loop(0, pieces, piece, (_begin_walk(bundle, first), table))
-        return Advanced(walk.bundle, Growth(*table.swapaxes(0, 1)), walk.oddest)
+        return Advanced(walk.bundle, Growth(*table.swapaxes(0, 1)), walk.oddest, is_finite(walk.bundle.state))
 
     @functools.partial(LoopJit, static_argnames=("pieces", "steps", "backend", "traced"))
     def advance_traced(
@@ -166,7 +167,7 @@ class Benettin:
             _begin_walk(bundle, first),
             length=pieces,
         )
-        return Advanced(walk.bundle, growth, walk.oddest)
+        return Advanced(walk.bundle, growth, walk.oddest, is_finite(walk.bundle.state))
 
     def _piece(self, walk: _Walk, steps: int, backend: str, traced: bool) -> tuple[_Walk, Growth]:
         runner = _Intervals if self.interval else _SingleCell

@@ -342,12 +342,12 @@ def _at_once(
     parts: list[Growth] = []
     fault = jnp.asarray(Fault.NONE.value)
     if skipped:
-        bundle, growth, _ = job.advance_traced(bundle, begun.step, 1, skipped, backend, True)
+        bundle, growth, _, _ = job.advance_traced(bundle, begun.step, 1, skipped, backend, True)
         bundle = job.refill(bundle.state, first, bundle.vectors, ~jnp.isfinite(growth.logs[0]))
     for pieces, length in [(steps // stride, stride), (1, steps % stride)]:
         if pieces * length:
             here = Place(bundle.state, jnp.asarray(first, widest(int)))
-            bundle, growth, oddest = job.advance_traced(bundle, first, pieces, length, backend, True)
+            bundle, growth, oddest, _ = job.advance_traced(bundle, first, pieces, length, backend, True)
             if check and not parts:
                 fault = check.fault(here, oddest, 0, pieces, length)
             first, parts = first + pieces * length, [*parts, growth]

@@ -89,7 +89,7 @@ class InPieces(Job[Grown]):
             length = self._steps_in(count + 1) - done
             pieces = min(most, ((self.skipped if done < self.skipped else self.total) - done) // length)
             here = Place(bundle.state, np.asarray(self.begun.step + done, widest(int)))
-            bundle, growth, oddest = self._advance(bundle, here.step, pieces, length)
+            bundle, growth, oddest, _ = self._advance(bundle, here.step, pieces, length)
             if self.check and done >= self.skipped and not self.fault:
                 self.fault = Fault(int(self.check.fault(here, oddest, done - self.skipped, pieces, length)))
             if count + pieces > len(table):
@@ -104,7 +104,7 @@ class InPieces(Job[Grown]):
     def _advance(self, bundle: Bundle, first: Array, pieces: int, steps: int) -> Advanced:
         method = self.method
         moved = method.advance(bundle, first, pieces, steps, self.backend)
-        if not all(np.isfinite(values).all() for values in moved.bundle.state.values()):
+        if not moved.finite:
             raise divergence.explain(method.system, method.setting, bundle.state, first, pieces * steps)
         # A vector may vanish by underflow or by a singular step. Only single steps tell which.
         logs = np.asarray(moved.growth.logs)[:, : method.k if method.interval else 1]
