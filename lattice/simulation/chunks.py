@@ -1,7 +1,7 @@
 """A run that is called directly, chunk by chunk, with its checkpoints and its stream."""
 
 from collections.abc import Iterator, Mapping
-from math import gcd
+from math import gcd, lcm
 from typing import NamedTuple
 
 import jax
@@ -153,28 +153,82 @@ class Chunked(Job[Reached]):
     def _chunks(
         self, part: Recording, now: Reached, notes: dict[str, Notes], span: range, length: int
     ) -> Iterator[Reached]:
-        """Finish a part, which takes these steps of the whole, in chunks of `length`."""
+        """Finish a part, which takes these steps of the whole, in chunks of `length`.
+
+        A chunk starts as soon as the one before is known to be sound. So the device works while the host
+        unpacks that one's samples, and writes the stream and the checkpoint.
+        """
         first, steps = span.start, span.stop - span.start
-        state, begun = now.state, now.done - first
-        alignment = gcd(length, begun)  # less than the length only if another back end wrote the checkpoint
-        for done in range(begun, max(steps, 1), length):
-            taken = min(length, steps - done)
-            chunk = (state, notes, np.asarray(done, widest(int)), taken, alignment, self.backend, False)
-            end = part.advance(*chunk, True)
-            if not end.accurate and end.finite:
-                end = part.advance(*chunk, False)
-            if not end.finite:
-                raise divergence.explain(part.system, part.setting, state, part.origin + done, taken)
-            state, notes = end.state, end.notes
-            for name, samples in end.samples.items():
-                self.stores[name].add(samples, done + taken)
-            yield self._reached(first + done + taken, state, notes or now.notes, end.fused)
+        if (begun := now.done - first) >= max(steps, 1):
+            return
+        # The alignment is less than the length only if another back end wrote the checkpoint.
+        launcher = _Launcher(part, steps, length, gcd(length, begun), self.backend)
+        running = launcher.start(now.state, notes, begun)
+        while True:
+            end, done = launcher.finish(running), running.done + running.steps
+            # Processes gather their samples on the devices, and must all do so before any of them can fail.
+            ahead = done < steps and not devices.spans_processes(self.mesh)
+            try:
+                if ahead:
+                    running = launcher.start(end.state, end.notes, done)
+            finally:  # Ctrl-C while the next chunk is compiled must not lose this one
+                for name, samples in end.samples.items():
+                    self.stores[name].add(samples, done)
+                yield self._reached(first + done, end.state, end.notes or now.notes, end.fused)
+            if done == steps:
+                return
+            if not ahead:
+                running = launcher.start(end.state, end.notes, done)
 
     def _length(self, work: float, empties: Mapping[str, object]) -> int:
+        """The steps of a chunk. The more intervals divide it, the more samples have fixed places in it."""
         stores = [self.stores[name] for name in empties]
         per_step = sum(sample_bytes(empties[store.name]) / store.every for store in stores)
-        spacing = gcd(*(s.every for s in stores if not (s.recorder._summed and s.every == 1)))
-        return pace.steps_per_chunk(work, self.backend, _CHUNK_BYTES / max(per_step, 4), spacing)
+        intervals = sorted(s.every for s in stores if not (s.recorder._summed and s.every == 1))
+        most, spacing = _CHUNK_BYTES / max(per_step, 4), gcd(*intervals)
+        longest = pace.steps_per_chunk(work, self.backend, most)
+        for every in reversed(intervals):
+            if lcm(spacing, every) <= longest:
+                spacing = lcm(spacing, every)
+        return pace.steps_per_chunk(work, self.backend, most, spacing)
+
+
+class _Running(NamedTuple):
+    """A chunk of `steps` steps after `done` others, which the device may not have finished."""
+
+    state: State  # at its start
+    notes: dict[str, Notes]
+    done: int
+    steps: int
+    end: Chunk
+
+
+class _Launcher(NamedTuple):
+    """Hands the device the chunks of a part that has so many `steps`."""
+
+    part: Recording
+    steps: int
+    length: int
+    alignment: int
+    backend: str
+
+    def start(self, state: State, notes: dict[str, Notes], done: int, variances: bool = True) -> _Running:
+        """It does not wait. The samples will move to the host as soon as they are there."""
+        steps, count = min(self.length, self.steps - done), np.asarray(done, widest(int))
+        end = self.part.advance(state, notes, count, steps, self.alignment, self.backend, False, variances)
+        for leaf in jax.tree.leaves((end.finite, end.accurate, end.samples)):
+            if leaf.is_fully_addressable:
+                leaf.copy_to_host_async()
+        return _Running(state, notes, done, steps, end)
+
+    def finish(self, running: _Running) -> Chunk:
+        """Wait for a chunk. It is taken again if it lost a variance, and raises an error if it diverged."""
+        part, (state, notes, done, steps, end) = self.part, running
+        if not end.accurate and end.finite:
+            end = self.start(state, notes, done, variances=False).end
+        if not end.finite:
+            raise divergence.explain(part.system, part.setting, state, part.origin + done, steps)
+        return end
 
 
 def _code_of(measure: Measure, view: View) -> UserCode:

@@ -34,7 +34,9 @@ class Drift(lt.Map):
 @jax.custom_jvp
 def noted(x):
     """An identity that tells when it runs. Its derivative reads its value, so that tells too."""
-    return jax.pure_callback(lambda x: SEEN.extend(np.min(x, -1).ravel().tolist()) or x, x, x, vmap_method="expand_dims")
+    return jax.pure_callback(
+        lambda x: SEEN.extend(np.min(x, -1).ravel().tolist()) or x, x, x, vmap_method="expand_dims"
+    )
 
 
 noted.defjvp(lambda primals, tangents: (noted(*primals), tangents[0]))
