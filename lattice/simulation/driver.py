@@ -5,7 +5,7 @@
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import ClassVar, Generic, TypeVar
 
 import jax
@@ -16,6 +16,8 @@ from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
 
 Progress = TypeVar("Progress")
+
+_LONG_PIECE = 10  # calls of `Job.meanwhile`
 
 # Unlike a plain variable, it is a part of the key of JAX's caches, so no trace is used on its other side.
 _identifying = jax.make_user_context(default_value=False)
@@ -33,6 +35,8 @@ class Job(ABC, Generic[Progress]):
         label: Of the progress bar.
         total: The size of the work.
         mesh: The devices, if they were chosen.
+        meanwhile: A piece that cannot be short calls it about once a second, with the units of `total` that
+            it has done so far.
     """
 
     kind: ClassVar[str]
@@ -40,6 +44,7 @@ class Job(ABC, Generic[Progress]):
     label: ClassVar[str | None] = None
     total: int
     mesh: Mesh | None = None
+    meanwhile: Callable[[float], None] | None = None
 
     @abstractmethod
     def identity(self) -> Mapping[str, object]:
@@ -78,12 +83,35 @@ def drive(job: Job[Progress], checkpoint: FilePath | None, show: bool | None) ->
             job.recheck(saved, progress)
             saved.warn_of_unchecked()
         count = stack.enter_context(pace.progress_bar(job.total, show, job.unit, job.label))
-        count(shown := job.done(progress))
+        tally = _Tally(count, saved)
+        tally.after_piece(job.done(progress))
+        job.meanwhile = tally.within_piece
         for progress in job.pieces(progress):  # noqa: B020
             saved.update(progress)
-            count((done := job.done(progress)) - shown)
-            shown = done
+            tally.after_piece(job.done(progress))
     return progress
+
+
+class _Tally:
+    """Moves the bar, and sees that a finished piece is not left unwritten for all of a long one after it."""
+
+    def __init__(self, count: Callable[[float], object], saved: Checkpoint) -> None:
+        self.count, self.saved = count, saved
+        self.done, self.calls, self.shown = 0, 0, 0.0
+
+    def after_piece(self, done: int) -> None:
+        self.done, self.calls = done, 0
+        self._show(done)
+
+    def within_piece(self, units: float) -> None:
+        self.calls += 1
+        if self.calls == _LONG_PIECE:  # not by the clock, since several processes must write together
+            self.saved.write()
+        self._show(self.done + int(units * 1024) / 1024)  # such parts add up without rounding
+
+    def _show(self, position: float) -> None:
+        step, self.shown = position - self.shown, position
+        self.count(int(step) if step % 1 == 0 else step)
 
 
 class _NoFiles(TypeError, ValueError):

@@ -11,6 +11,9 @@ from math import gcd
 
 from lattice.core import platform
 
+# For one addition: on a GPU, and on two cores with either back end.
+GPU_SECONDS, XLA_SECONDS, FUSED_SECONDS = 5e-12, 1e-10, 2e-11
+
 _CHUNK_SECONDS = 0.5
 # `seconds_for` suits the slowest work of the fused back end, and a grid takes a third of it or less. Each
 # chunk also packs, unpacks and checks the whole state, which costs a grid as much as some tens of steps.
@@ -19,7 +22,9 @@ _FUSED_SHARE = 0.45
 
 def seconds_for(work: float, backend: str) -> float:
     """Roughly how long some work takes on two cores, or on a GPU."""
-    return work * (5e-12 if not platform.on_cpu() else 1e-10 if backend == "xla" else 2e-11)
+    return work * (
+        GPU_SECONDS if not platform.on_cpu() else XLA_SECONDS if backend == "xla" else FUSED_SECONDS
+    )
 
 
 def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of: int = 0) -> int:
@@ -42,8 +47,8 @@ def steps_per_chunk(work: float, backend: str, most: float = 2**24, multiple_of:
 @contextlib.contextmanager
 def progress_bar(
     total: int, show: bool | None, unit: str = "step", label: str | None = None
-) -> Iterator[Callable[[int], object]]:
-    """Yield a function that counts work as done.
+) -> Iterator[Callable[[float], object]]:
+    """Yield a function that counts work as done, in whole units or in parts.
 
     With `show` None, the bar appears after a second, in a terminal or a notebook only.
     """
@@ -55,4 +60,9 @@ def progress_bar(
     bar = importlib.import_module("tqdm.notebook" if widgets else "tqdm").tqdm
     options = {"delay": 0 if show else 1, "leave": bool(show), "unit_scale": total >= 10_000}
     with bar(total=total, unit=unit, desc=label, **options) as shown:
-        yield shown.update
+
+        def count(units: float) -> None:
+            shown.unit_scale |= units % 1 > 0  # which shows three digits
+            shown.update(units)
+
+        yield count

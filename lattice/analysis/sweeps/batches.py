@@ -1,38 +1,41 @@
-"""One function at many points, in vmapped batches of one size, so that it compiles once."""
+"""One function at many points, in vmapped batches of one size, so that it compiles once.
+
+A batch that is long even at its smallest runs in slices.
+"""
 
 import functools
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from math import ceil
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
 from lattice.backends import devices as spread
-from lattice.core import checks, platform
+from lattice.core import checks
 from lattice.core.arrays import Array, as_arrays
-from lattice.core.memory import memory_budget, readable
+from lattice.core.memory import device_budget, memory_budget, readable
 from lattice.core.system import System
-from lattice.simulation import divergence, pace
+from lattice.simulation import divergence, slices
 from lattice.simulation.driver import Job, drive
+from lattice.simulation.estimate import Processor, operations_of
 from lattice.storage import probes
 from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
-from lattice.tracing.cost import peak_of, size_of, work_of
+from lattice.tracing.cost import peak_of, size_of
 from lattice.tracing.dependencies import arguments_read
 from lattice.tracing.digests import Code, code_of
 
 Points = Mapping[str, np.ndarray]  # one entry along the first axis for each point
 
-_BATCH_BYTES = 2**30
+_CPU_BATCH_BYTES = 2**30
 _PROGRAMS = 16  # the compiled functions that are kept
 _RECHECKED = 8  # the finished points that are computed again, if a trace cannot tell of a change
-_LANES = 8  # the members that it takes to fill a thread's vector registers
 
 
 class Batches:
@@ -42,7 +45,7 @@ class Batches:
         function: Written in JAX. It returns a pytree of arrays.
         system: What all points share.
         points: Values by name.
-        size: The points in a batch. By default, what fits in memory and takes about a second.
+        size: The points in a batch. By default, what fills the device or takes about a second, and fits.
         devices: As in `sweep`.
     """
 
@@ -63,11 +66,15 @@ class Batches:
                 "the function is traced once and run on batches, so it must compute with jax.numpy: no "
                 "float(), NumPy or `if` on results. Return arrays, and work on them afterwards"
             ) from error
+        self.processor, self._pruned = Processor.of(self.mesh), slices.pruned(self.traced.jaxpr)
         count = _count(points)
         parts = 1 if self.mesh is None else self.mesh.size
         share = self._share(ceil(count / parts)) if size is None else checks.whole("batch", size, 1) / parts
         self.size = parts * min(ceil(share), ceil(count / parts))
-        self._run = _compiled(_Program(code_of(self.traced), self.size, self.mesh, self.traced.jaxpr))
+        program = _Program(code_of(self.traced), self.size, self.mesh, self.traced.jaxpr)
+        self._run = _compiled(program)
+        is_long = self.seconds(self.size // parts) > slices.WHOLE_SECONDS
+        self._sliced = _sliced(program, len(points), self.processor) if is_long else None
 
     def trace(self, points: Points) -> tuple[ClosedJaxpr, tuple[object, jax.ShapeDtypeStruct]]:
         """Trace the function anew, with a last output that says whether a run in it diverged."""
@@ -88,14 +95,23 @@ class Batches:
         return [name for position, name in enumerate(sorted(points), first) if position not in read]
 
     def _share(self, count: int) -> int:
-        """The points that one device takes at a time."""
-        fitting = max(1, min(_BATCH_BYTES, memory_budget() // 2) // max(peak_of(self.traced.jaxpr), 1))
-        seconds = pace.seconds_for(work_of(self.traced.jaxpr), "fused")
-        # The rule reads the machine's cores, not those in use, so that a job resumes in the same batches.
-        full = (os.cpu_count() or 1) * (_LANES if seconds < 1 else 1) if platform.on_cpu() else 2**16
-        most = min(fitting, full * max(1, int(1 / max(seconds, 1e-6) / full)))
+        """The points that one device takes at a time: enough to fill it, and more up to a second."""
+        full = self.processor.filled_by(self._pruned)
+        timely = full * max(1, int(slices.SLICE_SECONDS / max(self.seconds(full), 1e-6)))
+        fitting = max(1, min(timely, self._room() // max(peak_of(self._pruned), 1), count))
+        most = min(spread.poll(min(fitting, 2**30), self.mesh))  # processes may differ in their memory
         even = ceil(count / ceil(count / most))
-        return min(most, ceil(even / full) * full)
+        return even if self.processor.cores is None else min(most, ceil(even / full) * full)
+
+    def _room(self) -> int:
+        """The bytes for a batch on one device. Its results also pass through the host."""
+        local = [] if self.mesh is None else self.mesh.local_devices
+        room = min(device_budget(local), memory_budget() // max(len(local), 1)) // 2
+        return room if self.processor.cores is None else min(room, _CPU_BATCH_BYTES)
+
+    def seconds(self, share: int) -> float:
+        """Roughly how long one device takes for so many points."""
+        return self.processor.seconds(list(operations_of(self._pruned.eqns)), share)
 
     def run(
         self, points: Points, *, progress: bool | None = None, checkpoint: FilePath | None = None
@@ -110,8 +126,17 @@ class Batches:
         outputs = drive(Sweep(self, points), checkpoint, progress)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
-    def each(self, points: Points, first: int = 0, roundings: int = 0) -> Iterator[list[np.ndarray]]:
-        """The leaves of the outputs of each batch, from the point `first` on. See `probes.Probe`."""
+    def each(
+        self,
+        points: Points,
+        first: int = 0,
+        roundings: int = 0,
+        meanwhile: Callable[[float], None] | None = None,
+    ) -> Iterator[list[np.ndarray]]:
+        """The leaves of the outputs of each batch, from the point `first` on.
+
+        See `probes.Probe` for `roundings`, and `Job` for `meanwhile`.
+        """
         count, single = _count(points), bool(roundings) and _has_float32(self.traced.jaxpr)
         shared, points = probes.nudged(((self.traced.consts, self.system), points), roundings, single)
         if self.mesh is not None:
@@ -119,10 +144,36 @@ class Batches:
         for begin in range(first, count, self.size):
             chosen = np.minimum(np.arange(begin, begin + self.size), count - 1)
             batch = {name: values[chosen] for name, values in points.items()}
-            if self.mesh is not None:
-                batch = spread.to_devices(batch, self.mesh)
-            results = jax.block_until_ready(self._run(shared, batch))
-            yield [result[: count - begin] for result in spread.to_host(results)]
+            if self._sliced is None:
+                batch = batch if self.mesh is None else spread.to_devices(batch, self.mesh)
+                results = spread.to_host(jax.block_until_ready(self._run(shared, batch)))
+            else:
+                rate = min(self.size, count - begin) / max(self._sliced.seconds, slices.SLICE_SECONDS)
+                results = self._in_slices(self._sliced, shared, batch, _Meter(meanwhile, rate))
+            yield [result[: count - begin] for result in results]
+
+    def _in_slices(
+        self, sliced: slices.Sliced, shared: object, batch: Points, report: slices.Report
+    ) -> list[np.ndarray]:
+        if self.mesh is None:
+            return list(map(np.asarray, sliced(jax.tree.leaves((shared, batch)), report)))
+        shares = {name: x.reshape(self.mesh.size, -1, *x.shape[1:]) for name, x in batch.items()}
+        results = sliced(jax.tree.leaves((shared, spread.to_devices(shares, self.mesh))), report)
+        return [np.concatenate(result) for result in spread.to_host(results)]
+
+
+@dataclass
+class _Meter:
+    """Turns the seconds of slices into the points that they amount to."""
+
+    tell: Callable[[float], None] | None
+    rate: float
+    points: float = 0
+
+    def __call__(self, seconds: float) -> None:
+        self.points += seconds * self.rate
+        if self.tell is not None and seconds:
+            self.tell(self.points)
 
 
 class Sweep(Job[list[np.ndarray]]):
@@ -160,7 +211,7 @@ class Sweep(Job[list[np.ndarray]]):
         outputs = [
             np.concatenate([x, np.empty((self.total - done, *x.shape[1:]), x.dtype)]) for x in progress
         ]
-        for results in self.batches.each(self.points, done):
+        for results in self.batches.each(self.points, done, meanwhile=self.meanwhile):
             first, done = done, done + len(results[0])
             for output, result in zip(outputs, results):
                 output[first:done] = result
@@ -179,7 +230,7 @@ class _Program:
     mesh: Mesh | None
     jaxpr: Jaxpr = field(compare=False)
 
-    def at_point(self, shared: tuple[list[Array], System], point: Points) -> list[jax.Array]:
+    def at_point(self, shared: tuple[list[Array], object], point: object) -> list[jax.Array]:
         constants, system = shared
         return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves((system, point)))
 
@@ -193,6 +244,18 @@ def _compiled(program: _Program) -> Callable[..., list[jax.Array]]:
             many, mesh=program.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
         )
     return jax.jit(many)
+
+
+@functools.lru_cache(_PROGRAMS)
+def _sliced(program: _Program, axes: int, processor: Processor) -> slices.Sliced:
+    """One device's share of a batch, as a function of leaves. The last `axes` of them are the points'."""
+    jaxpr, share = program.jaxpr, program.size // (1 if program.mesh is None else program.mesh.size)
+    inputs = [cast(ShapedArray, variable.aval) for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in inputs[:-axes]]
+    points = [jax.ShapeDtypeStruct((share, *x.shape), x.dtype) for x in inputs[-axes:]]
+    shared = shapes[: len(jaxpr.constvars)], shapes[len(jaxpr.constvars) :]
+    many = jax.make_jaxpr(jax.vmap(program.at_point, (None, 0)))(shared, points)
+    return slices.Slicer(processor, share, program.mesh).cut(many)
 
 
 def _count(points: Points) -> int:

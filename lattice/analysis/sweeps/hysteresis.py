@@ -132,7 +132,8 @@ def hysteresis(
         dtype=dtype,
         backend="xla",
     )
-    walk = _Walk(axes, system, points, back, origin, _Settling(steps, duration, transient, backend))
+    settling = _Settling(steps, duration, transient, backend, False if progress is False else None)
+    walk = _Walk(axes, system, points, back, origin, settling)
     diverged = drive(walk, checkpoint, progress).diverged
     rows = np.concatenate([np.arange(count), np.arange(len(points) - 1, count - 1, -1)])
     coordinates = axes.coordinates()
@@ -149,6 +150,7 @@ class _Settling(NamedTuple):
     duration: float | None
     transient: float  # at the first value only
     backend: str
+    progress: bool | None  # a long run shows a bar of its own, below that of the path
 
 
 class _Walked(NamedTuple):
@@ -182,7 +184,7 @@ class _Walk(Job[_Walked]):
             anatomy(each).check_step(origin.dt)
 
     def identity(self) -> Mapping[str, object]:
-        origin, (steps, duration, transient, _) = self.origin, self.settling
+        origin, (steps, duration, transient, *_) = self.origin, self.settling
         identity = {
             "system": self.system,
             "setting": origin._setting,
@@ -244,7 +246,7 @@ class _Walk(Job[_Walked]):
         return progress.done
 
     def _settle(self, index: int, before: Run, roundings: int = 0) -> Run:
-        steps, duration, transient, backend = self.settling
+        steps, duration, transient, backend, progress = self.settling
         return simulate(
             probes.nudged(self.systems[index], roundings, before._setting.dtype == np.float32),
             steps=steps,
@@ -252,7 +254,7 @@ class _Walk(Job[_Walked]):
             transient=0 if index else transient,
             start=_nudged(before, roundings),
             backend=backend,
-            progress=False,
+            progress=progress,
         )
 
     def _measure(self, index: int, run: Run, roundings: int = 0) -> dict[str, np.ndarray]:

@@ -65,7 +65,7 @@ def sweep(
         system: A model or a `Network`.
         grid: The values along each axis. A name is a parameter, unless the function has a further argument
             of that name, such as `seed`: then the function gets the value.
-        batch: How many points run at once. By default, what fits in memory and takes about a second.
+        batch: How many points run at once. By default, what fills the device or takes about a second.
         devices: "all", a count or a list of devices, to split each batch across.
         checkpoint: A file from which the same call resumes.
         progress: Whether to show a bar. By default, long sweeps show one in a terminal or a notebook.
