@@ -4,6 +4,7 @@ import jax
 import pytest
 
 from lattice.simulation import pace
+from tests.file_guard import guarding
 
 
 @pytest.fixture(params=["xla", "fused"])
@@ -38,3 +39,11 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
+def nothing_open_is_removed():
+    """Fails the test if it removes or replaces a file that is open or mapped."""
+    with guarding() as offences:
+        yield
+    assert offences == []

@@ -9,7 +9,7 @@ from lattice_kernels.build import find_compiler
 from lattice_kernels.cores import usable_cores
 from lattice_kernels.derivatives.adjoint import Adjoint, Kick, Steps
 from lattice_kernels.derivatives.linearised import Linearised, is_float, push_forward, with_some
-from lattice_kernels.errors import CannotFuse
+from lattice_kernels.errors import CannotFuse, worth_a_warning
 from lattice_kernels.loop import Loop, Tap
 from lattice_kernels.sums.dense import Dense, panels
 from lattice_kernels.sums.edges import at_source, edge_sum
@@ -45,4 +45,5 @@ __all__ = [
     "shifted",
     "usable_cores",
     "with_some",
+    "worth_a_warning",
 ]

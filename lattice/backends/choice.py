@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from lattice_kernels import CannotFuse, find_compiler
+from lattice_kernels import CannotFuse, find_compiler, worth_a_warning
 
 from lattice.backends.fused import compile_loop, run_fused
 from lattice.backends.fused_derivatives import run_differentiably
@@ -46,7 +46,8 @@ def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str |
         message = f'Using the slower "xla" back end, as "fused" cannot run this: {cause}.'
         if "elementwise" in cause:
             message += " If the model couples its own cells, write that part as an `lt.Coupling` instead."
-        warnings.warn(f'{message} Pass backend="xla" to silence this warning.', stacklevel=3)
+        if worth_a_warning(cause):
+            warnings.warn(f'{message} Pass backend="xla" to silence this warning.', stacklevel=3)
         return "xla"
     return backend
 

@@ -132,7 +132,7 @@ def test_threads_change_no_bit_in_float32(monkeypatch):
     (network, step), states = every_kind(600), []
     x = np.random.default_rng(1).normal(size=600).astype("float32")
     for threads in "1", "2", "5":
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setenv("LATTICE_THREADS", threads)
         states.append(
             lt.simulate(network, steps=1, state={"x": x}, dtype="float32", backend="fused").state["x"]
         )

@@ -193,9 +193,9 @@ def neurons(n, longest):
 @pytest.mark.parametrize(("make", "n"), [(regions, 600), (neurons, 1500)])
 def test_the_kernel_does_not_depend_on_threads_or_on_cuts(make, n, monkeypatch):
     net, options = make(n, 4.0), {"dt": 0.05, "integrator": "heun"}
-    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("LATTICE_THREADS", "1")
     whole = lt.simulate(net, steps=200, backend="fused", **options).state
-    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setenv("LATTICE_THREADS", "3")
     first = lt.simulate(net, steps=100, backend="fused", **options)
     later = lt.simulate(net, steps=100, start=first, backend="fused", **options).state
     for name, expected in lt.simulate(net, steps=200, backend="xla", **options).state.items():

@@ -170,7 +170,7 @@ def test_a_gradient_does_not_depend_on_the_threads(monkeypatch):
     gradient = jax.jit(jax.grad(lambda net: lt.simulate(net, steps=100, backend="fused").state["x"].mean()))
     found = []
     for threads in "1", "3":
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setenv("LATTICE_THREADS", threads)
         found.append(jax.tree.leaves(jax.device_get(gradient(net))))
     assert np.any(found[0])
     np.testing.assert_array_equal(*found)

@@ -83,7 +83,7 @@ def test_kernels_on_any_number_of_threads(shape, boundary, sides, dtype, monkeyp
         expected = sum(correlate(expected, k, end) for k, end in zip(kernels, ends))
     results = []
     for threads in "123":
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setenv("LATTICE_THREADS", threads)
         results.append(np.asarray(advance(couplings, start, 12)))
         np.testing.assert_array_equal(results[-1], results[0])
     np.testing.assert_allclose(

@@ -27,7 +27,7 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 def test_threads_change_no_bit_and_xla_agrees(system, members, monkeypatch):
     results = []
     for threads in "123":
-        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        monkeypatch.setenv("LATTICE_THREADS", threads)
         results.append(jax.tree.leaves(run(system, 50, members=members)))
     for one, two, three, xla in zip(*results, jax.tree.leaves(run(system, 50, "xla", members)), strict=True):
         np.testing.assert_array_equal(two, one)
@@ -49,11 +49,11 @@ def test_address_sanitizer(tmp_path):
         "LD_PRELOAD": " ".join(runtimes),
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0:new_delete_type_mismatch=0",
         "LATTICE_CACHE": str(tmp_path),
-        "OMP_NUM_THREADS": "3",
+        "LATTICE_THREADS": "3",
     }
     subprocess.run([sys.executable, "-m", "tests.kernels.awkward"], env=os.environ | environment, check=True)
-    assert all(b"__asan_report" in library.read_bytes() for library in tmp_path.iterdir())
-    assert len(list(tmp_path.iterdir())) >= 3
+    assert all(b"__asan_report" in library.read_bytes() for library in tmp_path.rglob("*.so"))
+    assert len(list(tmp_path.rglob("*.so"))) >= 3
 
 
 class Delayed(lt.Map):

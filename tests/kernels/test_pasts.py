@@ -51,7 +51,7 @@ def test_a_delayed_grid_that_is_blocked_in_time(monkeypatch):
     network = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((150, 203)), g=0.05, delay=3.5))
 
     def final(backend, threads):
-        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        monkeypatch.setenv("LATTICE_THREADS", str(threads))
         return lt.simulate(network, steps=70, seed=1, backend=backend).state
 
     one, three, expected = final("fused", 1), final("fused", 3), final("xla", 1)

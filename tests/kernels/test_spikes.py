@@ -47,7 +47,7 @@ def test_a_network_is_the_same_for_any_threads_and_cuts(monkeypatch):
     )
 
     def run(threads, steps, backend="fused", **start):
-        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        monkeypatch.setenv("LATTICE_THREADS", str(threads))
         return lt.simulate(network, steps=steps, dt=0.01, integrator="euler", backend=backend, **start)
 
     whole, expected = run(1, 200).state, run(1, 200, "xla").state
@@ -77,7 +77,7 @@ def test_steps_that_are_joined_are_the_same_for_any_threads_and_cuts(monkeypatch
     record = {"V": lt.Trace("V", every=3), "spikes": lt.Spikes(times=False)}
 
     def run(threads, steps, backend="fused", **start):
-        monkeypatch.setenv("OMP_NUM_THREADS", str(threads))
+        monkeypatch.setenv("LATTICE_THREADS", str(threads))
         return lt.simulate(network, steps=steps, dt=0.01, backend=backend, record=record, **start)
 
     whole, expected = run(1, 198), run(1, 198, "xla")

@@ -333,6 +333,7 @@ template <int count> struct FirstSeries {
 };
 template <> struct FirstSeries<0> {
   FirstSeries(const Call&, bool&) {}
+  template <int i> Summed<i>& get();  // never called, but Clang looks for the name
 };
 
 constexpr bool has_series(int phase) {

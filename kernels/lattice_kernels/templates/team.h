@@ -1,5 +1,6 @@
 // Threads and memory for one call. Nothing outlives the call, so forking the process is safe.
 #pragma once
+#include <fenv.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdlib.h>
@@ -18,17 +19,30 @@ INLINE long wrapped(long position, long length) {
 }
 
 constexpr int MOST_THREADS = 256;
+constexpr size_t STACK_BYTES = 8 << 20;  // as with glibc. A thread gets 512 kB on macOS, and 128 kB with musl
 // The instructions that a thread must have to do, to be worth starting and to be worth a barrier.
 constexpr long THREAD_WORK = 400000, BARRIER_WORK = 8000;
 
+// What the quotas of a container or a job allow. It is set from cores.py.
+extern "C" {
+__attribute__((visibility("default"))) int allotted_cores = 1;
+}
+
+inline long number_in(const char* variable) {
+  const char* text = getenv(variable);
+  return text ? atol(text) : 0;
+}
+
+// Threads beyond the cores only keep each other waiting at barriers. OMP_NUM_THREADS is often set for a whole
+// machine, so it can only lower the count.
 inline int allowed_threads() {
-  const char* chosen = getenv("OMP_NUM_THREADS");
-  long count = chosen ? atol(chosen) : 0;
+  if (const long forced = number_in("LATTICE_THREADS"); forced > 0) return smaller(forced, MOST_THREADS);
+  long count = allotted_cores;
 #ifdef __linux__
-  cpu_set_t cores;
-  if (count <= 0 && sched_getaffinity(getpid(), sizeof cores, &cores) == 0) count = CPU_COUNT(&cores);
+  cpu_set_t mask;
+  if (sched_getaffinity(getpid(), sizeof mask, &mask) == 0) count = smaller(count, CPU_COUNT(&mask));
 #endif
-  if (count <= 0) count = sysconf(_SC_NPROCESSORS_ONLN);
+  if (const long most = number_in("OMP_NUM_THREADS"); most > 0) count = smaller(count, most);
   return larger(1, smaller(count, MOST_THREADS));
 }
 
@@ -43,15 +57,21 @@ class Team {
       Member& member = *static_cast<Member*>(pointer);
       pthread_mutex_lock(&member.team->mutex);  // held until the size is final
       pthread_mutex_unlock(&member.team->mutex);
+      fesetenv(&member.team->arithmetic);
       (*member.work)(member.rank);
       return nullptr;
     };
+    if (wanted > 1) fegetenv(&arithmetic);
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK_BYTES);
     pthread_mutex_lock(&mutex);
     for (size = 1; size < wanted; ++size) {
       members[size] = {this, &work, size};
-      if (pthread_create(&members[size].thread, nullptr, begin, &members[size])) break;
+      if (pthread_create(&members[size].thread, &attributes, begin, &members[size])) break;
     }
     pthread_mutex_unlock(&mutex);
+    pthread_attr_destroy(&attributes);
     work(0);
     for (int rank = 1; rank < size; ++rank) pthread_join(members[rank].thread, nullptr);
   }
@@ -82,8 +102,9 @@ class Team {
     pthread_mutex_unlock(&mutex);
   }
 
-  alignas(64) int arrived = 0;
-  alignas(64) unsigned round = 0;
+  fenv_t arithmetic;  // XLA flushes tiny numbers to zero, and not every system hands that on to a new thread
+  alignas(128) int arrived = 0;  // a cache line of Apple's processors
+  alignas(128) unsigned round = 0;
   pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
   pthread_cond_t woken = PTHREAD_COND_INITIALIZER;
 };
