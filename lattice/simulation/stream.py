@@ -71,9 +71,11 @@ class Stream:
     def close(self) -> None:
         """Let go of an unfinished file, and remove it unless a checkpoint relies on it."""
         if self.file is not None:
-            if not (self.checkpoint and self.checkpoint.exists()) and self._is_mine():
+            with self.file:
+                useless = not (self.checkpoint and self.checkpoint.exists()) and self._is_mine()
+            self.file = None
+            if useless:
                 self.partial.unlink()
-            self.file.close()
 
     def progress(self) -> dict[str, np.ndarray]:
         """What a checkpoint must keep. It holds once `sync` has been called."""
@@ -87,6 +89,7 @@ class Stream:
         if not self.frame.size:
             self._lay_out()
         elif self._has_samples(self.partial):
+            atomic.make_way(self.path)
             self._check_room(os.stat(self.partial).st_blocks * 512 if os.name == "posix" else sum(self.sizes))
             self.file = self.partial.open("r+b", buffering=0)
             # A kill or a full disk may have struck while the rest of the run was being added.
@@ -159,6 +162,7 @@ class Stream:
 
     def _lay_out(self) -> None:
         self._spare_another()
+        atomic.make_way(self.path)
         self.partial.unlink(missing_ok=True)
         self._check_room(0)
         with atomic.explained(self.path):

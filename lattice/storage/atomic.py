@@ -6,12 +6,15 @@ import io
 import os
 import shutil
 import signal
+import sys
 import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from types import FrameType
 from typing import Any
+
+from lattice.storage import open_files
 
 FilePath = str | os.PathLike[str]
 
@@ -51,19 +54,33 @@ def explained(path: Path) -> Iterator[None]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield the path of a draft, which takes the place of `path` if the block ends well."""
-    prefix = hidden_prefix(path)
-    draft = path.with_name(f"{prefix}{os.urandom(6).hex()}.draft")
+    make_way(path)
+    draft = _hidden(path, "draft")
     try:
         with explained(path):
-            # Left by kills. Should one belong to a live job, its rename fails and the file stays whole.
-            for name in os.listdir(path.parent):
-                if name.startswith(prefix) and name.endswith(".draft"):
-                    path.with_name(name).unlink(missing_ok=True)
             draft.touch(exist_ok=False)
             yield draft
             publish(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_way(path: Path) -> None:
+    """Before a file is written, see that it can be replaced, and clear away what kills left beside it."""
+    if sys.platform == "win32" and open_files.is_mapped(path):
+        raise PermissionError(
+            errno.EACCES,
+            f'"{path}" holds the records of a run that is still in use, and Windows cannot replace such a '
+            "file; choose another path, or `del` that run and its records first",
+        )
+    with explained(path):
+        for name in os.listdir(path.parent):
+            if name.startswith(hidden_prefix(path)) and name.endswith((".draft", ".old")):
+                open_files.remove_if_abandoned(path.with_name(name))
+
+
+def _hidden(path: Path, ending: str) -> Path:
+    return path.with_name(f"{hidden_prefix(path)}{os.urandom(6).hex()}.{ending}")
 
 
 def hidden_prefix(path: Path) -> str:
@@ -75,13 +92,29 @@ def publish(draft: Path, path: Path) -> None:
     """Rename a draft that is on the disk already, durably."""
     with contextlib.suppress(OSError):
         shutil.copymode(path, draft)
-    os.replace(draft, path)
+    if open_files.is_mapped(path):
+        _replace_mapped(draft, path)
+    else:
+        os.replace(draft, path)
     with contextlib.suppress(OSError):  # not every system can sync a folder
         folder = os.open(path.parent, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+def _replace_mapped(draft: Path, path: Path) -> None:
+    """The arrays of an earlier run still read the old file, so it gets a hidden name while they last."""
+    old = _hidden(path, "old")
+    with _uninterrupted():
+        os.rename(path, old)
+        try:
+            os.replace(draft, path)
+        except OSError:
+            os.rename(old, path)
+            raise
+        open_files.remove_when_unmapped(old)
 
 
 @contextlib.contextmanager
@@ -91,6 +124,7 @@ def shielded(path: Path) -> Iterator[io.FileIO]:
     HDF5 cannot close a file after a write has failed, and may then crash the process.
     """
     with _uninterrupted(), _Patient(path, "r+") as file:
+        open_files.lock(file.fileno())  # so that no other job takes it for abandoned
         try:
             yield file
         finally:

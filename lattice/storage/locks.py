@@ -3,16 +3,16 @@
 import contextlib
 import errno
 import os
-import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 from jax.sharding import Mesh
 
 from lattice.backends import devices
-from lattice.storage import atomic
+from lattice.storage import atomic, open_files
 
-_BUSY = (errno.EAGAIN, errno.EACCES)
+_PATIENCE = 2.0  # seconds for a job that has ended to remove its marker
 
 
 @contextlib.contextmanager
@@ -31,25 +31,46 @@ def exclusive(name: str, path: Path, mesh: Mesh | None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _locked(path: Path) -> Iterator[bool]:
-    """Yield whether the path was free. Each write replaces the file, so the lock is on one beside it."""
+    """Yield whether the path was free. Each write replaces the file, so the lock is on a marker beside it.
+
+    A marker is closed before it is removed, and another job could lock it in between. So its holder first
+    gives it a length, which means that it is about to go.
+    """
     marker = path.with_name(f"{atomic.hidden_prefix(path)}lock")
+    deadline = time.monotonic() + _PATIENCE
     while True:
         with atomic.explained(path):
             mode = os.O_RDONLY if marker.exists() and not os.access(marker, os.W_OK) else os.O_RDWR
             descriptor = os.open(marker, mode | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
-        try:
-            if not _acquire(descriptor):
-                yield False
-                return
-            if _is_at(descriptor, marker):  # or else a job that has just ended removed it
-                try:
-                    yield True
-                finally:
-                    with contextlib.suppress(OSError):
-                        marker.unlink()
-                return
-        finally:
+        if not open_files.lock(descriptor):
             os.close(descriptor)
+            yield False
+            return
+        going = (
+            os.fstat(descriptor).st_size > 0 and time.monotonic() < deadline
+        )  # later, its holder was killed
+        if _is_at(descriptor, marker) and not going:
+            break
+        os.close(descriptor)
+        time.sleep(0.01)
+    try:
+        _resize(descriptor, 0)
+        yield True
+    finally:
+        announced = _resize(descriptor, 1)
+        os.close(descriptor)
+        with contextlib.suppress(OSError):
+            if not announced or marker.stat().st_size:  # or else another job has taken it over
+                marker.unlink()
+
+
+def _resize(descriptor: int, length: int) -> bool:
+    """False on a full disk, or for a marker that another user left. It serves as a lock all the same."""
+    try:
+        os.ftruncate(descriptor, length)
+    except OSError:
+        return False
+    return True
 
 
 def _is_at(descriptor: int, path: Path) -> bool:
@@ -57,19 +78,3 @@ def _is_at(descriptor: int, path: Path) -> bool:
         return os.path.samestat(os.fstat(descriptor), path.stat())
     except FileNotFoundError:
         return False
-
-
-def _acquire(descriptor: int) -> bool:
-    """False if another holds the lock. A file system without locks, as on some clusters, lets all pass."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno not in _BUSY
-    return True

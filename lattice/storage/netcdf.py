@@ -16,7 +16,7 @@ import jaxlib
 import numpy as np
 
 from lattice.core.memory import require_memory
-from lattice.storage import atomic
+from lattice.storage import atomic, open_files
 from lattice.storage.hdf5_checks import CheckedFile, Malformed, attribute, plain_dataset
 from lattice.version import __version__
 
@@ -162,7 +162,7 @@ class Reader:
             dataset = self._dataset(name)
             dtype = _type_before_writing(dataset, name)
             if lazy and dataset.ndim and (offset := dataset.id.get_offset()) is not None:
-                values: np.ndarray = np.memmap(self.raw, dataset.dtype, "r", offset, dataset.shape)
+                values = open_files.map_array(self.raw, dataset.dtype, offset, dataset.shape)
             else:
                 require_memory(f'"{name}" in "{self.path}"', dataset.nbytes, "open it with xarray")
                 values = np.asarray(dataset[...])

@@ -9,6 +9,11 @@ from lattice.storage import checkpoint
 from tests.storage.cases import JOB, NOISY
 
 
+@pytest.fixture(autouse=True)
+def guarded(nothing_open_is_removed):
+    """Every test of files runs under the guard."""
+
+
 @functools.cache
 def _unbroken(backend):
     return lt.simulate(NOISY, **JOB | {"backend": backend})

@@ -3,11 +3,13 @@ import fcntl
 import os
 import subprocess
 import sys
+import time
 
 import pytest
 
 import lattice as lt
 from lattice.simulation.recording import Recording
+from lattice.storage import atomic, locks
 
 
 def job(**files):
@@ -55,3 +57,19 @@ def test_a_file_system_without_locks_is_used_all_the_same(tmp_path, monkeypatch)
     monkeypatch.setattr(fcntl, "flock", unsupported)
     job(checkpoint=tmp_path / "a.nc")
     assert os.listdir(tmp_path) == ["a.nc"]
+
+
+@pytest.mark.parametrize("killed", [False, True])
+def test_a_marker_that_is_about_to_go_is_not_relied_on(tmp_path, monkeypatch, killed):
+    """Its holder has closed it, and will remove it unless it is killed first."""
+    path = tmp_path / "a.nc"
+    marker = tmp_path / f"{atomic.hidden_prefix(path)}lock"
+    marker.write_bytes(b"\0")
+    pending = [] if killed else [marker.unlink]
+    monkeypatch.setattr(locks, "_PATIENCE", 0.05 if killed else 60)
+    monkeypatch.setattr(time, "sleep", lambda seconds: pending and pending.pop()())
+    with locks.exclusive("stream", path, None):
+        assert not pending
+        with pytest.raises(BlockingIOError), locks.exclusive("stream", path, None):
+            pass
+    assert os.listdir(tmp_path) == []
