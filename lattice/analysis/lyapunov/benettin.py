@@ -140,7 +140,7 @@ class Benettin:
         """
         state, vectors = _Intervals(self, backend, False).move(bundle, jnp.asarray(first), self.interval)
         matrix = jnp.asarray(self.layout.flatten(vectors))
-        sizes = (error * _length(matrix, 1)).at[0].set(0).astype(matrix.dtype)
+        sizes = (_length(matrix, 1) * error).at[0].set(0).astype(matrix.dtype)
         matrix += sizes[:, None] * random.normal(self.setting.seed, "...", first, matrix.shape, matrix.dtype)
         vectors, lengths = self._orthonormal(self._vectors(matrix), state, first + self.interval)
         return Bundle(state, vectors), jnp.log(lengths.new)
