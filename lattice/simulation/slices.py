@@ -1,8 +1,8 @@
 """A traced program that would run for long, as many short ones. Between two, Python hears Ctrl-C.
 
-A `scan` is cut into blocks of iterations, and the calls around it are opened to reach it. The operations and
-their order stay as they are. Anything else runs whole, such as a `while_loop`, a branch or a call of a
-kernel.
+A `scan` is cut into blocks of iterations, and the calls and `while_loop`s around it are opened to reach it.
+The operations and their order stay as they are. Anything else runs whole, such as a branch or a kernel's
+call.
 """
 
 import functools
@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import Mesh, PartitionSpec
 
-from lattice.backends.devices import AXIS
+from lattice.backends.devices import AXIS, to_host
 from lattice.core.arrays import Array
 from lattice.simulation.estimate import Processor, operations_of
 
@@ -140,7 +140,7 @@ class Sliced:
         gathered = 0.0
         for equation in equations:
             seconds = self.slicer.seconds([equation])
-            opens = seconds > WHOLE_SECONDS and equation.primitive.name in {"scan", *_CALLS}
+            opens = seconds > WHOLE_SECONDS and equation.primitive.name in {"scan", "while", *_CALLS}
             if group and (opens or gathered > SLICE_SECONDS):
                 yield group
                 group, gathered = [], 0.0
@@ -161,6 +161,8 @@ class Sliced:
     def _opened(self, equation: JaxprEqn) -> Stage:
         if equation.primitive.name == "scan":
             return _Scan(self.slicer, equation)
+        if equation.primitive.name == "while":
+            return _While(self.slicer, equation)
         inner = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
         return Sliced(
             self.slicer, _without_constants(getattr(inner, "jaxpr", inner)), getattr(inner, "consts", ())
@@ -248,6 +250,35 @@ class _Scan:
             after, outputs = jax.lax.scan(iterate, carry, rows, count, reverse, self.unroll)
         written = [jax.lax.dynamic_update_slice_in_dim(x, new, first, 0) for x, new in zip(stacks, outputs)]
         return [done + count, *after, *written]
+
+
+class _While:
+    """A loop whose iterations are long. Under `vmap` or on several devices, some members may end earlier."""
+
+    def __init__(self, slicer: Slicer, equation: JaxprEqn) -> None:
+        self.test, self.body = equation.params["cond_jaxpr"], equation.params["body_jaxpr"]
+        self.of_test = equation.params["cond_nconsts"]
+        self.fixed = self.of_test + equation.params["body_nconsts"]
+        self.goes_on = slicer.compile(self._goes_on, _ranks(equation.invars))
+        self.iterate = slicer.cut(jax.make_jaxpr(self._iterate)(*map(_shape_of, equation.invars)))
+
+    def __call__(self, arguments: Arrays, report: Report) -> Arrays:
+        constants, carry = arguments[: self.fixed], arguments[self.fixed :]
+        while to_host(self.goes_on(*constants, *carry))[0].any():
+            carry = self.iterate([*constants, *carry], report)
+        return carry
+
+    def _goes_on(self, *arrays: jax.Array) -> Arrays:
+        read = *arrays[: self.of_test], *arrays[self.fixed :]
+        return jax.core.eval_jaxpr(self.test.jaxpr, self.test.consts, *read)
+
+    def _iterate(self, *arrays: jax.Array) -> Arrays:
+        [running] = self._goes_on(*arrays)
+        after = jax.core.eval_jaxpr(self.body.jaxpr, self.body.consts, *arrays[self.of_test :])
+        return [
+            jnp.where(jnp.expand_dims(running, range(jnp.ndim(running), old.ndim)), new, old)
+            for new, old in zip(after, arrays[self.fixed :])
+        ]
 
 
 def _without_constants(jaxpr: Jaxpr) -> Jaxpr:

@@ -22,10 +22,10 @@ def sliced(monkeypatch, unoptimised):
     monkeypatch.setattr(slices, "SLICE_SECONDS", length)
     monkeypatch.setattr(slices, "WHOLE_SECONDS", 2 * length)
 
-    def run(function, *arguments):
+    def run(function, *arguments, turns=1):
         program, heard = slices.Slicer(GPU).cut(jax.make_jaxpr(function)(*arguments)), []
         results = program(arguments, heard.append)
-        assert sum(heard) == pytest.approx(program.seconds, rel=0.1)
+        assert sum(heard) == pytest.approx(turns * program.seconds, rel=0.1)
         return results, np.array(heard) / length
 
     return run
@@ -63,6 +63,17 @@ def test_a_long_body_is_cut_in_its_turn_and_an_unused_loop_is_dropped(sliced):
 
     (end, rows), lengths = sliced(function, 0)
     assert (end, rows.tolist()) == (8400, [0, 1200, 3600])
+    assert lengths.max() <= 1
+
+
+def test_members_leave_a_while_loop_at_different_turns(sliced):
+    def function(x, limit):
+        return jax.lax.while_loop(
+            lambda x: x[0] < limit, lambda x: jax.lax.scan(lambda x, _: (x + 1, None), x, length=400)[0], x
+        )
+
+    [ends], lengths = sliced(jax.vmap(function), np.array([[0, 1]] * 3), np.array([0, 1000, 1]), turns=3)
+    assert ends.tolist() == [[0, 1], [1200, 1201], [400, 401]]
     assert lengths.max() <= 1
 
 

@@ -148,8 +148,8 @@ class Batches:
                 batch = batch if self.mesh is None else spread.to_devices(batch, self.mesh)
                 results = spread.to_host(jax.block_until_ready(self._run(shared, batch)))
             else:
-                rate = min(self.size, count - begin) / max(self._sliced.seconds, slices.SLICE_SECONDS)
-                results = self._in_slices(self._sliced, shared, batch, _Meter(meanwhile, rate))
+                meter = _Meter(meanwhile, min(self.size, count - begin), self._sliced.seconds)
+                results = self._in_slices(self._sliced, shared, batch, meter)
             yield [result[: count - begin] for result in results]
 
     def _in_slices(
@@ -167,13 +167,14 @@ class _Meter:
     """Turns the seconds of slices into the points that they amount to."""
 
     tell: Callable[[float], None] | None
-    rate: float
-    points: float = 0
+    points: int  # of the batch
+    expected: float  # its seconds, which a `while_loop` may exceed
+    spent: float = 0
 
     def __call__(self, seconds: float) -> None:
-        self.points += seconds * self.rate
+        self.spent += seconds
         if self.tell is not None and seconds:
-            self.tell(self.points)
+            self.tell(self.points * self.spent / max(self.expected, self.spent))
 
 
 class Sweep(Job[list[np.ndarray]]):
