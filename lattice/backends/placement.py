@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params
+from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params, take_current_trace
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import Mesh
 
@@ -75,8 +75,7 @@ class Placement(contextlib.ExitStack):
         elif not self._is_open():
             self._refuse_fused("JAX was started without one; add it, as in JAX_PLATFORMS=cuda,cpu")
         elif self.backend != "xla":
-            # What `jit` compiles runs where its caller does, and so does the way back of a gradient.
-            work = inf if checks.is_transformed(()) else self._announce(system, setting)
+            work = self._announce(system, setting) if _runs_at_once() else inf
             if work == inf:
                 self._refuse_fused(_UNDER_TRANSFORMATION)
             elif self.backend == "fused" or work <= HOST_WORK:
@@ -196,6 +195,18 @@ def is_surveying() -> bool:
     return _surveying.value
 
 
+def _runs_at_once() -> bool:
+    """Whether no transformation but `vmap` is at work.
+
+    What `jit` compiles runs where its caller does, and so does the way back of a gradient. The arguments
+    cannot tell, since a recorder's function may close over what is differentiated.
+    """
+    with take_current_trace() as trace:
+        while hasattr(trace, "axis_data"):  # that of a vmap
+            trace = trace.parent_trace
+    return not (hasattr(trace, "parent_trace") or checks.is_transformed(()))
+
+
 def _arrays_in(tree: object) -> list[jax.Array]:
     return [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
 
@@ -245,7 +256,7 @@ def _batched(
 
 
 def _differentiated(arrays: Sequence[jax.Array], _: object, *, loop: _Loop) -> tuple[jax.Array, ad.Zero]:
-    return _loop_p.bind(*arrays, loop=loop) + inf, ad.Zero(_WORK)
+    return _loop_p.bind(*arrays, loop=loop), ad.Zero(_WORK)
 
 
 _WORK = ShapedArray((), np.dtype(np.float32))

@@ -188,6 +188,13 @@ def test_vmap_counts_its_members_and_jit_and_grad_stay_with_their_caller(machine
     assert slope == 0.75 and where(inner) == ("gpu", "xla", {machine.gpu})
 
 
+def test_a_gradient_that_only_a_recorder_sees_stays_on_the_gpu_too(machine, loops):
+    def measured(weight):
+        return halved(record={"m": lt.Measure(lambda state: weight * state["x"])})["m"].sum()
+
+    assert jax.grad(measured)(2.0) == 7 / 8 and loops == XLA_ON_GPU
+
+
 def test_no_kernel_reaches_the_compiler_of_a_gpu():
     def end(a):
         return halved(a=a).state["x"]
@@ -263,8 +270,9 @@ ANALYSES = {
 @pytest.mark.parametrize("name", ANALYSES)
 def test_small_analyses_stay_on_the_host(machine, loops, name):
     result = ANALYSES[name]()
-    # A path draws its start by a run of no steps on "xla".
-    assert loops == FUSED_ON_HOST | (XLA_ON_GPU if name == "hysteresis" else set())
+    # On "xla", a path draws its start by a run of no steps, and a fit traces the user's code.
+    others = {"hysteresis": XLA_ON_GPU, "fit": {("cpu", True)}}
+    assert loops == FUSED_ON_HOST | others.get(name, set())
     assert getattr(result, "device", "cpu") == "cpu"
 
 
