@@ -79,8 +79,7 @@ class _Scan:
     def _outputs(self) -> set[str]:
         """The samplers that need no buffer, as each turn of their loop puts out a sample.
 
-        Each loop copies the outputs of the one within it. That is worth it only for a gradient, which would
-        otherwise carry the cotangent of a whole buffer through the steps.
+        Each loop copies the outputs of the one within it. That is worth it only for a gradient.
         """
         levels, samplers = self.levels if self.reversible else self.levels[:1], self.spec.samplers
         return {name for level in levels for name in level.visited if samplers[name].every == level.length}
@@ -117,16 +116,17 @@ class _Scan:
         return now._replace(buffers=now.buffers | buffers), series._replace(samples=series.samples | samples)
 
     def _visit(self, name: str, now: _Progress) -> Samples:
-        """The sampler's buffer. Without a branch, a sample overwrites its slot until it is due."""
-        sampler, done = self.spec.samplers[name], self.spec.done
-
-        def write(buffer: Samples) -> Samples:
-            slot = sampler.due_within(done, now.taken - 1)
-            return write_samples(buffer, self._sample(name, now.position.carry), slot)
-
-        if name not in self.branching:
-            return write(now.buffers[name])
-        return jax.lax.cond((done + now.taken) % sampler.every == 0, write, lambda x: x, now.buffers[name])
+        """The sampler's buffer. What stands in a slot before it is due will be overwritten."""
+        sampler, done, buffer = self.spec.samplers[name], self.spec.done, now.buffers[name]
+        slot, due = sampler.due_within(done, now.taken - 1), (done + now.taken) % sampler.every == 0
+        sample = functools.partial(self._sample, name, now.position.carry)
+        if self.reversible:
+            blank = functools.partial(empty_samples, sampler, now.position.carry, 1)
+            taken = jax.lax.cond(due, sample, blank) if name in self.branching else sample()
+            return jax.tree.map(lambda old, new: _write_slot(old, new, slot, due), buffer, taken)
+        if name in self.branching:
+            return jax.lax.cond(due, lambda old: write_samples(old, sample(), slot), lambda old: old, buffer)
+        return write_samples(buffer, sample(), slot)
 
     def _sample(self, name: str, carry: Carry) -> Samples:
         """One, with an axis of time."""
@@ -162,6 +162,23 @@ def _unrolling() -> int:
     A GPU also wants enough kernels in an iteration to launch them as one graph.
     """
     return 2 if platform.on_cpu() else 8
+
+
+@jax.custom_jvp
+def _write_slot(buffer: jax.Array, sample: jax.Array, slot: Count, due: Count) -> jax.Array:
+    """`write_samples`, where only the one sample that is `due` in a slot has a derivative."""
+    return write_samples(buffer, sample, slot)
+
+
+@_write_slot.defjvp
+def _add_to_slot(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """The transpose of a sum only reads. That of a write clears the slot, for which XLA copies the buffer."""
+    (buffer, _, slot, due), (moved, sample, _, _) = primals, tangents
+    if jnp.issubdtype(buffer.dtype, jnp.inexact):
+        moved = moved.at[slot].add(
+            jnp.where(due, sample[0], 0), unique_indices=True, mode="promise_in_bounds"
+        )
+    return _write_slot(*primals), moved
 
 
 def _pick_without_scatter(carry: Carry, cells: np.ndarray, count: int) -> Carry:

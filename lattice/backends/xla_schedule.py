@@ -44,7 +44,7 @@ def schedule_of(spec: LoopSpec, carry: Carry) -> Schedule:
     efforts = {name: effort_of(sampler, carry) for name, sampler in spec.samplers.items()}
     # Wherever the piece starts, a sample can fall due only after a multiple of so many steps.
     grains = {name: gcd(spec.alignment, every[name]) for name in every}
-    claims = [name for name in every if not efforts[name].is_slight]
+    claims = [name for name in every if _is_worth_a_loop(efforts[name])]
     claims.sort(key=lambda name: (not efforts[name].simple, efforts[name].work, every[name]), reverse=True)
     lengths = {gcd(*grains.values())} if grains else set()
     for name in claims:
@@ -64,6 +64,11 @@ def schedule_of(spec: LoopSpec, carry: Carry) -> Schedule:
 
 def _nests(length: int, others: set[int]) -> bool:
     return all(length % other == 0 or other % length == 0 for other in others)
+
+
+def _is_worth_a_loop(effort: Effort) -> bool:
+    """On the CPU a branch serves a simple sample as well, and compiles sooner."""
+    return not (effort.simple if platform.on_cpu() else effort.is_slight)
 
 
 def _is_worth_a_branch(effort: Effort) -> bool:

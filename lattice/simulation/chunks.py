@@ -181,14 +181,13 @@ class Chunked(Job[Reached]):
                 running = launcher.start(end.state, end.notes, done)
 
     def _length(self, work: float, empties: Mapping[str, object]) -> int:
-        """The steps of a chunk. The more intervals divide it, the more samples have fixed places in it."""
+        """The steps of a chunk. A `Measure` may cost much, so its interval divides them if it can."""
         stores = [self.stores[name] for name in empties]
         per_step = sum(sample_bytes(empties[store.name]) / store.every for store in stores)
-        intervals = sorted(s.every for s in stores if not (s.recorder._summed and s.every == 1))
-        most, spacing = _CHUNK_BYTES / max(per_step, 4), gcd(*intervals)
-        longest = pace.steps_per_chunk(work, self.backend, most)
-        for every in reversed(intervals):
-            if lcm(spacing, every) <= longest:
+        most = _CHUNK_BYTES / max(per_step, 4)
+        spacing = gcd(*(s.every for s in stores if not (s.recorder._summed and s.every == 1)))
+        for every in sorted((s.every for s in stores if isinstance(s.recorder, Measure)), reverse=True):
+            if lcm(spacing, every) <= pace.steps_per_chunk(work, self.backend, most):
                 spacing = lcm(spacing, every)
         return pace.steps_per_chunk(work, self.backend, most, spacing)
 

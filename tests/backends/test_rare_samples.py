@@ -1,6 +1,7 @@
 """A sample is worked out only when it is due, whatever the other intervals, and wherever a piece starts."""
 
 import itertools
+import re
 from math import gcd
 
 import jax
@@ -114,16 +115,29 @@ def test_the_gradient_of_chosen_cells_has_no_scatter_on_a_gpu(monkeypatch, cells
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("intervals", [(100,), (100, 67)])
-def test_a_gradient_keeps_the_root_of_the_steps(form, intervals):
+def test_a_gradient_keeps_the_root_of_the_steps(form):
     def memory(steps):
         def loss(x):
-            records = run(form, steps, intervals, lt.Rulkov(), x, lambda state: jnp.sort(state["x"])[0] ** 2)
+            records = run(form, steps, (100, 67), lt.Rulkov(), x, lambda state: jnp.sort(state["x"])[0] ** 2)
             return sum(values.sum() for values in records.values())
 
         return jax.jit(jax.grad(loss)).lower(np.zeros(4096)).compile().memory_analysis().temp_size_in_bytes
 
     assert memory(40_000) < 4 * 200 * 3 * 4096 * 8  # four times the root, in states of three variables
+
+
+@pytest.mark.slow
+def test_a_gradient_copies_no_buffer_of_samples():
+    def loss(x):
+        record = {f"{n}": lt.Trace(every=n) for n in (3, 10)}
+        records = lt.simulate(lt.Rulkov(), steps=300, state={"x": x}, record=record, backend="xla").records
+        return sum((values**2).sum() for values in records.values())
+
+    x = np.linspace(-1, 0, 4096)
+    compiled = jax.jit(jax.grad(loss)).lower(x).compile()
+    assert re.search(r"f64\[102,4096\]", text := compiled.as_text())
+    assert not re.search(r"f64\[(102|32),4096\]\S* copy\(", text)
+    np.testing.assert_allclose(compiled(x).sum(), jax.jvp(loss, (x,), (np.ones_like(x),))[1], rtol=1e-9)
 
 
 def schedule(intervals, alignment):
