@@ -129,6 +129,21 @@ def _weights_gradient() -> Job:
     return _gradient(lt.Network(lt.FitzHughNagumo(), gap=gap), 1024, dt=0.1, integrator="euler")
 
 
+def _rare_sort() -> Job:
+    sort = lt.Measure(lambda state: jnp.sort(state["x"].ravel())[::64], every=500)
+    return eager(_main_job(), record={"sort": sort, "x": lt.Trace("x", every=3, cells=0)})
+
+
+def _chosen_cells_gradient() -> Job:
+    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((128, 128)), g=0.08))
+
+    def loss(system: Any, state: Any) -> Any:
+        record = {"x": lt.Trace("x", cells=[7, 300, 7, 7, 9000])}
+        return (lt.simulate(system, steps=STEPS, state=state, record=record)["x"] ** 2).mean()
+
+    return jitted(net, net.shape)._replace(function=jax.grad(loss))
+
+
 def _stencil(x: jax.Array) -> jax.Array:
     return jnp.tanh(jnp.roll(x, 1, 0) + jnp.roll(x, 1, 1))
 
@@ -162,6 +177,8 @@ PROGRAMS = [
     # A gradient takes each step three times forward and once back, and copies its checkpoints.
     Program("gradient of a lattice", _lattice_gradient, kernels=11, launches=13, copies=0.5),
     Program("gradient of weights", _weights_gradient, kernels=12, launches=15, copies=0.5),
+    Program("rare sort + Trace", _rare_sort, kernels=2.01, launches=3),
+    Program("gradient of chosen cells", _chosen_cells_gradient, kernels=11, launches=13, copies=0.5),
     Program("control: unroll 1", lambda: scanned(_stencil, _FIELD, unroll=1), must_exceed="copies"),
     Program(
         "control: mean", lambda: scanned(lambda x: _stencil(x) - x.mean(), _FIELD), must_exceed="kernels"
