@@ -37,31 +37,35 @@ def _locked(path: Path) -> Iterator[bool]:
     gives it a length, which means that it is about to go.
     """
     marker = path.with_name(f"{atomic.hidden_prefix(path)}lock")
-    deadline = time.monotonic() + _PATIENCE
+    deadline, held = time.monotonic() + _PATIENCE, False
     while True:
         with atomic.explained(path):
             mode = os.O_RDONLY if marker.exists() and not os.access(marker, os.W_OK) else os.O_RDWR
             descriptor = os.open(marker, mode | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0), 0o666)
-        if not open_files.lock(descriptor):
-            os.close(descriptor)
-            yield False
-            return
-        going = (
-            os.fstat(descriptor).st_size > 0 and time.monotonic() < deadline
-        )  # later, its holder was killed
-        if _is_at(descriptor, marker) and not going:
-            break
-        os.close(descriptor)
+        try:
+            if not open_files.lock(descriptor):
+                yield False
+                return
+            # A marker that outstays the deadline is that of a job which was killed at its very end.
+            going = os.fstat(descriptor).st_size > 0 and time.monotonic() < deadline
+            if held := _is_at(descriptor, marker) and not going:
+                _resize(descriptor, 0)
+                yield True
+                return
+        finally:
+            if held:
+                _close_and_remove(descriptor, marker)
+            else:
+                os.close(descriptor)
         time.sleep(0.01)
-    try:
-        _resize(descriptor, 0)
-        yield True
-    finally:
-        announced = _resize(descriptor, 1)
-        os.close(descriptor)
-        with contextlib.suppress(OSError):
-            if not announced or marker.stat().st_size:  # or else another job has taken it over
-                marker.unlink()
+
+
+def _close_and_remove(descriptor: int, marker: Path) -> None:
+    announced = _resize(descriptor, 1)
+    os.close(descriptor)
+    with contextlib.suppress(OSError):
+        if not announced or marker.stat().st_size:  # or else another job has taken it over
+            marker.unlink()
 
 
 def _resize(descriptor: int, length: int) -> bool:

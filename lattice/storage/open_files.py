@@ -83,9 +83,10 @@ def remove_if_abandoned(path: Path) -> None:
 
 def _unmap(mapping: mmap.mmap) -> None:
     identity = _maps.pop(mapping)
-    with contextlib.suppress(BufferError):  # the user has made another array from the map itself
-        mapping.close()
-    _remove_unless_mapped(identity)
+    if identity in _set_aside:
+        with contextlib.suppress(BufferError):  # the user has made another array from the map itself
+            mapping.close()
+        _remove_unless_mapped(identity)
 
 
 def _remove_unless_mapped(identity: _Identity) -> None:
