@@ -66,6 +66,22 @@ class Loop:
         """The memory that each step of a call takes for the values that XLA prepares."""
         return sum(8 * prod(value.shape) for value in self._program.given if value.timed)
 
+    @property
+    def work_per_step(self) -> float:
+        """Roughly the operations of a step. Fewer cells than a few vectors hold are no quicker."""
+        return self._operations * max(prod(self._program.cells), 32)
+
+    @property
+    def _operations(self) -> float:
+        """For one cell in one step."""
+        source, cells = self._source, prod(self._program.cells)
+        edges = 0.0
+        for pattern, _ in source.tables:
+            listed = pattern.sources if isinstance(pattern, Sparse) else [0]
+            walked = len(pattern.targets) / _RARITY if isinstance(pattern, Fanout) else len(listed)
+            edges += walked * len(source.phases.exchanges)
+        return source.operations + 15 * (edges + source.series.edges) / cells + source.pair_operations * cells
+
     def __call__(
         self, carry: Arrays, first: jax.Array, steps: int, taps: Sequence[Tap] = ()
     ) -> tuple[Arrays, jax.Array, Arrays]:
@@ -81,17 +97,13 @@ class Loop:
         pasts, carry = [carry[i] for i in program.pasts], [carry[i] for i in places]
         counts = first + jnp.arange(steps + bool(self._source.previews), dtype=first.dtype)
         operands: list[ArrayLike] = [*carry, *self._given(counts), *pasts]
-        edges = 0.0
         for pattern, weights in self._source.tables:
             factors = program.evaluate(weights, first)[0] if weights else np.zeros(1, carry[0].dtype)
             lists = pattern if isinstance(pattern, Sparse) else Sparse(np.zeros(1), np.zeros(1))
             if isinstance(pattern, Fanout):  # a kernel takes its targets in place of the sources
                 lists = Sparse(pattern.offsets, pattern.targets)
             operands += [lists.offsets.astype(np.int32), lists.sources.astype(np.int32), factors]
-            walked = len(lists.sources) / (_RARITY if isinstance(pattern, Fanout) else 1)
-            edges += walked * len(self._source.phases.exchanges)
         operands += self._source.series.operands(first)
-        edges += self._source.series.edges
         summands = len(program.results) - len(carry)
         results = [jax.ShapeDtypeStruct(cells, array.dtype) for array in carry]
         results.append(jax.ShapeDtypeStruct((steps, summands), jax.dtypes.canonicalize_dtype(float)))
@@ -107,8 +119,7 @@ class Loop:
             )
         call = jax.ffi.ffi_call(self._target, results, vmap_method="expand_dims")
         # The kernel ignores both attributes. They tell a reader of the jaxpr its cost per cell, and its code.
-        pairs = self._source.pair_operations * prod(cells)
-        operations = float(steps * (self._source.operations + 15 * edges / prod(cells) + pairs))
+        operations = float(steps * self._operations)
         outputs = call(np.array(settings, np.int32), *operands, operations=operations, source=self._digest)
         totals, arrays = outputs[len(carry)], [*outputs[: len(carry)], *outputs[len(carry) + 1 :]]
         after = dict(zip([*places, *program.pasts], arrays))

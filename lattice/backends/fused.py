@@ -27,6 +27,7 @@ from lattice.tracing.dependencies import arguments_read
 # One call of the kernel ends when what it copies out for samplers, and what is prepared for it, is this big.
 _CALL_BYTES = 2**25
 _CALL_STEPS = 4096  # the same bound for small systems, which vmap may multiply
+_CALL_WORK = 1e11  # operations, a second or two: a sweep can stop only between calls
 
 Leaves = list[jax.Array]  # of a carry
 Held = tuple[Carry, dict[str, Samples]]  # between calls: the carry, and the buffers of samples
@@ -88,6 +89,7 @@ class _Calls:
         self.readers = {name: _Reader(sampler, carry) for name, sampler in spec.samplers.items()}
         per_step = self.loop.bytes_per_step + sum(reader.bytes_per_step for reader in self.readers.values())
         self.longest = int(np.clip(_CALL_BYTES / per_step, 1, _CALL_STEPS)) if per_step else 2**30
+        self.longest = int(np.clip(_CALL_WORK / max(self.loop.work_per_step, 1), 1, self.longest))
 
     def run(self, carry: Carry) -> Outcome:
         if self.spec.steps <= self.longest:

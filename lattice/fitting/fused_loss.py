@@ -32,7 +32,8 @@ from lattice.fitting.shooting_loss import (
     widen,
 )
 from lattice.fitting.windows import Rule, Windows
-from lattice.tracing.compile_cache import jit, learn
+from lattice.simulation.slices import SlicedJit
+from lattice.tracing.compile_cache import learn
 
 Link = tuple[jax.Array, Array, Array, jax.Array]  # one window's part of `Misfit._links`
 
@@ -123,11 +124,11 @@ class FusedMisfit(Misfit):
 
         return jax.lax.map(lambda both: one(*both), (vectors, starts))
 
-    @jit
+    @SlicedJit
     def losses(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> jax.Array:  # type: ignore[override]
         return self._windows(recording, vectors, starts, stage, sampled=False)[0]
 
-    @jit
+    @SlicedJit
     def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
         return self._windows(recording, vectors, starts, stage, sampled=True)
 
@@ -137,7 +138,7 @@ class FusedMisfit(Misfit):
         blocks, of_vectors, of_starts = self._linearise_cells(recording, vectors, starts, stage)
         return np.moveaxis(np.asarray(blocks), -1, 2), of_vectors, of_starts  # type: ignore[return-value]
 
-    @jit
+    @SlicedJit
     def _linearise_cells(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Triple:
         """As `linearise`, but the groups are the last axis of the blocks."""
 

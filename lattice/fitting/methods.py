@@ -15,8 +15,8 @@ from jax.extend.core import ClosedJaxpr
 from lattice.core.arrays import Array
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.problem import Problem
+from lattice.simulation.slices import SlicedJit
 from lattice.tracing import digests
-from lattice.tracing.compile_cache import jit
 from lattice.tracing.digests import Code
 
 if TYPE_CHECKING:
@@ -210,7 +210,7 @@ def _trial_step(
     return _update(optimizer, lambda x: jnp.sum(x**2), point, optimizer.init(point))[:2]
 
 
-@functools.partial(jit, static_argnames=["optimizer"])
+@functools.partial(SlicedJit, static_argnames=["optimizer"])
 def _step(
     optimizer: optax.GradientTransformation,
     code: Code,

@@ -28,7 +28,7 @@ from lattice.core.protocol import Step, Stepper, Summation
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.windows import Excerpt, Rule, Targets, Windows
-from lattice.tracing.compile_cache import jit
+from lattice.simulation.slices import SlicedJit
 from lattice.tracing.digests import Code
 
 BLOWN_UP = 1e8  # an r that makes the loss infinite: rho grows too slowly to penalise a window that diverges
@@ -248,7 +248,7 @@ class Misfit:
         """The loss alone. It can be differentiated."""
         return self.evaluate(recording, vectors, starts, stage)[0]
 
-    @jit
+    @SlicedJit
     def evaluate(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Evaluated:
         """The loss, r of each window, and d at the end of each window."""
         width = stage[1]
@@ -274,7 +274,7 @@ class Misfit:
 
         return jax.vmap(one)(vectors, starts)
 
-    @jit
+    @SlicedJit
     def linearise(self, recording: Windows, vectors: Array, starts: Array, stage: Array) -> Triple:
         """`Normal.blocks`, and half the gradient in the parameters and in the starts."""
         width, (colours, _), size = stage[1], self.colours, starts.shape[-1]
@@ -347,7 +347,7 @@ class Misfit:
 
         return jax.vmap(one)(vectors, starts)
 
-    @functools.partial(jit, static_argnames=["unwraps"])
+    @functools.partial(SlicedJit, static_argnames=["unwraps"])
     def follow(
         self,
         recording: Windows,

@@ -22,6 +22,7 @@ from lattice.recorders.events import Spikes
 from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.simulation.slices import SlicedJit
 from lattice.simulation.start import Start, resolve_length
 from lattice.tracing import digests, revisions
 from lattice.tracing.compile_cache import jit
@@ -122,7 +123,7 @@ class Experiment:
             found["rate"] = rate
         return found
 
-    @jit
+    @SlicedJit
     def run(self, parameters: Parameters, vectors: Array, seeds: Array) -> dict[str, jax.Array]:
         """The statistics for each pair of a vector and a seed."""
         statistics: Callable[[System, Count], dict[str, jax.Array]] = self._statistics

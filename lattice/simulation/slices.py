@@ -6,9 +6,10 @@ call.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,13 @@ from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import PyTreeDef
 
 from lattice.backends.devices import AXIS, to_host
+from lattice.core import checks, platform
 from lattice.core.arrays import Array
 from lattice.simulation.estimate import Processor, operations_of
+from lattice.tracing.compile_cache import Answer, Jit
 
 SLICE_SECONDS = 1.0
 WHOLE_SECONDS = 4.0  # what takes less is not worth the further compilations
@@ -64,6 +68,28 @@ class Slicer:
         if self.mesh is not None:
             function = functools.partial(_on_each_device, self.mesh, function, ranks)
         return jax.jit(function, donate_argnums=donated)
+
+
+class SlicedJit(Jit[Answer]):
+    """A bounded `jit` whose long calls run in slices, unless they are being transformed."""
+
+    def __call__(self, /, *arguments: object, **named: object) -> Answer:
+        jitted, leaves = self._find(*self._split(arguments, named))
+        if checks.is_transformed(leaves):
+            return jitted(*leaves)
+        known, key = _cuts.setdefault(jitted, {}), (platform.current_device(), *map(jax.typeof, leaves))
+        if key not in known:
+            traced, slicer = jitted.trace(*leaves), Slicer(Processor.of())
+            is_long = slicer.seconds(traced.jaxpr.eqns) > WHOLE_SECONDS
+            known[key] = (slicer.cut(traced.jaxpr), jax.tree.structure(traced.out_info)) if is_long else None
+        if (cut := known[key]) is None:
+            return jitted(*leaves)
+        sliced, structure = cut
+        return jax.tree.unflatten(structure, sliced(cast(Arrays, leaves), lambda seconds: None))
+
+
+_cuts: weakref.WeakKeyDictionary[object, dict[Hashable, tuple["Sliced", PyTreeDef] | None]]
+_cuts = weakref.WeakKeyDictionary()
 
 
 def pruned(jaxpr: Jaxpr) -> Jaxpr:

@@ -5,8 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import lattice as lt
 from lattice.simulation import slices
 from lattice.simulation.estimate import Processor, operations_of
+from tests.systems import Linear
 
 GPU = Processor(None)
 
@@ -84,3 +86,26 @@ def test_a_step_does_not_cost_the_whole_buffer_that_it_writes_to():
         )
 
     assert write(10**9) == write(10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("optimizer", [None, "lbfgs"])
+def test_a_fit_in_slices(optimizer, monkeypatch, unoptimised):
+    """x' = a x + 1 settles at 1 / (1 - a)."""
+    heard, call = [], slices._Slice.__call__
+    monkeypatch.setattr(slices._Slice, "__call__", lambda *arguments: heard.append(1) or call(*arguments))
+    monkeypatch.setattr(slices, "SLICE_SECONDS", 2e-6)
+    monkeypatch.setattr(slices, "WHOLE_SECONDS", 8e-6)
+    result = lt.fit(
+        lt.Network(Linear(a=0.6), drive=lt.Pulse(1, start=0, duration=10**4)),
+        {"end": 1 / (1 - 0.5)},
+        params=["a"],
+        bounds={"a": (0.1, 0.9)},
+        steps=1000,
+        record={},
+        measure=lambda run: {"end": run.state["x"]},
+        optimizer=optimizer and pytest.importorskip("optax").lbfgs(),
+        backend="xla",
+    )
+    assert result.system.model.a == pytest.approx(0.5, abs=1e-4)
+    assert len(heard) > 100

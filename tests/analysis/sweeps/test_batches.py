@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 
@@ -39,6 +40,19 @@ def test_many_cores_are_filled_and_no_more(monkeypatch):
     monkeypatch.setattr(estimate, "usable_cores", lambda: 64)
     assert batches_of(LATTICE, 100, 10**5).size == 8
     assert batches_of(lt.Rulkov(), 2**16, 10**9).size == 64 * 8
+
+
+def test_a_fused_run_of_minutes_has_slices_of_seconds(monkeypatch):
+    monkeypatch.setattr(estimate, "usable_cores", lambda: 2)
+    batches, heard = batches_of(LATTICE, 100, 10**6), []
+    monkeypatch.setattr(slices._Slice, "__call__", shapes_only)
+    batches._sliced(jax.tree.leaves((batches.traced.consts, batches.system, np.ones(1))), heard.append)
+    assert max(heard) < 4 < 100 < sum(heard)
+
+
+def shapes_only(piece, arguments, report):
+    report(piece.seconds)
+    return [np.zeros(x.shape, x.dtype) for x in jax.eval_shape(piece.run, *arguments)]
 
 
 @pytest.fixture
