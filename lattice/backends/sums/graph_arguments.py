@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 from lattice.backends.sums.graph_tables import Tabulated, form_of, tables_of
-from lattice.core import checks
+from lattice.core import checks, platform
 from lattice.core.arrays import Shape, Tree
 from lattice.core.component import PART, STATIC, Part, with_fields
 from lattice.core.operators import Operator, Wiring
@@ -82,14 +82,15 @@ def _on_device(weights: np.ndarray) -> jax.Array:
     """Weights that cannot change get the same copy each time, so that their tables are made only once."""
     if weights.flags.writeable or not weights.flags.owndata:
         return jax.device_put(weights)
-    key = id(weights), jax.dtypes.canonicalize_dtype(weights.dtype)
+    key = id(weights), jax.dtypes.canonicalize_dtype(weights.dtype), platform.current_device()
     if key not in _copies:
         _copies[key] = jax.device_put(weights.copy())  # which must not keep the original alive
         weakref.finalize(weights, _copies.pop, key, None)
     return _copies[key]
 
 
-_copies: dict[tuple[int, object], jax.Array] = {}  # by the identity of the weights, and their type in JAX
+# By the identity of the weights, their type in JAX, and the device.
+_copies: dict[tuple[int, object, jax.Device], jax.Array] = {}
 
 
 class _Packed(NamedTuple, Generic[Tree]):
@@ -131,13 +132,14 @@ def _tabulate(graph: Graph, form: type[Tabulated]) -> Tabulated:
     made = _made.setdefault(graph._wiring, {})
     for key in [key for key, (alive, _) in list(made.items()) if alive() is None]:
         made.pop(key, None)
-    if (key := (form, id(owner))) not in made:
+    if (key := (form, id(owner), platform.current_device())) not in made:
         known = None if weights is None else np.asarray(weights)
         made[key] = weakref.ref(owner), jax.device_put(form.as_arguments(tables, known))
     return made[key][1]
 
 
-_Made = dict[tuple[type, int], tuple[Callable[[], object], Tabulated]]  # by form and identity of the weights
+# By form, identity of the weights, and device.
+_Made = dict[tuple[type, int, jax.Device], tuple[Callable[[], object], Tabulated]]
 _made: weakref.WeakKeyDictionary[Wiring, _Made] = weakref.WeakKeyDictionary()
 
 
