@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends.xla import repeat
-from lattice.core import checks
+from lattice.core import checks, platform
 from lattice.core.arrays import Array, Parameter, State, Values
 from lattice.core.layout import Kind
 from lattice.core.precision import widest
@@ -192,7 +192,10 @@ class Windows:
             return (rule.nudge(state, target), count), self.present_of(state)
 
         (state, _), states = jax.lax.scan(
-            jax.checkpoint(one_sample, prevent_cse=False), (state, self.first_step(index)), targets
+            jax.checkpoint(one_sample, prevent_cse=False),
+            (state, self.first_step(index)),
+            targets,
+            unroll=_unrolling(self.every),
         )
         return state, states
 
@@ -210,7 +213,7 @@ class Windows:
 
         first = {name: jnp.stack([x, x]) for name, x in state.items()}, self.first_step(index)
         branches = self.branches(self.window(index).numbers.ravel(), horizon)
-        (last, _), both = jax.lax.scan(one_sample, first, (targets, branches))
+        (last, _), both = jax.lax.scan(one_sample, first, (targets, branches), unroll=_unrolling(self.every))
         nudged, free = ({name: x[:, lane] for name, x in both.items()} for lane in (0, 1))
         return {name: x[0] for name, x in last.items()}, nudged, free
 
@@ -221,7 +224,12 @@ class Windows:
         def one_step(held: Clocked) -> tuple[Clocked, None]:
             return (rule.step(*held)[0], held[1] + 1), None
 
-        return repeat(one_step, held, self.every, reversible=True)[0]
+        return repeat(one_step, held, self.every, _unrolling(1), reversible=True)[0]
+
+
+def _unrolling(steps: int) -> int:
+    """The turns of so many steps to put in one. On a GPU, a loop of single steps copies the state at each."""
+    return 2 if steps == 1 and not platform.on_cpu() else 1
 
 
 def fitted_samples(samples: int, holdout: float) -> int:
