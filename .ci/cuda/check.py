@@ -4,29 +4,30 @@ import argparse
 import os
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 
 import hlo
 import jax
-import numpy as np
-from jax.experimental import topologies
-from programs import PROGRAMS, Job, Program
+from jax.sharding import NamedSharding, PartitionSpec
+from programs import PROGRAMS, Job, Program, gpus
 
-from lattice.core import platform
+from tests.pretend_gpu import pretend_gpu
 
-FIGURES = ("kernels", "launches", "copies", "atomics", "tf32")
+FIGURES = ("kernels", "launches", "copies", "atomics", "tf32", "collectives", "gathered")
 
 
-def compile_for(device: Any, job: Job) -> str:
-    """The optimised program, as text."""
-    sharding = jax.sharding.SingleDeviceSharding(device)
+def compiled(job: Job) -> str:
+    """The optimised program, as text. Its arguments are split as they are on the virtual devices."""
 
     def describe(leaf: Any) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(np.shape(leaf), np.asarray(leaf).dtype, sharding=sharding)
+        kind, spec = jax.typeof(leaf), getattr(getattr(leaf, "sharding", None), "spec", PartitionSpec())
+        sharding = NamedSharding(gpus(job.devices), spec)
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, sharding=sharding, weak_type=kind.weak_type)
 
-    return jax.jit(job.function).lower(*jax.tree.map(describe, job.arguments)).compile().as_text()
+    function = job.function if isinstance(job.function, jax.stages.Wrapped) else jax.jit(job.function)
+    return function.lower(*jax.tree.map(describe, job.arguments)).compile().as_text()
 
 
 def fault(program: Program, figures: dict[str, float]) -> str | None:
@@ -46,22 +47,20 @@ def main() -> int:
     args = parser.parse_args()
     if not (programs := [program for program in PROGRAMS if args.only in program.name]):
         parser.error(f'no program has "{args.only}" in its name')
-    target = Path(__file__).with_name("rtx_a6000.txtpb").read_text()
-    device = topologies.get_topology_desc("a6000", "cuda", target_config=target, topology="1x1x1").devices[0]
 
-    print(f"{f'Per step, JAX {jax.__version__}':32}" + "".join(f"{name:>10}" for name in FIGURES))
+    print(f"{f'Per step, JAX {jax.__version__}':32}" + "".join(f"{name:>12}" for name in FIGURES))
     failed = False
     for program in programs:
-        with mock.patch.object(platform, "on_cpu", return_value=False):
+        with pretend_gpu(host=False):
             job = program.job()
-            text = compile_for(device, job)
+            text = compiled(job)
         if args.dump:
             args.dump.mkdir(parents=True, exist_ok=True)
             (args.dump / f"{program.name}.hlo").write_text(text)
         totals = hlo.count(text, job.cells)
         figures = {name: totals[name] / job.steps for name in FIGURES}
         problem = fault(program, figures)
-        row = "".join(f"{value:10.3f}" for value in figures.values())
+        row = "".join(f"{value:12.3f}" for value in figures.values())
         print(f"{program.name:32}{row}  {f'FAILED: {problem}' if problem else 'ok'}", flush=True)
         failed |= bool(problem)
     return int(failed)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 # Operations that only name or move pointers, and so launch nothing.
 _FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "after-all"}
 _CONTROL = {"while", "call", "conditional"}
+_COLLECTIVE = re.compile(r"(all-gather|all-reduce|all-to-all|collective-\w+|reduce-scatter)(-start)?")
 
 
 class Instruction(NamedTuple):
@@ -23,7 +24,8 @@ def count(text: str, cells: int) -> Counter[str]:
     Returns:
         "launches": all kernels and copies. "kernels": those that read or write at least `cells` values.
         "copies": those of the latter that only copy. "atomics": scatters of floats to places that may
-        coincide. "tf32": float32 matrix products at less than full precision.
+        coincide. "tf32": float32 matrix products at less than full precision. "collectives": exchanges
+        between devices. "gathered": those that move at least `cells` values, which count outside loops too.
     """
     computations, results, entry = _parse(text)
 
@@ -34,7 +36,7 @@ def count(text: str, cells: int) -> Counter[str]:
         return _names(" ".join(lists))
 
     def parts(instruction: Instruction) -> Iterator[Instruction]:
-        if instruction.operation != "fusion":
+        if instruction.operation not in ("fusion", "async-start"):
             yield instruction
             return
         for name in called(instruction):
@@ -45,6 +47,8 @@ def count(text: str, cells: int) -> Counter[str]:
     def walk(name: str, times: int, looping: bool) -> None:
         for instruction in computations[name]:
             result, operation, rest = instruction
+            exchanges = [part for part in parts(instruction) if _COLLECTIVE.fullmatch(part.operation)]
+            totals["gathered"] += times * sum(_largest(part.result) >= cells for part in exchanges)
             if operation == "while":
                 trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', rest)
                 if not trips:
@@ -62,6 +66,7 @@ def count(text: str, cells: int) -> Counter[str]:
                 totals["copies"] += times * (large and all(i.operation.startswith("copy") for i in inside))
                 totals["atomics"] += times * sum(map(_is_atomic, inside))
                 totals["tf32"] += times * sum(map(_is_tf32, inside))
+                totals["collectives"] += times * len(exchanges)
 
     totals: Counter[str] = Counter()
     walk(entry, 1, False)
