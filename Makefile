@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # The peers of `make bench` live apart. Brian2 2.11 wants a recent Python.
 PEERS_PYTHON ?= python3.13
 PEERS ?= .venv-peers
+# With an NVIDIA driver, `make bench` installs JAX for its CUDA. Choose with CUDA=12 or 13, or none with CUDA=.
+CUDA := $(shell nvidia-smi 2>/dev/null | awk -F 'CUDA Version: ' '$$2 + 0 >= 12 { print ($$2 + 0 >= 13 ? 13 : 12) }')
 
 .PHONY: demo test lint bench
 
@@ -20,20 +22,29 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo --no-cache
 
-bench: $(VENV)/.installed $(PEERS)/.installed
-	$(BIN)/python -m benchmarks.compare --peers $(PEERS)/bin/python $(ARGS)
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.dense
-	$(BIN)/python -m benchmarks.regions --peers $(PEERS)/bin/python
-	$(BIN)/python -m benchmarks.mackey_glass $(PEERS)/bin/python
-	$(BIN)/python -m benchmarks.spiking --peers $(PEERS)/bin/python
-	$(BIN)/python -m benchmarks.gradients --peers $(PEERS)/bin/python
-	$(BIN)/python -m benchmarks.beside_the_fast_path
-	$(BIN)/python -m benchmarks.against_numpy
+# One benchmark that fails does not stop the others.
+bench: $(VENV)/.installed$(if $(CUDA),-cuda$(CUDA)) $(PEERS)/.installed$(CUDA)
+	@status=0; peers=$(PEERS)/bin/python; \
+	run() { echo; echo "== $$*"; $(BIN)/python -m "$$@" || status=1; }; \
+	run benchmarks.compare --peers $$peers $(ARGS); \
+	(unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE; run benchmarks.dense; exit $$status) || status=1; \
+	run benchmarks.regions --peers $$peers; \
+	run benchmarks.mackey_glass $$peers; \
+	run benchmarks.spiking --peers $$peers; \
+	run benchmarks.gradients --peers $$peers; \
+	run benchmarks.beside_the_fast_path; \
+	run benchmarks.against_numpy; \
+	exit $$status
 
-$(PEERS)/.installed:
-	$(PEERS_PYTHON) -m venv $(PEERS)
-	$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys jitcdde diffrax jaxley setuptools
+# The benchmarks leave out a peer that could not be installed, and say so.
+$(PEERS)/.installed$(CUDA):
+	-$(PEERS_PYTHON) -m venv $(PEERS)
+	-$(PEERS)/bin/pip install brainpy brian2 numba pynamicalsys jitcdde diffrax jaxley setuptools \
+		$(if $(CUDA),"jax[cuda$(CUDA)]") && touch $@
 	-$(PEERS)/bin/pip install nest-simulator
+
+$(VENV)/.installed-cuda%: $(VENV)/.installed
+	$(BIN)/pip install --editable ".[cuda$*]"
 	touch $@
 
 $(BIN)/pip:

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import hardware, interleave, verdict
+from benchmarks.harness import interleave
+from benchmarks.places import Place, each_place
 from lattice.core.arrays import Parameter, State
 from lattice.core.system import System
 
@@ -177,22 +178,26 @@ def _with_xla(case: Case) -> Callable[[np.ndarray], jax.Array]:
     return jax.jit(jax.grad(lambda start: jnp.sum(run(start) ** 2) / 2) if case.differentiated else run)
 
 
+def measure(place: Place, name: str, case: Case) -> None:
+    random = np.random.default_rng(0)
+    start = np.stack([random.uniform(*ends, case.shape) for ends in case.ranges.values()])
+    runs = {"xla": _with_xla(case), "NumPy": case.with_numpy}
+    if not (error := np.mean(np.abs(runs["xla"](start) - runs["NumPy"](start)))) < case.tolerance:
+        sys.exit(f"{name}: the results differ by {error}")
+    seconds = interleave({side: functools.partial(run, start) for side, run in runs.items()}, 3)
+    ours, theirs = (1e6 * statistics.median(times) / STEPS for times in seconds.values())
+    place.verdict(f"{name}, {ours:.0f} us a step, xla / NumPy", ours / theirs, most=1)
+
+
 def main() -> None:
     cases, parser = _cases(), argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(cases)}; by default all")
     chosen = parser.parse_args().cases
     if unknown := set(chosen) - set(cases):
         parser.error(f"there is no case {min(unknown)}; choose from {', '.join(cases)}")
-    print(hardware())
-    for name in chosen or cases:
-        case, random = cases[name], np.random.default_rng(0)
-        start = np.stack([random.uniform(*ends, case.shape) for ends in case.ranges.values()])
-        runs = {"xla": _with_xla(case), "NumPy": case.with_numpy}
-        if not (error := np.mean(np.abs(runs["xla"](start) - runs["NumPy"](start)))) < case.tolerance:
-            sys.exit(f"{name}: the results differ by {error}")
-        seconds = interleave({side: functools.partial(run, start) for side, run in runs.items()}, 3)
-        ours, theirs = (1e6 * statistics.median(times) / STEPS for times in seconds.values())
-        verdict(f"{name}, {ours:.0f} us a step, xla / NumPy", ours / theirs, most=1)
+    for place in each_place():
+        for name in chosen or cases:
+            measure(place, name, cases[name])
 
 
 if __name__ == "__main__":

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import hardware, interleave, spread, verdict
+from benchmarks.harness import interleave, spread
+from benchmarks.places import Place, each_place
 from lattice.core.arrays import State
 from lattice.recorders.base import Recorder
 
@@ -58,26 +59,32 @@ def cases() -> dict[str, Case]:
     }
 
 
-def run(case: Case, state: State) -> jax.Array:
-    options = {"state": state, "record": case.record, "backend": "fused", "progress": False}
+def run(case: Case, state: State, backend: str) -> jax.Array:
+    options = {"state": state, "record": case.record, "backend": backend, "progress": False}
     return lt.simulate(case.system, steps=STEPS, **options).state["x"]
 
 
-def main(words: list[str]) -> None:
+def measure(place: Place, words: list[str]) -> None:
     every = cases()
     chosen = {name: case for name, case in every.items() if any(word in name for word in words or [""])}
     chosen = {case.baseline: every[case.baseline] for case in chosen.values()} | chosen
     state = lt.simulate(every["plain"].system, steps=4000, seed=0).state
-    seconds = interleave({name: functools.partial(run, case, state) for name, case in chosen.items()}, ROUNDS)
-    print(hardware(), f"\nMilliseconds for {STEPS} steps: median (range) of {ROUNDS} rounds\n")
+    runs = {name: functools.partial(run, case, state, place.backend) for name, case in chosen.items()}
+    seconds = interleave(runs, ROUNDS)
+    print(f"Milliseconds for {STEPS} steps: median (range) of {ROUNDS} rounds\n")
     for name, times in seconds.items():
         print(f"{name}: {spread([1e3 * time for time in times])}")
     print()
     for name, case in chosen.items():
         if case.most < np.inf:
             ratio = float(np.median(np.divide(seconds[name], seconds[case.baseline])))
-            verdict(f"{name} / {case.baseline}", ratio, most=case.most)
+            place.verdict(f"{name} / {case.baseline}", ratio, most=case.most)
+
+
+def main() -> None:
+    for place in each_place():
+        measure(place, sys.argv[1:])
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    main()

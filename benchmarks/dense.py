@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import hardware, interleave, spread, verdict
+from benchmarks.harness import interleave, spread, verdict
+from benchmarks.places import Place, each_place
 from lattice.backends.sums import graph_tables
 from lattice.core.arrays import State
 
@@ -49,12 +50,16 @@ def by_numpy(weights: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
     return x
 
 
-def against_numpy() -> None:
+def _backends(place: Place) -> tuple[str, ...]:
+    return ("fused", "xla") if place.is_cpu else ("xla",)
+
+
+def against_numpy(place: Place) -> None:
     weights, start = random_weights(CELLS), np.linspace(-1, 1, CELLS)
     begin = time.perf_counter()
     net = network(weights)
     print(f"Building the network takes {time.perf_counter() - begin:.2f} s.\n")
-    for backend in "fused", "xla":
+    for backend in _backends(place):
         np.testing.assert_allclose(
             by_lattice(net, start, 5, backend), by_numpy(weights, start, 5), atol=1e-12
         )
@@ -63,20 +68,21 @@ def against_numpy() -> None:
     contenders = {name: functools.partial(by_numpy, w, start, STEPS) for name, w in products.items()}
     seconds = interleave(contenders)
     # These do not take turns with BLAS, whose threads go on spinning after a call.
-    seconds |= interleave({b: functools.partial(by_lattice, net, start, STEPS, b) for b in ("fused", "xla")})
+    seconds |= interleave({b: functools.partial(by_lattice, net, start, STEPS, b) for b in _backends(place)})
     print("| | Step, µs |\n|---|---|")
     for name, times in seconds.items():
         print(f"| {name} | {spread([1e6 * t / STEPS for t in times])} |")
     best = min(statistics.median(seconds[name]) for name in products)
     print(f"\nxla: dense network, times NumPy: {best / statistics.median(seconds['xla']):.2f}")
-    verdict("fused: dense network, times NumPy", best / statistics.median(seconds["fused"]), least=0.9)
+    if place.is_cpu:
+        verdict("fused: dense network, times NumPy", best / statistics.median(seconds["fused"]), least=0.9)
 
 
-def crossover() -> None:
+def crossover(place: Place) -> None:
     densities = (0.05, 0.1, 0.2, 0.3)
     print("The time of a step with a list of edges, over that with a matrix, by density.\n")
     print("| Back end | Cells | " + " | ".join(map(str, densities)) + " |\n" + "|---" * 6 + "|")
-    for backend in "fused", "xla":
+    for backend in _backends(place):
         for n in 200, 2000:
             ratios = [_list_over_matrix(n, density, backend) for density in densities]
             print(f"| {backend} | {n:,} | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |")
@@ -95,8 +101,9 @@ def _list_over_matrix(n: int, density: float, backend: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--crossover", action="store_true")
-    print(hardware(), "\n")
-    crossover() if parser.parse_args().crossover else against_numpy()
+    measure = crossover if parser.parse_args().crossover else against_numpy
+    for place in each_place():
+        measure(place)
 
 
 if __name__ == "__main__":

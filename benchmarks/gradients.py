@@ -1,7 +1,8 @@
 """What a gradient costs: python -m benchmarks.gradients [ROW ...] [--peers PYTHON]
 
-Each row is timed as a multiple of the same system's plain fused run. With --peers, which names an interpreter
-that has diffrax and Jaxley, it is also timed against those and plain JAX, and the gradients must agree.
+Each row is timed as a multiple of the same system's plain run, on `fused` or on a GPU. With --peers, which
+names an interpreter that has diffrax and Jaxley, it is also timed against those and plain JAX, and the
+gradients must agree.
 """
 
 import argparse
@@ -23,9 +24,11 @@ import numpy as np
 
 import lattice as lt
 from benchmarks.gradient_tools.with_jax import Arrays, Problem
-from benchmarks.harness import hardware, interleave, spread, verdict
+from benchmarks.harness import interleave, spread
+from benchmarks.places import Place, each_place
 from lattice.core.system import System
 
+PEERS = {"JAX": "jax", "diffrax": "diffrax", "Jaxley": "jaxley"}
 FINE_DT = 0.0005  # ms. Jaxley's scheme is of first order, so its gradient is checked with steps this short.
 
 
@@ -36,6 +39,13 @@ class Row(NamedTuple):
     system: System
     problem: Problem
     target: float
+
+
+class Peers(NamedTuple):
+    """An interpreter, and the tools that it has."""
+
+    python: str
+    tools: list[str]
 
 
 def _uniform(shape: tuple[int, ...], **ranges: tuple[float, float]) -> Arrays:
@@ -103,37 +113,42 @@ def gradient_of(row: Row, backend: str) -> Callable[[], Arrays]:
     return functools.partial(gradient, row.problem.parameters, row.problem.start)
 
 
-def time_ours(row: Row, backend: str, rounds: int) -> tuple[float, Arrays]:
+def time_ours(place: Place, row: Row, backend: str, rounds: int) -> tuple[float, Arrays]:
     """Print the row, and return the seconds of a gradient and its value."""
     problem, gradient = row.problem, gradient_of(row, backend)
     begin = time.perf_counter()
     found = jax.block_until_ready(gradient())
     first = time.perf_counter() - begin
     plain = functools.partial(
-        jax.jit(functools.partial(loss, row, "fused")), problem.parameters, problem.start
+        jax.jit(functools.partial(loss, row, place.backend)), problem.parameters, problem.start
     )
     seconds = interleave({"plain run": plain, "gradient": gradient}, rounds)
     print(f"\n{row.title}, {problem.steps:,} steps")
     for name, times in seconds.items():
         print(f"{name}: {spread([1000 * each for each in times])} ms")
     run, ours = map(statistics.median, seconds.values())
-    verdict("gradient / plain run", ours / run, most=row.target)
-    verdict("seconds to compile it", first - ours, most=8)
+    place.verdict("gradient / plain run", ours / run, most=row.target)
+    place.verdict("seconds to compile it", first - ours, most=8)
     return ours, found
 
 
-def compare(row: Row, backend: str, ours: tuple[float, Arrays], python: str, rounds: int) -> None:
+def compare(
+    place: Place, row: Row, backend: str, ours: tuple[float, Arrays], peers: Peers, rounds: int
+) -> None:
     """Print each peer's time as a multiple of ours. Stop if its gradient is another."""
     problem = jax.device_get(row.problem)
     jobs = [(tool, problem, rounds) for tool in ("JAX", "diffrax")]
     if problem.name == "hodgkin-huxley":
         jobs += [("Jaxley", problem, rounds), ("Jaxley", problem._replace(dt=FINE_DT), 0)]
-    command = [python, "-m", "benchmarks.gradient_tools.worker"]
-    done = subprocess.run(command, input=pickle.dumps(jobs), stdout=subprocess.PIPE, check=True)
+    jobs = [job for job in jobs if job[0] in peers.tools]
+    command = [peers.python, "-m", "benchmarks.gradient_tools.worker"]
+    done = subprocess.run(
+        command, input=pickle.dumps(jobs), env=place.environment, stdout=subprocess.PIPE, check=True
+    )
     for (tool, asked, _), answer in zip(jobs, json.loads(done.stdout.splitlines()[-1])):
         if answer["seconds"]:
             print(f"{tool}: {spread([1000 * each for each in answer['seconds']])} ms")
-            verdict(f"{tool} / neurolattice", statistics.median(answer["seconds"]) / ours[0], least=1)
+            place.verdict(f"{tool} / neurolattice", statistics.median(answer["seconds"]) / ours[0], least=1)
         if tool != "Jaxley":
             _check(tool, answer["gradient"], ours[1], 1e-7)
         elif asked.dt == FINE_DT:
@@ -151,19 +166,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; by default all")
     parser.add_argument("--peers", metavar="PYTHON")
-    parser.add_argument("--backend", default="auto", help="of the gradient")
+    parser.add_argument("--backend", default="auto", help="of the gradient on the CPU")
     parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args()
     if unknown := set(options.rows) - set(ROWS):
         parser.error(f"there is no row {min(unknown)}; choose from {', '.join(ROWS)}")
-    print(hardware())
     with tempfile.TemporaryDirectory() as empty:
         os.environ["LATTICE_CACHE"] = empty  # so that the first gradient compiles its kernels
-        for name in options.rows or ROWS:
-            row = ROWS[name]()
-            ours = time_ours(row, options.backend, options.rounds)
-            if options.peers:
-                compare(row, options.backend, ours, options.peers, options.rounds)
+        for place in each_place():
+            peers = Peers(options.peers, place.peers_present(options.peers, PEERS))
+            backend = options.backend if place.is_cpu else "xla"
+            for name in options.rows or ROWS:
+                row = ROWS[name]()
+                ours = time_ours(place, row, backend, options.rounds)
+                if peers.tools:
+                    compare(place, row, backend, ours, peers, options.rounds)
 
 
 if __name__ == "__main__":

@@ -94,10 +94,11 @@ def fresh_process(code: str, **environment: str) -> dict[str, Any]:
 
 def hardware() -> str:
     """The machine, in a line."""
+    from lattice_kernels import usable_cores  # the peers import this module too, and lack that one
+
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    device = jax.devices()[0]
+    cores, device = usable_cores(), jax.devices()[0]
     gpu = "" if device.platform == "cpu" else f", {device.device_kind}"
     processor = named[1] if named else platform.processor()
     return f"{processor}, {cores} cores{gpu}, Python {platform.python_version()}, JAX {jax.__version__}"

@@ -89,17 +89,26 @@ def _cheapest(name: str, run: Callable, settings: Sequence[float], reference: np
 
 
 def main(peers: str) -> None:
-    from benchmarks.harness import hardware, verdict
+    import jax
 
-    print(hardware())
-    for delay in DELAYS:
-        reference = with_neurolattice(delay, STEPS[-1], 10 * DURATION)
-        print(f"delay {delay:g}: reference {np.round(reference, 4)}")
-        peer = functools.partial(_ask_peer, peers, delay)
-        _cheapest("JiTCDDE at its finest, rtol", peer, PEER_TOLERANCES[-1:], reference)
-        theirs = _cheapest("JiTCDDE, rtol", peer, PEER_TOLERANCES, reference)
-        ours = _cheapest("neurolattice, dt", functools.partial(_time_own, delay), STEPS, reference)
-        verdict(f"Mackey-Glass with delay {delay:g}, times as fast as JiTCDDE", theirs / ours, least=1)
+    from benchmarks.harness import hardware
+    from benchmarks.places import places
+
+    cpu = places()[0]
+    print(f"{hardware()}\n\nOn the CPU alone, since one cell is no work for a GPU:")
+    has_peer = bool(cpu.peers_present(peers, {"JiTCDDE": "jitcdde"}))
+    with jax.default_device(cpu.device):
+        for delay in DELAYS:
+            reference = with_neurolattice(delay, STEPS[-1], 10 * DURATION)
+            print(f"delay {delay:g}: reference {np.round(reference, 4)}")
+            ours = _cheapest("neurolattice, dt", functools.partial(_time_own, delay), STEPS, reference)
+            if has_peer:
+                peer = functools.partial(_ask_peer, peers, delay)
+                _cheapest("JiTCDDE at its finest, rtol", peer, PEER_TOLERANCES[-1:], reference)
+                theirs = _cheapest("JiTCDDE, rtol", peer, PEER_TOLERANCES, reference)
+                cpu.verdict(
+                    f"Mackey-Glass with delay {delay:g}, times as fast as JiTCDDE", theirs / ours, least=1
+                )
 
 
 if __name__ == "__main__":

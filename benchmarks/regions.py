@@ -16,7 +16,8 @@ import jax
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import HERE, hardware, interleave, spread, verdict
+from benchmarks.harness import HERE, interleave, spread
+from benchmarks.places import Place, each_place, places
 
 REGIONS, DT, SPEED = 94, 0.1, 10.0
 STEPS, SWEEP_STEPS = 40_000, 2_000
@@ -40,10 +41,14 @@ def by_numba(peers: str, inputs: dict[str, np.ndarray]) -> dict[str, dict[str, l
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "inputs.npz"), allow_pickle=False, **inputs)
         command = [os.path.abspath(peers), str(HERE / "regions_numba.py"), str(path)]
-        return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+        return json.loads(
+            subprocess.run(command, env=places()[0].environment, stdout=subprocess.PIPE, check=True).stdout
+        )
 
 
-def compare(peers: str, g: np.ndarray, mu: np.ndarray, steps: int, target: float) -> None:
+def compare(
+    place: Place, peers: str | None, g: np.ndarray, mu: np.ndarray, steps: int, target: float
+) -> None:
     data = brain()
     wiring = lt.graph(data["weights"], rows="target")
     link = lt.Electrical(wiring, g=0.2, delay=data["delays"])
@@ -51,32 +56,34 @@ def compare(peers: str, g: np.ndarray, mu: np.ndarray, steps: int, target: float
 
     def end(g: jax.Array, mu: jax.Array) -> jax.Array:
         state = {"x": data["x"], "y": data["y"]}
-        options = {"steps": steps, "dt": DT, "integrator": "heun", "backend": "fused"}
+        options = {"steps": steps, "dt": DT, "integrator": "heun", "backend": place.backend}
         return lt.simulate(net.replace(g=g, mu=mu), state=state, **options).state["x"]
 
     many = jax.jit(jax.vmap(end))
     run = (lambda: many(g, mu)) if len(g) > 1 else (lambda: end(g[0], mu[0])[None])
     seconds = interleave({"neurolattice": run})
-    for name, found in by_numba(
-        peers, data | {"g": g, "mu": mu, "steps": np.array(steps), "dt": np.array(DT)}
-    ).items():
+    inputs = data | {"g": g, "mu": mu, "steps": np.array(steps), "dt": np.array(DT)}
+    for name, found in (by_numba(peers, inputs) if peers else {}).items():
         np.testing.assert_allclose(run(), found["x"], atol=1e-8)
         seconds[name] = found["seconds"]
     print(f"\n| {len(g)} at a time | Step of one, µs |\n|---|---|")
     for name, times in seconds.items():
         print(f"| {name} | {spread([1e6 * t / steps / len(g) for t in times])} |")
     ours, *others = map(statistics.median, seconds.values())
-    verdict("Against the fastest Numba loop", min(others) / ours, least=target)
+    if others:
+        place.verdict("Against the fastest Numba loop on the CPU", min(others) / ours, least=target)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", required=True, help="a Python that has Numba")
+    parser.add_argument("--peers", help="a Python that has Numba")
     peers = parser.parse_args().peers
-    print(hardware())
-    compare(peers, np.array([0.2]), np.array([0.1]), STEPS, target=2)
+    if not places()[0].peers_present(peers, {"Numba": "numba"}):
+        peers = None
     g, mu = (values.ravel() for values in np.meshgrid(STRENGTHS, GROWTHS))
-    compare(peers, g, mu, SWEEP_STEPS, target=8)
+    for place in each_place():
+        compare(place, peers, np.array([0.2]), np.array([0.1]), STEPS, target=2)
+        compare(place, peers, g, mu, SWEEP_STEPS, target=8)
 
 
 if __name__ == "__main__":

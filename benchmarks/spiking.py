@@ -12,10 +12,14 @@ import subprocess
 import sys
 from typing import NamedTuple
 
-from benchmarks.harness import HERE, hardware, spread, verdict
+from lattice_kernels import usable_cores
+
+from benchmarks.harness import HERE, spread
+from benchmarks.places import Place, each_place, with_threads
 from benchmarks.spiking_tools.networks import NETWORKS
 
 OURS, PEERS = "neurolattice", ("brian2", "nest", "brainpy")
+IN_JAX = (OURS, "brainpy")  # which can run on a GPU
 TIMES_BRIAN2 = {"cuba": 3, "brunel": 10}
 
 
@@ -26,10 +30,15 @@ class Measurement(NamedTuple):
     peak_gb: float
 
 
-def measure(python: str, tool: str, network: str, threads: int, rounds: int) -> Measurement | None:
+def measure(
+    place: Place, python: str, tool: str, network: str, threads: int, rounds: int
+) -> Measurement | None:
     """Print a line, and return its figures unless the run failed or was wrong."""
     command = [python, "-m", "benchmarks.spiking_tools.worker", tool, network, str(threads), str(rounds)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=HERE.parent, check=False)
+    environment = place.environment | with_threads(threads)
+    done = subprocess.run(
+        command, env=environment, capture_output=True, text=True, cwd=HERE.parent, check=False
+    )
     label = f"{network:7}{tool:13}{threads:2} threads:"
     if done.returncode:
         print(label, "failed:", "".join(done.stderr.splitlines()[-1:]), flush=True)
@@ -45,7 +54,7 @@ def measure(python: str, tool: str, network: str, threads: int, rounds: int) -> 
     return found if right else None
 
 
-def compare(network: str, found: dict[str, list[Measurement]]) -> None:
+def compare(place: Place, network: str, found: dict[str, list[Measurement]]) -> None:
     """Print the ratios between the best medians."""
     best = {tool: min(statistics.median(m.seconds) for m in each) for tool, each in found.items() if each}
     if OURS not in best:
@@ -53,15 +62,15 @@ def compare(network: str, found: dict[str, list[Measurement]]) -> None:
     for peer in (peer for peer in PEERS if peer in best):
         name, ratio = f"{network}, times as fast as {peer}", best[peer] / best[OURS]
         if peer == "brian2":
-            verdict(name, ratio, least=TIMES_BRIAN2[network])
+            place.verdict(name, ratio, least=TIMES_BRIAN2[network])
         else:
             print(f"{name}: {ratio:.2f}")
     if network == "brunel":
-        verdict("brunel, peak memory in GB", max(m.peak_gb for m in found[OURS]), most=1.5)
+        place.verdict("brunel, peak memory of the host in GB", max(m.peak_gb for m in found[OURS]), most=1.5)
 
 
 def main() -> None:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = usable_cores()
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", default=sys.executable, help="a Python that has the other simulators")
     parser.add_argument("--tools", nargs="+", choices=(OURS, *PEERS), default=(OURS, *PEERS))
@@ -69,14 +78,21 @@ def main() -> None:
     parser.add_argument("--threads", nargs="+", type=int, default=sorted({1, max(cores // 2, 1), cores}))
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
-    print(hardware())
-    for network in options.networks:
-        found = {}
-        for tool in options.tools:
-            python = sys.executable if tool == OURS else os.path.abspath(options.peers)
-            runs = [measure(python, tool, network, threads, options.rounds) for threads in options.threads]
-            found[tool] = [run for run in runs if run]
-        compare(network, found)
+    peers, failed = os.path.abspath(options.peers), False
+    for place in each_place():
+        tools = [tool for tool in options.tools if place.is_cpu or tool in IN_JAX]
+        present = place.peers_present(peers, {tool: tool for tool in tools if tool != OURS})
+        pythons = {tool: sys.executable for tool in tools if tool == OURS} | dict.fromkeys(present, peers)
+        counts = options.threads if place.is_cpu else [max(options.threads)]
+        for network in options.networks:
+            found = {}
+            for tool, python in pythons.items():
+                runs = [measure(place, python, tool, network, threads, options.rounds) for threads in counts]
+                found[tool] = [run for run in runs if run]
+                failed |= tool == OURS and not all(runs)
+            compare(place, network, found)
+    if failed:
+        sys.exit(f"{OURS} failed, or gave a wrong rate")
 
 
 if __name__ == "__main__":

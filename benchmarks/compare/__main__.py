@@ -1,13 +1,18 @@
-"""Run each workload with each contender, in turns, and write the table and chart of docs/performance.md."""
+"""Run each workload with each contender, in turns, and write the table and chart of docs/performance.md.
+
+A machine with a GPU prints a table for each device, and leaves the docs as they are.
+"""
 
 import argparse
 import contextlib
+import functools
 import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,17 +21,25 @@ import numpy as np
 from benchmarks.compare import report
 from benchmarks.compare.workloads import OURS, WORKLOADS
 from benchmarks.harness import HERE
+from benchmarks.places import Place, each_place, places
 
 _PEERS = {"Numba": "numba", "BrainPy": "brainpy", "Brian2": "brian2", "pynamicalsys": "pynamicalsys"}
+_IN_JAX = (OURS, "JAX", "BrainPy", "Nearest", "Undelayed")  # which can run on a GPU
+_GPU_SECONDS = 0.2  # the least that a round takes there
 
 
-def measure(index: int, peers: str | None, rounds: int) -> dict[str, report.Figures]:
+class _ContenderError(Exception):
+    """A contender failed, or computed something else."""
+
+
+def measure(
+    index: int, place: Place, peers: str | None, absent: set[str], rounds: int
+) -> dict[str, report.Figures]:
     """The figures of each contender, after checking that all compute the same."""
     workload = WORKLOADS[index]
-    names = [name for name in workload.steps if peers or name not in _PEERS]
+    names = [name for name in workload.steps if name not in absent and (place.is_cpu or name in _IN_JAX)]
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        # Nothing is compiled beforehand, and several JAX processes must be able to share one GPU.
-        environment = os.environ | {"LATTICE_CACHE": folder, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        environment = place.environment | {"LATTICE_CACHE": folder}  # so nothing is compiled beforehand
         path, workers = Path(folder, "result.npy"), {}
 
         def ask(name: str, steps: int) -> Any:
@@ -39,7 +52,7 @@ def measure(index: int, peers: str | None, rounds: int) -> dict[str, report.Figu
                 )
             print(steps, file=workers[name].stdin, flush=True)
             if not (line := workers[name].stdout.readline()):
-                raise SystemExit(f"{name} failed at {workload.title}")
+                raise _ContenderError(f"{name} failed at {workload.title}")
             return json.loads(line)
 
         results, setup = {}, {}
@@ -49,15 +62,25 @@ def measure(index: int, peers: str | None, rounds: int) -> dict[str, report.Figu
             wanted = np.s_[:] if name != "pynamicalsys" else ~np.isnan(results[name])
             difference = workload.compare(np.abs(results[name] - results[OURS])[wanted])
             if name != workload.yardstick and not difference <= workload.tolerance:
-                raise SystemExit(f"{name} differs from {OURS} by {difference:.3g} at {workload.title}")
+                raise _ContenderError(f"{name} differs from {OURS} by {difference:.3g} at {workload.title}")
+        steps = {
+            name: workload.steps[name] if place.is_cpu else _steps_for_gpu(functools.partial(ask, name))
+            for name in names
+        }
         rates: dict[str, list[float]] = {name: [] for name in names}
         for _ in range(rounds + 1):
             for name in names:
-                answer = ask(name, workload.steps[name])
-                rates[name].append(
-                    answer["share"] * workload.cells * workload.steps[name] / answer["seconds"] / 1e6
-                )
+                answer = ask(name, steps[name])
+                rates[name].append(answer["share"] * workload.cells * steps[name] / answer["seconds"] / 1e6)
     return {name: report.Figures(rates[name][1:], setup[name]) for name in names}
+
+
+def _steps_for_gpu(ask: Callable[[int], Any]) -> int:
+    """The lengths for the CPU would take a GPU milliseconds on a lattice, and minutes on a short chain."""
+    steps = 100
+    while min(ask(steps)["seconds"] for _ in range(2)) < _GPU_SECONDS:  # the first call compiles
+        steps *= 10
+    return steps
 
 
 def _versions(peers: str) -> str:
@@ -77,14 +100,23 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=9)
     args = parser.parse_args()
     peers = args.peers and os.path.abspath(args.peers)
-    table = {}
-    for index, workload in enumerate(WORKLOADS):
-        if args.only in workload.title:
-            table[index] = measure(index, peers, args.rounds)
-            print(*report.rows(workload, table[index]), sep="\n", flush=True)
-    if not table:
+    if not (chosen := [index for index, workload in enumerate(WORKLOADS) if args.only in workload.title]):
         parser.error(f'no workload has "{args.only}" in its title')
-    if peers and not args.only:
+    failures = []
+    for place in each_place():
+        wanted = {name: module for name, module in _PEERS.items() if place.is_cpu or name in _IN_JAX}
+        absent, table = set(wanted) - set(place.peers_present(peers, wanted)), {}
+        print(*report.heading(args.rounds), sep="\n")
+        for index in chosen:
+            try:
+                table[index] = measure(index, place, peers, absent, args.rounds)
+            except _ContenderError as error:
+                failures.append(f"On {place.name}, {error}")
+                continue
+            print(*report.rows(WORKLOADS[index], table[index], place.is_cpu), sep="\n", flush=True)
+    if failures:
+        sys.exit("\n".join(failures))
+    if len(places()) == 1 and not absent and not args.only:
         rates = [statistics.median(table[index][OURS].rates) for index in (0, 1)]
         report.write(table, _versions(peers), report.limits(*rates), args.rounds)
 

@@ -4,7 +4,6 @@ import re
 import statistics
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from benchmarks.compare.workloads import OURS, WORKLOADS, Workload, staggered
@@ -22,13 +21,23 @@ class Figures(NamedTuple):
     setup: float
 
 
-def rows(workload: Workload, figures: dict[str, Figures]) -> list[str]:
+def heading(rounds: int) -> list[str]:
+    """What stands above the rows."""
+    return [
+        f"Rates are million cell updates a second: median (range) of {rounds} rounds.",
+        "",
+        "| Workload | Contender | Rate | Build and compile, s | Ours / theirs | Target |",
+        "|---|---|---|---|---|---|",
+    ]
+
+
+def rows(workload: Workload, figures: dict[str, Figures], with_targets: bool = True) -> list[str]:
     """A line per contender. Ratios are medians over the rounds, in each of which all ran in turn."""
     lines = []
     for name, own in figures.items():
         ratio = statistics.median(np.divide(figures[OURS].rates, own.rates))
         target = ""
-        for factor, among in workload.targets:
+        for factor, among in workload.targets if with_targets else ():
             present = [other for other in among if other in figures]
             if name == max(present, key=lambda other: statistics.median(figures[other].rates), default=None):
                 target = f"{factor:.2g}, {'met' if ratio >= factor else '**missed**'}"
@@ -39,8 +48,6 @@ def rows(workload: Workload, figures: dict[str, Figures]) -> list[str]:
 
 def limits(small: float, large: float) -> str:
     """What the processor allows a Rulkov step, beside our rates at 512x512 and 2048x2048."""
-    if jax.default_backend() != "cpu":
-        return ""
     library, count, arrays = c_library("limits"), 2**28, staggered(*np.ones((3, 2**24)))
     seconds = interleave(
         {
@@ -61,10 +68,7 @@ def write(table: dict[int, dict[str, Figures]], versions: str, limit: str, round
     """Put the results between the two marks of the page, and draw the chart."""
     lines = [
         f"{hardware()}. Peers: {versions}.",
-        f"Rates are million cell updates a second: median (range) of {rounds} rounds.",
-        "",
-        "| Workload | Contender | Rate | Build and compile, s | Ours / theirs | Target |",
-        "|---|---|---|---|---|---|",
+        *heading(rounds),
         *(line for index, figures in table.items() for line in rows(WORKLOADS[index], figures)),
         "",
         limit,

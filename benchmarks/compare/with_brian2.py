@@ -13,13 +13,15 @@ import numpy as np
 from benchmarks.compare import workloads as w
 from benchmarks.compare.workloads import Data, Job
 
+_THREADS = int(os.environ["OMP_NUM_THREADS"])
+
 
 def _job(build: Callable[[], list[Any]], variable: str, shape: tuple[int, ...]) -> Job:
     folder, built = tempfile.mkdtemp(), {}
     atexit.register(shutil.rmtree, folder)
     b2.set_device("cpp_standalone", build_on_run=False)
-    b2.prefs.devices.cpp_standalone.openmp_threads = os.process_cpu_count()
-    b2.prefs.devices.cpp_standalone.extra_make_args_unix = [f"-j{os.process_cpu_count()}"]
+    b2.prefs.devices.cpp_standalone.openmp_threads = _THREADS
+    b2.prefs.devices.cpp_standalone.extra_make_args_unix = [f"-j{_THREADS}"]
 
     def job(steps: int) -> tuple[np.ndarray, float]:
         if steps not in built:  # the length is part of the program

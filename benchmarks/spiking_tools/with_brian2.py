@@ -16,7 +16,7 @@ COMPILES_IN_FIRST_RUN = False
 def _begin(threads: int) -> None:
     b2.set_device("cpp_standalone", build_on_run=False)
     b2.prefs.devices.cpp_standalone.openmp_threads = threads if threads > 1 else 0  # 0 leaves OpenMP out
-    b2.prefs.devices.cpp_standalone.extra_make_args_unix = [f"-j{os.cpu_count()}"]
+    b2.prefs.devices.cpp_standalone.extra_make_args_unix = [f"-j{os.environ['OMP_NUM_THREADS']}"]
     b2.defaultclock.dt = DT * b2.ms
     b2.seed(0)
 
