@@ -112,6 +112,36 @@ ROWS = {
 }
 
 
+class Kind(NamedTuple):
+    """A small system whose step differs in kind from that of the rows."""
+
+    system: object
+    parameter: str
+    scheme: dict = {}  # noqa: RUF012
+
+
+EULER = {"dt": 0.1, "integrator": "euler"}
+HUB = [(source, 0) for source in range(1, 60)] + [(cell, cell + 1) for cell in range(59)]
+
+KINDS = {
+    "lone_cell": Kind(CELL, "I", {"dt": 0.1, "integrator": "rk4"}),
+    "map_in_3d": Kind(
+        lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((3, 2, 4), ("periodic", "no-flux", -1.0)), 0.05)),
+        "gap.g",
+    ),
+    "directed_chain": Kind(
+        lt.Network(CELL, gap=lt.Electrical(lt.chain(5, directed=True), 0.2)),
+        "gap.g",
+        {"dt": 0.1, "integrator": "heun"},
+    ),
+    "graph_with_a_hub": Kind(lt.Network(CELL, gap=lt.Electrical(lt.graph(HUB), 0.02)), "gap.g", EULER),
+    "all_to_all": Kind(lt.Network(CELL, field=lt.Additive(lt.all_to_all(5), 0.05)), "field.g", EULER),
+    "coupled_resets": Kind(
+        lt.Network(lt.IntegrateAndFire(I=3.0), gap=lt.Electrical(lt.ring(4), 0.2)), "gap.g", EULER
+    ),
+}
+
+
 class Case(NamedTuple):
     """Rows that share a network, and so a compilation."""
 

@@ -3,9 +3,12 @@
 A capability is a row in tests/capabilities.py, and a use is a function in `USES`.
 """
 
+import contextlib
 import os
 import subprocess
 import sys
+from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -14,12 +17,15 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import lattice as lt
+from lattice.backends import xla
+from lattice.core import platform
 from lattice.core.layout import TIMER
 from lattice.core.protocol import anatomy
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
-from tests.capabilities import GROUPS, ROWS, Case
+from tests.capabilities import GROUPS, KINDS, ROWS, Case
 from tests.models.catalogue import MODELS, network
+from tests.pretend_gpu import pretend_gpu
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -218,8 +224,61 @@ def on_two_devices(case):
     assert_same_end(run, case.network)
 
 
+class Seen(NamedTuple):
+    """What the package did on a pretended GPU."""
+
+    lines: set  # that were told that they are not on the CPU, as (file, number)
+    unrolled: set  # the factors of its loops
+
+
+_visit = jax.make_user_context(default_value=None)
+
+
+@contextlib.contextmanager
+def on_a_gpu():
+    """Everything within is traced anew, whatever ran before, and so can be seen to take its branch."""
+    seen, on_cpu, scan = Seen(set(), set()), platform.on_cpu, jax.lax.scan
+
+    def asked():
+        caller = sys._getframe(1)
+        seen.lines.add((Path(caller.f_code.co_filename), caller.f_lineno))
+        assert not on_cpu()
+        return False
+
+    def scanned(*arguments, **options):
+        seen.unrolled.add(options.get("unroll"))
+        return scan(*arguments, **options)
+
+    with (
+        pretend_gpu(host=False),
+        _visit(object()),
+        mock.patch.object(platform, "on_cpu", asked),
+        mock.patch.object(jax.lax, "scan", scanned),
+        mock.patch.object(xla, "fenced", side_effect=AssertionError("a GPU needs no fence")),
+    ):
+        yield seen
+
+
+def assert_all_close(found, expected, rtol=1e-9):
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=rtol, atol=1e-11), found, expected)
+
+
+def runs_on_a_gpu(system, **scheme):
+    """Two turns of the unrolled loop and a remainder, against the other back end."""
+    options = scheme | {"steps": 19, "record": {"trace": lt.Trace()}}
+    expected = lt.simulate(system, backend="fused", **options)
+    with on_a_gpu() as seen:
+        run = lt.simulate(system, **options)
+    assert (run.device, run.backend, 8 in seen.unrolled) == ("gpu", "xla", True)
+    assert_all_close((run.state, run["trace"]), (expected.state, expected["trace"]))
+
+
+def gpu_branches(case, folder):
+    runs_on_a_gpu(case.network, **SCHEME)
+
+
 QUICK = [back_ends]
-SLOW = [jit_vmap_grad, lyapunov, fixed_points, sweep, fit, save_and_load, checkpoint, devices]
+SLOW = [jit_vmap_grad, lyapunov, fixed_points, sweep, fit, save_and_load, checkpoint, devices, gpu_branches]
 USES = {use.__name__: use for use in QUICK + SLOW}
 
 
@@ -249,6 +308,81 @@ def test_every_capability_works(use, group, tmp_path):
 def test_or_is_refused_by_name(name, use, tmp_path):
     with pytest.raises(ValueError, match=ROWS[name].refused[use]):
         USES[use](Case({name: ROWS[name]}), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KINDS)
+def test_every_kind_of_system_takes_the_branches_for_a_gpu(name):
+    system, parameter, scheme = KINDS[name]
+    runs_on_a_gpu(system, **scheme)
+
+    def loss(value, backend="auto"):
+        state = lt.simulate(system.replace({parameter: value}), steps=9, backend=backend, **scheme).state
+        return jax.numpy.sin(ravel_pytree(state)[0]).sum()
+
+    at = system.parameters[parameter]
+    difference = (loss(at + 1e-6, "fused") - loss(at - 1e-6, "fused")) / 2e-6
+    with on_a_gpu() as seen:
+        slope = jax.jit(jax.grad(loss))(at)
+    assert 8 in seen.unrolled
+    assert float(slope) == pytest.approx(float(difference), rel=1e-5)
+    assert abs(slope) > 1e-3
+
+
+def tour(system, device):
+    """A result of each use that has a branch for a GPU."""
+
+    def median(state):
+        return jax.numpy.sort(state["x"].ravel())[5]
+
+    def traced(system):
+        return lt.simulate(system, steps=17, record={"x": lt.Trace(cells=[1, 4, 4])})["x"].sum()
+
+    # The intervals of the rare samples do not nest, so one of them needs a branch.
+    record = {"often": lt.Measure(median, every=200), "seldom": lt.Measure(median, every=301)}
+    run = lt.simulate(system, steps=602, record=record | {"x": lt.Trace(cells=[0])})
+    start = {name: np.asarray(values) for name, values in lt.simulate(system, steps=0).state.items()}
+    data = {"x": np.asarray(lt.simulate(system, steps=12, state=start, record={"x": lt.Trace()})["x"])}
+    options = {"params": ["g"], "state": start, "nudging": 0, "holdout": 0, "window": 6}
+    spectrum = lt.lyapunov(system, k=2, steps=20)
+    swept = lt.sweep(traced, system, {"g": [0.05, 0.1, 0.15]})
+    fitted = lt.fit(system.replace(g=0.13), data, **options)
+    assert {result.device for result in (run, spectrum, swept, fitted)} == {device}
+    return {
+        "samples": dict(run.records),
+        "gradient": jax.jit(jax.grad(lambda g: traced(system.replace(g=g))))(0.1),
+        "exponents": spectrum.exponents,
+        "sweep": swept.values,
+        "fit": round(fitted.system.parameters["gap.g"], 4),
+    }
+
+
+class Damped(lt.Map):
+    variables = ("x",)
+
+    def update(self, state, current):
+        return {"x": 0.99 * jax.numpy.cos(state["x"]) + current}
+
+    def initial(self, uniform):
+        return {"x": uniform(-2.0, 2.0)}
+
+
+@pytest.mark.slow
+def test_no_branch_for_a_gpu_is_left_out():
+    """The CPU goes first, so its compilations are there to be mistaken for the GPU's."""
+    system = lt.Network(Damped(), gap=lt.Electrical(lt.grid((3, 2), "no-flux"), g=0.05))
+    expected = tour(system, "cpu")
+    with on_a_gpu() as seen:
+        assert_all_close(tour(system, "gpu"), expected)
+    assert expected["fit"] == pytest.approx(0.05)
+    branches = {
+        (path, number)
+        for path in Path(lt.__file__).parent.rglob("*.py")
+        for number, line in enumerate(path.read_text().splitlines(), 1)
+        if "platform.on_cpu()" in line.replace("`platform.on_cpu()`", "")
+    }
+    assert len(branches) > 5
+    assert not branches - seen.lines, "let `tour` reach these lines"
 
 
 if __name__ == "__main__":
