@@ -44,7 +44,8 @@ def variance(state: State) -> jax.Array:
 
 
 def cases() -> dict[str, Case]:
-    plain, disc = lattice(), lattice(np.hypot(*(np.indices(SHAPE) - 255.5)) < 250)
+    from_centre = np.hypot(*(np.indices(SHAPE) - (SHAPE[0] - 1) / 2))
+    plain, disc = lattice(), lattice(from_centre < 250)
     return {
         "plain": Case(plain, {}),
         "white noise": Case(lattice(noise=lt.WhiteNoise(0.01)), {}, 5),
