@@ -54,7 +54,8 @@ def _rulkov_lattice(side: int) -> tuple[lt.Network, Fields]:
 def map_on_lattice(backend: str, side: int) -> Results:
     """The map is chaotic, so it goes in short legs, each of which starts from NumPy's state."""
     network, state = _rulkov_lattice(side)
-    found, expected = [], []
+    found: list[Array] = []
+    expected: list[np.ndarray] = []
     for _ in range(_LEGS):
         end = lt.simulate(network, steps=_LEG_STEPS, state=state, backend=backend).state
         state = oracles.rulkov_lattice(state, _LEG_STEPS)
