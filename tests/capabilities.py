@@ -82,7 +82,7 @@ def grid(boundary="no-flux", **options):
     return lt.grid(SHAPE, boundary, **options)
 
 
-IN_TIME, ONE_DEVICE = {"fixed_points": "changes with time"}, {"devices": "has a graph"}
+IN_TIME = {"fixed_points": "changes with time"}
 DELAYED = {"fixed_points": "delay"}
 EDGE_DELAYS = np.random.default_rng(1).uniform(0.1, 0.5, lt.grid(SHAPE, "no-flux").n_edges)
 
@@ -94,8 +94,8 @@ ROWS = {
     "state_noise": Row(lt.WhiteNoise(0.05, into="w", strength=recovery), IN_TIME, "sigma"),
     "fixed_border": Row(lt.Electrical(grid(("periodic", -1.0)), 0.05)),
     "window": Row(lt.Electrical(grid(kernel="moore", radius=2), 0.05, normalize=True)),
-    "dense_graph": Row(lt.Additive(lt.graph(MATRIX, rows="target", shape=SHAPE), 0.05), ONE_DEVICE),
-    "shaped_graph": Row(Saturating(lt.graph([(0, 7), (7, 2), (4, 2)], shape=SHAPE), 0.05), ONE_DEVICE),
+    "dense_graph": Row(lt.Additive(lt.graph(MATRIX, rows="target", shape=SHAPE), 0.05)),
+    "shaped_graph": Row(Saturating(lt.graph([(0, 7), (7, 2), (4, 2)], shape=SHAPE), 0.05)),
     "kernel_and_mask": masked(lt.Electrical(grid(kernel=KERNEL, mask=MASK), 0.05)),
     "several_values": masked(Several(grid("periodic", mask=MASK), 0.05)),
     "own_variables": masked(Filtered(grid(mask=MASK), 0.05)),

@@ -2,10 +2,11 @@
 
 import numbers
 import reprlib
+from typing import cast
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from lattice.core import checks
 from lattice.core.arrays import Array, Tree
@@ -17,6 +18,8 @@ def resolve_devices(devices: object) -> Mesh | None:
     """A mesh with the one axis `AXIS`, from None, "all", a count or a list of devices. None gives None."""
     if devices is None:
         return None
+    if isinstance(devices, AbstractMesh):  # that of the surrounding program: see users_mesh.py
+        return cast(Mesh, devices)
     available = jax.devices()
     if isinstance(devices, str) and devices == "all":
         chosen = available

@@ -129,7 +129,7 @@ class Placement(contextlib.ExitStack):
 
     def _follow_user(self) -> str | None:
         """Take the device that the user chose, if any, and say how that was done."""
-        if self.mesh is not None:
+        if isinstance(self.mesh, Mesh):  # and not the abstract one of a user's program
             device, cause = self.mesh.local_devices[0], "devices= names"
         elif device := _committed_to(self.arguments):
             cause = "some of the arrays are committed to"

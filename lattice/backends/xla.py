@@ -50,7 +50,9 @@ class _Series(NamedTuple):
 
 def run_xla(spec: LoopSpec, carry: Carry, reversible: bool = False) -> Outcome:
     """Take the steps. If `reversible`, their gradient takes memory like the root of their number."""
-    return _Scan(spec, schedule_of(spec, carry), reversible).run(carry)
+    outcome = _Scan(spec, schedule_of(spec, carry), reversible).run(carry)
+    # If the devices do not divide the rows, the compiler would gather each sample as it is taken.
+    return outcome._replace(samples=spec.setting.by_rows(outcome.samples))
 
 
 class _Scan:

@@ -44,7 +44,12 @@ def blanks(tree: Tree) -> Tree:
 
 def pick(tree: Tree, cells: np.ndarray | None) -> Tree:
     """The chosen cells of each array, by flat index. None chooses all."""
-    return tree if cells is None else jax.tree.map(lambda array: array.reshape(-1)[cells], tree)
+    return tree if cells is None else jax.tree.map(lambda array: _at_flat_indices(array, cells), tree)
+
+
+def _at_flat_indices(array: Array, cells: np.ndarray) -> Array:
+    """To flatten rows that several devices share unevenly, the compiler would gather them."""
+    return array[np.unravel_index(cells, array.shape)] if array.ndim > 1 else array.reshape(-1)[cells]
 
 
 def is_finite(tree: object) -> jax.Array:

@@ -28,7 +28,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from lattice.core import checks
 from lattice.core.arrays import Count, Parameter, Shape, State, Tree
@@ -36,6 +36,7 @@ from lattice.core.component import Component, cast, parameters_of, roles
 from lattice.core.layout import TIMER, Kind, Layout, Variable
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
+from lattice.core.shares import Shares
 from lattice.core.variables import complete
 from lattice.tracing.digests import Code
 
@@ -81,12 +82,16 @@ class Setting:
         """The time within a step, in the widest type whatever the state's."""
         return (jnp.asarray(step).astype(widest()) + fraction) * self.dt
 
+    @property
+    def shares(self) -> Shares | None:
+        """How the devices divide the rows, if there are several. Each has a copy of a lone cell."""
+        return Shares(self.mesh, self.shape) if self.mesh is not None and self.shape else None
+
     def by_rows(self, tree: Tree) -> Tree:
-        """Tell the compiler that these per-cell arrays are split over the devices, if there are several."""
-        if self.mesh is None:
+        """Tell the compiler that the devices share the rows of each array whose last axes are the cells."""
+        if (shares := self.shares) is None:
             return tree
-        rows = NamedSharding(self.mesh, PartitionSpec(*self.mesh.axis_names))
-        return jax.lax.with_sharding_constraint(tree, rows)
+        return jax.tree.map(shares.by_rows, tree)
 
     def fill(self, name: str, value: Parameter) -> jax.Array:
         """One value of the variable `name` per cell, in the type of the state."""

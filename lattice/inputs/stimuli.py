@@ -9,6 +9,7 @@ flow gets its mean over the step, and so the exact charge wherever the edges fal
 midpoint.
 """
 
+import contextlib
 import copy
 from abc import abstractmethod
 from collections.abc import Callable
@@ -202,9 +203,10 @@ class Stimulus(_Timed):
         if not callable(function):
             raise TypeError(f"Stimulus takes a function of time, got {brief(function)}; see also lt.Sampled")
         try:
-            closed, _ = trace_repeatably(
-                "the function of a Stimulus", lambda t: jnp.asarray(function(t)), np.zeros((), widest())
-            )
+            with _apart_from_the_mesh():
+                closed, _ = trace_repeatably(
+                    "the function of a Stimulus", lambda t: jnp.asarray(function(t)), np.zeros((), widest())
+                )
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "the function of a Stimulus must be written in jax.numpy: "
@@ -235,11 +237,17 @@ class Stimulus(_Timed):
         return f"Stimulus({name}, amplitude={brief(self.amplitude)}, cells={self.cells}, into={self.into!r})"
 
 
+def _apart_from_the_mesh() -> contextlib.AbstractContextManager[object]:
+    """A trace keeps the mesh of `jax.set_mesh`, which a run may leave. That of a `shard_map` must stay."""
+    mesh = jax.sharding.get_abstract_mesh()
+    return jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ()))
+
+
 class _Frozen:
     """A function of time as it was when traced. Two that compute the same share their compiled code."""
 
     def __init__(self, closed: ClosedJaxpr) -> None:
-        self.jaxpr, self.code = closed.jaxpr, code_of(closed)
+        self.jaxpr, self.code, self.result = closed.jaxpr, code_of(closed), closed.out_avals[0]
         # Copies, so that an array that is later changed in place has no effect either.
         self.constants = [None if checks.is_traced(c) else copy.deepcopy(c) for c in closed.consts]
 

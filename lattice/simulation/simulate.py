@@ -7,7 +7,7 @@ import jax
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
-from lattice.backends import choice
+from lattice.backends import choice, users_mesh
 from lattice.backends.devices import resolve_devices
 from lattice.backends.placement import BACKENDS, Placement
 from lattice.backends.sums.graph_arguments import without_edges
@@ -71,8 +71,8 @@ def simulate(
         backend: "fused" for generated C++ on the CPU, "xla" for JAX's own compiler on any device, or "auto"
             for "fused" wherever it can run. Beside a GPU, "auto" keeps a small system on the CPU: see
             `Run.device`.
-        devices: "all", a count or a list of devices, over which the cells are split by rows. They must
-            divide the first axis, and the back end is then "xla".
+        devices: "all", a count or a list of devices, over which the cells are split by rows. The back
+            end is then "xla".
         checkpoint: A file that keeps the progress. After a kill or Ctrl-C, the same call carries on from it,
             to the result of an unbroken run.
         stream: A file that `Trace`, `Activity` and `Measure` write to as they go, so that they may be larger
@@ -86,6 +86,8 @@ def simulate(
         run = lt.simulate(lt.Rulkov(), steps=5000, record={"x": lt.Trace("x")})
         run["x"], run.state["y"]
     """
+    if users_mesh.surrounds(arguments := dict(locals())):
+        return users_mesh.call(simulate, arguments)
     mesh = resolve_devices(devices)
     recorders = _recorders(record)
     with Placement(backend, (system, state, start, recorders), mesh) as placement:
@@ -165,6 +167,7 @@ def _recording(
     code, captured = user_code.identify_recorders(
         begun.system, placed.values(), Recording.call_user_code, without_edges(recording), begun.state
     )
+    users_mesh.check_captured(begun.system, captured)
     return recording._replace(code=code), captured
 
 

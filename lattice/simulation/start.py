@@ -12,6 +12,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
+from lattice.backends import users_mesh
 from lattice.backends.placement import Placement
 from lattice.backends.sums.graph_arguments import with_weights_on_device, without_edges
 from lattice.core import checks, history, random
@@ -24,7 +25,7 @@ from lattice.core.system import System
 from lattice.equations import user_code
 from lattice.equations.integrators import SCHEMES
 from lattice.inputs.base import Source
-from lattice.simulation.device_split import check_split, distribute, distribute_pasts
+from lattice.simulation.device_split import distribute, distribute_pasts
 from lattice.simulation.given_past import Given, split_pasts, whole_pasts
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
@@ -82,7 +83,6 @@ def resolve_start(
     if 0 in shape:
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
     setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
-    check_split(system, setting)
     if placement is not None:
         placement.choose_for_run(system, setting)
     check_state_size(system, setting)
@@ -90,6 +90,7 @@ def resolve_start(
     system, given = distribute(system, setting), distribute(given, setting)
     unwired = without_edges(system)
     code, captured = user_code.identify_equations(unwired, setting)
+    users_mesh.check_captured(system, captured)
     whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
     if not _is_whole(whole, system, setting):
         whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)

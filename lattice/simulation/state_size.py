@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
+from jax.sharding import Mesh
 
 from lattice.core import platform
 from lattice.core.memory import readable, require_device_memory, require_memory
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
+from lattice.simulation.device_split import divides_evenly
 from lattice.topologies.grid import Grid
 
 _COPIES = 3.5  # the start, the state before and after a step, and some sums
@@ -19,7 +21,8 @@ def check_state_size(system: System, setting: Setting) -> None:
     """Compare the state of a run with the memory of the devices that will hold it."""
     size = anatomy(system).layout(setting.shape).size * setting.dtype.itemsize
     mesh = setting.mesh
-    devices, parts = ([platform.current_device()], 1) if mesh is None else (mesh.local_devices, mesh.size)
+    devices = mesh.local_devices if isinstance(mesh, Mesh) else [platform.current_device()]
+    parts = mesh.size if mesh is not None and divides_evenly(setting) else 1
     topologies = (getattr(part, "topology", None) for _, part in anatomy(system).parts[1:])
     bordered = sum(grid.n for grid in topologies if isinstance(grid, Grid) and not grid.periodic)
     what = f"a run of cells with the shape {setting.shape}, whose state takes {readable(size)},"

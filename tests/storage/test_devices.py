@@ -11,13 +11,13 @@ from lattice.backends.devices import resolve_devices
 
 
 @contextlib.contextmanager
-def started(devices, *arguments):
+def started(devices, *arguments, module="tests.storage.split_jobs"):
     environment = os.environ | {
         "JAX_PLATFORMS": "cpu",
         "JAX_NUM_CPU_DEVICES": str(devices),
         "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
     }
-    command = [sys.executable, "-W", "error::UserWarning", "-m", "tests.storage.split_jobs"]
+    command = [sys.executable, "-W", "error::UserWarning", "-m", module]
     with subprocess.Popen([*command, *map(str, arguments)], env=environment) as process:
         try:
             yield process
@@ -27,10 +27,20 @@ def started(devices, *arguments):
 
 @pytest.mark.parametrize(
     "jobs",
-    ["stencils,refusals", pytest.param("recorders_and_halos,checkpoints,gradient", marks=pytest.mark.slow)],
+    [
+        "stencils,refusals",
+        pytest.param("recorders_and_halos,checkpoints", marks=pytest.mark.slow),
+        pytest.param("graphs_are_divided,populations,gradient", marks=pytest.mark.slow),
+    ],
 )
 def test_four_virtual_devices(tmp_path, jobs):
     with started(4, jobs, tmp_path) as process:
+        assert process.wait(600) == 0
+
+
+@pytest.mark.slow
+def test_within_a_users_mesh():
+    with started(4, module="tests.storage.mesh_jobs") as process:
         assert process.wait(600) == 0
 
 

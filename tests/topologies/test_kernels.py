@@ -132,7 +132,7 @@ def test_float32(seed, backend, unoptimised):
 def test_on_several_devices():
     code = (
         "from tests.topologies.kernel_cases import random_case\n"
-        "for seed, shape in (1, (8, 5)), (2, (12,)), (4, (4, 3, 2)), (6, (80,)):\n"
+        "for seed, shape in (1, (8, 5)), (2, (12,)), (4, (4, 3, 2)), (6, (80,)), (3, (7, 4)), (5, (3,)):\n"
         "    random_case(seed, shape).check(backend='xla', devices=4)"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}

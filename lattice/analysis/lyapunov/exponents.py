@@ -25,7 +25,7 @@ from lattice.analysis.lyapunov.pieces import InPieces
 from lattice.analysis.lyapunov.rounding_check import set_by_rounding
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
-from lattice.backends import choice
+from lattice.backends import choice, users_mesh
 from lattice.backends.placement import Placement
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks, platform
@@ -153,6 +153,8 @@ def lyapunov(
     Example:
         lt.lyapunov(lt.HindmarshRose(I=3.25), duration=20_000, transient=1000, dt=0.05).exponents
     """
+    if users_mesh.surrounds(arguments := dict(locals())):
+        return users_mesh.call(lyapunov, arguments)
     with Placement(backend, (system, state, start), members=functools.partial(_orbits, k)) as placement:
         begun = resolve_start(
             system,

@@ -16,11 +16,15 @@ from typing import Generic, NamedTuple
 import jax
 import numpy as np
 
+from lattice.backends.devices import to_devices, to_host
 from lattice.backends.sums.graph_tables import Tabulated, form_of, tables_of
+from lattice.backends.sums.split_tables import Outgoing, OutgoingLags, split_tables_of
 from lattice.core import checks, platform
 from lattice.core.arrays import Shape, Tree
-from lattice.core.component import PART, STATIC, Part, with_fields
+from lattice.core.component import PART, STATIC, Component, Part, with_fields
 from lattice.core.operators import Operator, Wiring
+from lattice.core.protocol import Setting
+from lattice.core.shares import Shares
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.spikes import OnSpike
 from lattice.topologies.base import Topology
@@ -36,7 +40,7 @@ class StandIn(Topology):
     sides: Shape = field(metadata=STATIC)
     cell_names: tuple[str, ...] | None = field(metadata=STATIC)
     slot: int | None = field(default=None, metadata=STATIC)  # of its tables in a `_Packed`
-    tables: Tabulated | None = field(default=None, metadata=PART)
+    tables: Operator | None = field(default=None, metadata=PART)
 
     @property
     def shape(self) -> Shape:
@@ -52,6 +56,10 @@ class StandIn(Topology):
 
     def _operator(self) -> Operator:
         return self.tables or _Unwired()
+
+    def _lagged(self, lags: jax.Array, points: int) -> OutgoingLags:  # type: ignore[override]
+        assert isinstance(self.tables, Outgoing)
+        return OutgoingLags(self.tables, lags, points)
 
 
 class _Unwired(Operator):
@@ -97,22 +105,24 @@ class _Packed(NamedTuple, Generic[Tree]):
     """A pytree with stand-ins, and their tables. Couplings on one unweighted graph share theirs."""
 
     tree: Tree
-    tables: list[Tabulated]
+    tables: list[Operator]
 
     def unpack(self) -> Tree:
-        return _replace(self.tree, StandIn, self._with_tables)
+        return _replace(self.tree, StandIn, self._with_tables, lagged_too=True)
 
     def _with_tables(self, graph: StandIn) -> StandIn:
         return graph if graph.slot is None else with_fields(graph, slot=None, tables=self.tables[graph.slot])
 
 
 def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
-    tables: list[Tabulated] = []
+    tables: list[Operator] = []
+    shares = _shares_in(tree)
 
-    def stand_in(graph: Graph, rare: bool = False) -> Topology:
+    def stand_in(graph: Graph, rare: bool = False, lagged: bool = False) -> Topology:
         if not graph.n_edges:
             return graph
-        own = _tabulate(graph, form_of(graph._wiring, backend, rare))
+        wiring = graph._wiring
+        own = _tabulate(graph, _Split(shares, lagged) if shares else _Whole(form_of(wiring, backend, rare)))
         if own not in tables:
             tables.append(own)
         return StandIn(graph.shape, graph.names, tables.index(own))
@@ -120,32 +130,62 @@ def _pack(tree: Tree, backend: object) -> _Packed[Tree]:
     def for_spikes(synapse: OnSpike) -> OnSpike:
         return _replace(synapse, Graph, functools.partial(stand_in, rare=True))
 
-    return _Packed(_replace(_replace(tree, OnSpike, for_spikes), Graph, stand_in), tables)
+    def for_devices(coupling: Coupling) -> Coupling:
+        swap = functools.partial(stand_in, lagged=_keeps_edges(coupling))
+        return _replace(coupling, Graph, swap, lagged_too=True)
+
+    tree = _replace(tree, Coupling, for_devices) if shares else _replace(tree, OnSpike, for_spikes)
+    return _Packed(_replace(tree, Graph, stand_in), tables)
 
 
-def _tabulate(graph: Graph, form: type[Tabulated]) -> Tabulated:
+@dataclass(frozen=True)
+class _Whole:
+    """Tables for one device."""
+
+    form: type[Tabulated]
+
+    def make(self, wiring: Wiring, weights: np.ndarray | None) -> Operator:
+        return jax.device_put(self.form.as_arguments(tables_of(wiring), weights))
+
+
+@dataclass(frozen=True)
+class _Split:
+    """Tables of which each device holds its own block."""
+
+    shares: Shares
+    lagged: bool
+
+    def make(self, wiring: Wiring, weights: np.ndarray | None) -> Operator:
+        tables, mesh = split_tables_of(wiring, self.shares), self.shares.mesh
+        made = tables.outgoing(weights) if self.lagged else tables.incoming(weights)
+        return jax.tree.map(lambda table: to_devices(table, mesh, split=len(table) % mesh.size == 0), made)
+
+
+def _tabulate(graph: Graph, form: _Whole | _Split) -> Operator:
     """The tables on the device. They are made once for all the chunks of a run."""
-    tables, weights = tables_of(graph._wiring), graph.weights
+    weights = graph.weights
     if isinstance(weights, np.ndarray):  # which may change in place
-        return form.as_arguments(tables, weights)
-    owner = tables if weights is None else weights
+        return form.make(graph._wiring, weights)
+    owner = tables_of(graph._wiring) if weights is None else weights
     made = _made.setdefault(graph._wiring, {})
     for key in [key for key, (alive, _) in list(made.items()) if alive() is None]:
         made.pop(key, None)
     if (key := (form, id(owner), platform.current_device())) not in made:
-        known = None if weights is None else np.asarray(weights)
-        made[key] = weakref.ref(owner), jax.device_put(form.as_arguments(tables, known))
+        known = None if weights is None else np.asarray(to_host(weights))
+        made[key] = weakref.ref(owner), form.make(graph._wiring, known)
     return made[key][1]
 
 
 # By form, identity of the weights, and device.
-_Made = dict[tuple[type, int, jax.Device], tuple[Callable[[], object], Tabulated]]
+_Made = dict[tuple[Hashable, int, jax.Device], tuple[Callable[[], object], Operator]]
 _made: weakref.WeakKeyDictionary[Wiring, _Made] = weakref.WeakKeyDictionary()
 
 
-def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], object]) -> Tree:
+def _replace(
+    tree: Tree, kind: type[Part], change: Callable[[Part], object], lagged_too: bool = False
+) -> Tree:
     leaves, structure = jax.tree.flatten(
-        tree, is_leaf=lambda node: isinstance(node, kind) or _keeps_edges(node)
+        tree, is_leaf=lambda node: isinstance(node, kind) or (not lagged_too and _keeps_edges(node))
     )
     if not any(isinstance(leaf, kind) for leaf in leaves):
         return tree
@@ -155,12 +195,20 @@ def _replace(tree: Tree, kind: type[Part], change: Callable[[Part], object]) -> 
 
 
 def _keeps_edges(node: object) -> bool:
-    """A delay per edge goes with the list of the edges, so that graph stays structure."""
+    """A delay per edge goes with the list of the edges, so on one device that graph stays structure."""
     return isinstance(node, Coupling) and bool(getattr(node.delay, "ndim", 0))
 
 
 def _has_graphs(tree: object) -> bool:
-    return without_edges(tree) is not tree
+    """Whether there are any that `_pack` would swap."""
+    if without_edges(tree) is not tree:
+        return True
+    return _shares_in(tree) is not None and _replace(tree, Graph, id, lagged_too=True) is not tree
+
+
+def _shares_in(tree: object) -> Shares | None:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Setting | Component))
+    return next((node.shares for node in nodes if isinstance(node, Setting)), None)
 
 
 class LoopJit(Jit[Answer]):

@@ -14,6 +14,7 @@ from lattice.core.arrays import Parameter, State, Tree
 from lattice.core.correlation import correlation, padded
 from lattice.core.operators import Offsets, Sum
 from lattice.core.protocol import Setting
+from lattice.core.shares import Shares
 
 _MOST_UNROLLED = 9  # copies of the function of an edge in a step
 
@@ -27,7 +28,7 @@ class _GridSum(Sum):
     """What all methods share: the exchange of rows between devices, and functions of an edge."""
 
     def __init__(self, operator: Offsets, setting: Setting) -> None:
-        self.operator, self.mesh, self.dtype = operator, setting.mesh, setting.dtype
+        self.operator, self.shares, self.dtype = operator, setting.shares, setting.dtype
         self.reach, self.periodic = operator.kernel.reach, operator.periodic
 
     @property
@@ -51,7 +52,8 @@ class _GridSum(Sum):
         # The function meets only values that cells have, also where there is no edge: at 0 it may be
         # singular.
         wide = {name: self._padded(values, (True,) * values.ndim) for name, values in source.items()}
-        exists = None if all(self.periodic) else self._padded(jnp.ones_like(example), self.periodic)
+        target = jax.tree.map(self._with_real_cells, target)
+        exists = None if all(self.periodic) else self._padded(self._real_cells(example), self.periodic)
 
         def term(start: jax.Array, weight: jax.Array) -> State:
             shifted, there = jax.tree.map(
@@ -73,18 +75,36 @@ class _GridSum(Sum):
 
     def _on_each_device(self, function: Callable[..., Tree], split: object, *whole: object) -> Tree:
         """Call a function with each device's rows of the arrays in `split`, and all of the others."""
-        if self.mesh is None:
+        if (shares := self.shares) is None:
             return function(split, *whole)
-        rows = PartitionSpec(*self.mesh.axis_names)
+        rows = PartitionSpec(shares.mesh.axis_names)
         specs = (rows, *[PartitionSpec()] * len(whole))
-        return jax.shard_map(function, mesh=self.mesh, in_specs=specs, out_specs=rows)(split, *whole)
+        on_each = jax.shard_map(function, mesh=shares.mesh, in_specs=specs, out_specs=rows)
+        return jax.tree.map(shares.unpadded, on_each(jax.tree.map(shares.padded, split), *whole))
+
+    def _real_cells(self, values: jax.Array) -> jax.Array:
+        """Ones in place of a device's values, but zeros in its spare rows."""
+        ones = jnp.ones_like(values)
+        if self.shares is None or not self.shares.spare_rows:
+            return ones
+        real = _first_row(self.shares) + jnp.arange(len(values)) < self.shares.shape[0]
+        return jnp.where(jnp.expand_dims(real, range(1, values.ndim)), ones, 0)
+
+    def _with_real_cells(self, values: jax.Array) -> jax.Array:
+        """A device's values. In its spare rows the grid begins again, as in a periodic halo."""
+        if self.shares is None or not self.shares.spare_rows:
+            return values
+        return values + _wrapped_rows(values, self.shares, 0)
 
     def _padded(self, values: jax.Array, periodic: tuple[bool, ...]) -> jax.Array:
         return padded(self._with_halo(values, periodic[0]), (0, *self.reach[1:]), periodic)
 
     def _with_halo(self, values: jax.Array, periodic: bool) -> jax.Array:
         """As many more rows at each end as the kernel reaches. With a mesh, they come from other devices."""
-        mesh, reach, rows = self.mesh, self.reach[0], len(values)
+        shares, reach, rows = self.shares, self.reach[0], len(values)
+        if periodic and shares is not None and shares.spare_rows:  # which lie between the two ends
+            return self._with_halo(values, False) + _wrapped_rows(values, shares, reach)
+        mesh = None if shares is None else shares.mesh
         if mesh is None and reach > rows:
             return padded(values, [reach], [periodic])
         pieces = [values]
@@ -101,19 +121,45 @@ class _GridSum(Sum):
         return jnp.concatenate(pieces)
 
 
+def _first_row(shares: Shares) -> jax.Array:
+    """That of the device on which this runs."""
+    return jax.lax.axis_index(shares.mesh.axis_names) * shares.rows
+
+
+def _wrapped_rows(values: jax.Array, shares: Shares, reach: int) -> jax.Array:
+    """For a device's rows and halo, what a periodic grid has beyond its two ends, and zeros within them."""
+    rows, first = shares.shape[0], _first_row(shares)
+    beyond = {-reach: reach, rows: shares.spare_rows + reach}  # where each stretch starts, and its length
+    total = jnp.zeros((len(values) + 2 * reach, *values.shape[1:]), values.dtype)
+    for start, length in beyond.items():
+        if count := min(length, rows):
+            own = _rows_from(values, (rows - count) * (start < 0) - first, count)
+            end = jax.lax.psum(own, shares.mesh.axis_names)
+            repeated = jnp.concatenate([end] * -(-length // count))
+            stretch = repeated[-length:] if start < 0 else repeated[:length]
+            total += _rows_from(stretch, first - reach - start, len(total))
+    return total
+
+
+def _rows_from(values: jax.Array, start: jax.Array, count: int) -> jax.Array:
+    """So many rows from `start` on, with zeros where the values have none."""
+    wide = padded(values, [count], [False])
+    return jax.lax.dynamic_slice_in_dim(wide, jnp.clip(start + count, 0, len(values) + count), count)
+
+
 class _Correlation(_GridSum):
     """Any kernel. A device treats its rows and their halo as a grid with open ends."""
 
     def __init__(self, operator: Offsets, setting: Setting) -> None:
         super().__init__(operator, setting)
         shape, periodic = operator.shape, operator.periodic
-        if self.mesh is not None:
-            shape = (shape[0] // self.mesh.size + 2 * self.reach[0], *shape[1:])
+        if self.shares is not None:
+            shape = (self.shares.rows + 2 * self.reach[0], *shape[1:])
             periodic = (False, *periodic[1:])
         self.correlate = correlation(operator.kernel, shape, periodic, setting.dtype)
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return self.correlate(emitted) if self.mesh is None else self._on_each_device(self._share, emitted)
+        return self.correlate(emitted) if self.shares is None else self._on_each_device(self._share, emitted)
 
     def _share(self, values: jax.Array) -> jax.Array:
         total = self.correlate(self._with_halo(values, self.periodic[0]))

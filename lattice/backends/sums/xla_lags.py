@@ -4,12 +4,13 @@ Each edge gathers from the ring of its source, and each target gathers its edges
 scatters: it adds the cotangents of the edges into the ring.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
-from lattice.backends.sums.edge_functions import EdgeFunction
+from lattice.backends.sums.edge_functions import EdgeFunction, Ends
 from lattice.backends.sums.gathers import Lookup, adder
 from lattice.backends.sums.graph_tables import tables_of
 from lattice.core.arrays import Parameter, State
@@ -18,18 +19,13 @@ from lattice.core.operators import Instant, Lagged, LaggedSum
 from lattice.core.protocol import Setting
 
 
-class GatheredLags(LaggedSum):
-    """All values per edge are in the order of the wiring."""
+class EdgeLags(LaggedSum):
+    """What is the same in any order of the edges. `lags`, `weights` and `present` have a value for each."""
 
-    def __init__(self, operator: Lagged, setting: Setting) -> None:
-        tables = tables_of(operator.wiring)
-        self.operator, self.setting = operator, setting
-        self.weights = None if operator.weights is None else jnp.asarray(operator.weights, setting.dtype)
-        self._strength = tables.traced_strength(self.weights)
-        self.sources = jax.lax.optimization_barrier(tables.sources)
-        self.at_source = Lookup.of(tables.sources, tables.n).taker()
-        self.at_target = Lookup.of(tables.targets, tables.n).taker()
-        self.add, self.takers = adder(tables.inputs.restore), [each.taker() for each in tables.inputs.entries]
+    lags: jax.Array
+    points: int
+    weights: jax.Array | None
+    present: jax.Array | None
 
     def of_past(self, ring: jax.Array, when: Instant) -> jax.Array:
         return _recomputed(lambda ring: self._total(self._heard(ring, when)))(ring)
@@ -39,42 +35,77 @@ class GatheredLags(LaggedSum):
     ) -> State:
         def sums(rings: State, source: State, target: State) -> State:
             heard = {key: self._heard(ring, when) for key, ring in rings.items()}
-            sent = {key: self.at_source(values.ravel()) for key, values in source.items()}
-            own = {key: self.at_target(values.ravel()) for key, values in target.items()}
-            return {key: self._total(terms) for key, terms in function(heard | sent, own).items()}
+            terms = function(*self._ends(heard, source, target))
+            return {key: self._total(values) for key, values in terms.items()}
 
         return _recomputed(sums)(rings, source, target)
 
     def arrivals(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
         def sums(ring: jax.Array) -> tuple[jax.Array, jax.Array]:
-            whole, fraction = Window.split(self.operator.lags, ring.dtype)
+            whole, fraction = Window.split(self.lags, ring.dtype)
             newer, older = (self._read(ring, count, whole + back) for back in (0, 1))
             spikes, rests = arriving(newer, older, fraction)
             return self._total(spikes), self._total(rests)
 
         return _recomputed(sums)(ring)
 
-    @property
-    def strength(self) -> Parameter:
-        return self._strength
-
     def _heard(self, ring: jax.Array, when: Instant) -> jax.Array:
-        window = Window.at(self.operator.lags - when.fraction, self.operator.points, ring.dtype)
-        ages = [window.nearest + back for back in range(self.operator.points)]
+        window = Window.at(self.lags - when.fraction, self.points, ring.dtype)
+        ages = [window.nearest + back for back in range(self.points)]
         return window.combine([self._read(ring, when.latest, age) for age in ages])
 
     def _read(self, ring: jax.Array, count: jax.Array, ages: jax.Array) -> jax.Array:
         """For each edge, the value of its source so many steps before the step `count`."""
         slots = (count % len(ring)).astype(jnp.int32) - jnp.clip(ages, 0, len(ring) - 1)
-        slots = jnp.where(slots < 0, slots + len(ring), slots)
-        return ring.reshape(len(ring), -1).at[slots, self.sources].get(mode="promise_in_bounds")
+        return self._in_slots(ring, jnp.where(slots < 0, slots + len(ring), slots))
 
     def _total(self, terms: jax.Array) -> jax.Array:
-        terms = jnp.broadcast_to(terms, self.sources.shape)
-        if self.operator.present is not None:
-            terms = jnp.where(self.operator.present, terms, 0)
-        terms = terms if self.weights is None else self.weights * terms
-        return self.add([take(terms) for take in self.takers]).reshape(self.setting.shape)
+        terms = jnp.broadcast_to(terms, self.lags.shape)
+        if self.present is not None:
+            terms = jnp.where(self.present, terms, 0)
+        return self._by_target(terms if self.weights is None else self.weights * terms)
+
+    @abstractmethod
+    def _ends(self, heard: State, source: State, target: State) -> Ends:
+        """For each edge, the values of its two cells, and what it has `heard` from the past."""
+
+    @abstractmethod
+    def _in_slots(self, ring: jax.Array, slots: jax.Array) -> jax.Array:
+        """For each edge, the value of its source in its slot of the ring."""
+
+    @abstractmethod
+    def _by_target(self, terms: jax.Array) -> jax.Array:
+        """For each cell, the sum over the edges that end in it."""
+
+
+class GatheredLags(EdgeLags):
+    """On one device. All values per edge are in the order of the wiring."""
+
+    def __init__(self, operator: Lagged, setting: Setting) -> None:
+        tables = tables_of(operator.wiring)
+        self.lags, self.points, self.present = operator.lags, operator.points, operator.present
+        self.weights = None if operator.weights is None else jnp.asarray(operator.weights, setting.dtype)
+        self.shape, self._strength = setting.shape, tables.traced_strength(self.weights)
+        self.sources = jax.lax.optimization_barrier(tables.sources)
+        self.at_source = Lookup.of(tables.sources, tables.n).taker()
+        self.at_target = Lookup.of(tables.targets, tables.n).taker()
+        self.add, self.takers = adder(tables.inputs.restore), [each.taker() for each in tables.inputs.entries]
+
+    @property
+    def strength(self) -> Parameter:
+        return self._strength
+
+    def _ends(self, heard: State, source: State, target: State) -> Ends:
+        return Ends(
+            heard | {key: self.at_source(values.ravel()) for key, values in source.items()},
+            {key: self.at_target(values.ravel()) for key, values in target.items()},
+        )
+
+    def _in_slots(self, ring: jax.Array, slots: jax.Array) -> jax.Array:
+        return ring.reshape(len(ring), -1).at[slots, self.sources].get(mode="promise_in_bounds")
+
+    def _by_target(self, terms: jax.Array) -> jax.Array:
+        return self.add([take(terms) for take in self.takers]).reshape(self.shape)
 
 
 def _recomputed(function: Callable) -> Callable:

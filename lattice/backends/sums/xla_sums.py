@@ -12,6 +12,7 @@ from lattice.backends.sums.gathers import adder
 from lattice.backends.sums.graph_tables import Buckets, Matrix, form_of
 from lattice.backends.sums.xla_grids import grid_sum
 from lattice.backends.sums.xla_lags import GatheredLags
+from lattice.backends.sums.xla_split import split_sum
 from lattice.core.arrays import Parameter, State
 from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting, Stepper
@@ -23,10 +24,14 @@ def xla_sum(operator: Operator, setting: Setting) -> Sum:
     match operator:
         case Offsets():
             return grid_sum(operator, setting)
-        case Everyone():
-            return _Total(operator)
         case Edges() if not len(operator.wiring.edges):
             return NoInputs()
+        case Everyone(n=1):
+            return _Total(operator)
+        case _ if setting.shares is not None:
+            return split_sum(operator, setting.shares, setting.dtype)
+        case Everyone():
+            return _Total(operator)
         case Lagged():
             return GatheredLags(operator, setting)
         case Edges():
