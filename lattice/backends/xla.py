@@ -34,10 +34,14 @@ class _Position(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """What goes from one turn of a loop over samples to the next."""
+    """What goes from one turn of a loop over samples to the next.
+
+    Unlike the count of the step, `done` and `taken` stay single numbers under `vmap`, so a branch stays one.
+    """
 
     position: _Position
-    taken: jax.Array  # steps. Unlike their count, `vmap` leaves it one number, so a branch stays a branch
+    done: jax.Array  # the steps from the beginning of sampling to that of the buffers
+    taken: jax.Array  # those since
     buffers: Buffers
 
 
@@ -69,12 +73,12 @@ class _Scan:
     def run(self, carry: Carry) -> Outcome:
         spec, outputs = self.spec, self._outputs()
         buffers = {
-            name: empty_samples(sampler, carry, spec.steps // sampler.every + 2)
+            name: empty_samples(sampler, carry, spec.steps // sampler.every + 3)
             for name, sampler in spec.samplers.items()
             if name not in outputs
         }
         position = _Position(carry, jnp.asarray(spec.first, widest(int)))
-        begin = _Progress(position, jnp.zeros((), widest(int)), buffers)
+        begin = _Progress(position, jnp.asarray(spec.done, widest(int)), jnp.zeros((), widest(int)), buffers)
         end, series = self._cover(spec.steps, self.levels, begin)
         return Outcome(end.position.carry, series.totals, series.samples | end.buffers)
 
@@ -90,7 +94,7 @@ class _Scan:
         """Whole turns of the outermost loop, and then what is left by the inner ones."""
         if not levels:
             position, totals = self._steps(now.position, steps)
-            return _Progress(position, now.taken + steps, now.buffers), _Series(totals, {})
+            return now._replace(position=position, taken=now.taken + steps), _Series(totals, {})
         length = levels[0].length
         turns, rest = divmod(steps, length)
         if not turns:
@@ -105,30 +109,49 @@ class _Scan:
         return now, series
 
     def _turn(self, levels: Sequence[Level], now: _Progress) -> tuple[_Progress, _Series]:
-        (length, visited, guarded), inner = levels[0], levels[1:]
-        whole = functools.partial(self._cover, length, inner)
-        if guarded:
-            due = sum(self.spec.samplers[n].due_within(self.spec.done + now.taken, length) for n in guarded)
-            others = [x._replace(visited=tuple(n for n in x.visited if n not in guarded)) for x in inner]
-            now, series = jax.lax.cond(due > 0, whole, functools.partial(self._cover, length, others), now)
-        else:
-            now, series = whole(now)
+        length, visited, guarded = levels[0]
+        now, series = self._guarded(levels, now) if guarded else self._cover(length, levels[1:], now)
         buffers = {name: self._visit(name, now) for name in visited if name in now.buffers}
         samples = {name: self._sample(name, now.position.carry) for name in visited if name not in buffers}
         return now._replace(buffers=now.buffers | buffers), series._replace(samples=series.samples | samples)
 
+    def _guarded(self, levels: Sequence[Level], now: _Progress) -> tuple[_Progress, _Series]:
+        """The steps of a turn, with its guarded samplers only if one of them falls due.
+
+        XLA copies the buffers that pass through the branch, so the turn has short ones of its own.
+        """
+        (length, _, guarded), inner = levels[0], levels[1:]
+        samplers, done = self.spec.samplers, now.done + now.taken
+        others = [x._replace(visited=tuple(name for name in x.visited if name not in guarded)) for x in inner]
+        own = {
+            name: empty_samples(samplers[name], now.position.carry, length // samplers[name].every + 2)
+            for level in inner
+            for name in level.visited
+            if name in now.buffers
+        }
+        end, series = jax.lax.cond(
+            sum(samplers[name].due_within(done, length) for name in guarded) > 0,
+            functools.partial(self._cover, length, inner),
+            functools.partial(self._cover, length, others),
+            _Progress(now.position, done, jnp.zeros_like(done), own),
+        )
+        buffers = {
+            name: _write(now.buffers[name], samples, samplers[name].due_within(now.done, now.taken), True)
+            for name, samples in end.buffers.items()
+        }
+        return _Progress(end.position, now.done, now.taken + length, now.buffers | buffers), series
+
     def _visit(self, name: str, now: _Progress) -> Samples:
         """The sampler's buffer. What stands in a slot before it is due will be overwritten."""
-        sampler, done, buffer = self.spec.samplers[name], self.spec.done, now.buffers[name]
-        slot, due = sampler.due_within(done, now.taken - 1), (done + now.taken) % sampler.every == 0
+        sampler, buffer = self.spec.samplers[name], now.buffers[name]
+        slot, due = sampler.due_within(now.done, now.taken - 1), (now.done + now.taken) % sampler.every == 0
         sample = functools.partial(self._sample, name, now.position.carry)
-        if self.reversible:
+        if name not in self.branching:
+            return _write(buffer, sample(), slot, due)
+        if self.reversible:  # the cotangent of the buffer must not pass through the branch
             blank = functools.partial(empty_samples, sampler, now.position.carry, 1)
-            taken = jax.lax.cond(due, sample, blank) if name in self.branching else sample()
-            return jax.tree.map(lambda old, new: _write_slot(old, new, slot, due), buffer, taken)
-        if name in self.branching:
-            return jax.lax.cond(due, lambda old: write_samples(old, sample(), slot), lambda old: old, buffer)
-        return write_samples(buffer, sample(), slot)
+            return _write(buffer, jax.lax.cond(due, sample, blank), slot, due)
+        return jax.lax.cond(due, lambda old: write_samples(old, sample(), slot), lambda old: old, buffer)
 
     def _sample(self, name: str, carry: Carry) -> Samples:
         """One, with an axis of time."""
@@ -167,20 +190,23 @@ def _unrolling() -> int:
 
 
 @jax.custom_jvp
-def _write_slot(buffer: jax.Array, sample: jax.Array, slot: Count, due: Count) -> jax.Array:
-    """`write_samples`, where only the one sample that is `due` in a slot has a derivative."""
-    return write_samples(buffer, sample, slot)
+def _write(buffer: Samples, samples: Samples, slot: Count, due: Count) -> Samples:
+    """`write_samples`, where of all that is written to a slot only the sample that is `due` has a tangent."""
+    return write_samples(buffer, samples, slot)
 
 
-@_write_slot.defjvp
-def _add_to_slot(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+@_write.defjvp
+def _add_tangents(primals: Sequence[Samples], tangents: Sequence[Samples]) -> tuple[Samples, Samples]:
     """The transpose of a sum only reads. That of a write clears the slot, for which XLA copies the buffer."""
-    (buffer, _, slot, due), (moved, sample, _, _) = primals, tangents
-    if jnp.issubdtype(buffer.dtype, jnp.inexact):
-        moved = moved.at[slot].add(
-            jnp.where(due, sample[0], 0), unique_indices=True, mode="promise_in_bounds"
-        )
-    return _write_slot(*primals), moved
+    _, _, slot, due = primals
+
+    def add(old: jax.Array, new: jax.Array) -> jax.Array:
+        if old.dtype == jax.dtypes.float0:
+            return old
+        slots = slot + np.arange(len(new))
+        return old.at[slots].add(jnp.where(due, new, 0), unique_indices=True, mode="promise_in_bounds")
+
+    return _write(*primals), jax.tree.map(add, *tangents[:2])
 
 
 def _pick_without_scatter(carry: Carry, cells: np.ndarray, count: int) -> Carry:

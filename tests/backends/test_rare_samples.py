@@ -73,6 +73,7 @@ def times(steps, every):
     [
         ((67, 10), 80, 160),
         pytest.param((50,), 1000, 161, marks=pytest.mark.slow),
+        pytest.param((67, 131), 141, 283, marks=pytest.mark.slow),
         pytest.param((6, 12, 48), 96, 161, marks=pytest.mark.slow),
     ],
 )
@@ -135,8 +136,8 @@ def test_a_gradient_copies_no_buffer_of_samples():
 
     x = np.linspace(-1, 0, 4096)
     compiled = jax.jit(jax.grad(loss)).lower(x).compile()
-    assert re.search(r"f64\[102,4096\]", text := compiled.as_text())
-    assert not re.search(r"f64\[(102|32),4096\]\S* copy\(", text)
+    assert re.search(r"f64\[10\d,4096\]", text := compiled.as_text())
+    assert not re.search(r"f64\[(10|3)\d,4096\]\S* copy\(", text)
     np.testing.assert_allclose(compiled(x).sum(), jax.jvp(loss, (x,), (np.ones_like(x),))[1], rtol=1e-9)
 
 
