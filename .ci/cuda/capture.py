@@ -10,7 +10,6 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh
 
 from lattice.core import checks
-from lattice.core.protocol import Setting
 from lattice.tracing.compile_cache import Compilations, Statics
 
 
@@ -44,10 +43,13 @@ class Named(NamedTuple):
     def call(self, mesh: Mesh | None = None) -> Call:
         """With a mesh, its devices take the place of those that the call was made for."""
 
-        def moved(node: Any) -> Any:
-            return dataclasses.replace(node, mesh=mesh) if isinstance(node, Setting) else node
+        def has_mesh(node: Any) -> bool:
+            return isinstance(getattr(node, "mesh", None), Mesh)
 
-        tree = jax.tree.map(moved, self.tree, is_leaf=lambda node: isinstance(node, Setting))
+        def moved(node: Any) -> Any:
+            return dataclasses.replace(node, mesh=mesh) if has_mesh(node) else node
+
+        tree = jax.tree.map(moved, self.tree, is_leaf=has_mesh)
         function, leaves = self.compilations.find(tree, self.statics)
         return Call(function, tuple(leaves))
 

@@ -189,6 +189,11 @@ def _recorded(recorder: Any) -> Job:
     return eager(_main_job(), record={"record": recorder})
 
 
+def _split_graph() -> Job:
+    graph = lt.random_graph(100_000, 10, fixed=True)
+    return eager(lt.Network(lt.Rulkov(), gap=lt.Electrical(graph, g=0.08, normalize=True)), devices=2)
+
+
 def _gathering() -> Job:
     """Each device needs all cells, in an order that the compiler cannot know."""
     rows = NamedSharding(gpus(2), PartitionSpec(AXIS))
@@ -254,6 +259,8 @@ PROGRAMS = [
         launches=11,
         collectives=2.2,
     ),
+    # An edge may start anywhere, so a step gathers what the cells emit, once.
+    Program("two devices, graph", _split_graph, kernels=2, launches=3, collectives=1, gathered=1),
     Program("control: all-gather", _gathering, must_exceed="gathered"),
     Program("control: unroll 1", lambda: scanned(_stencil, _FIELD, unroll=1), must_exceed="copies"),
     Program(
