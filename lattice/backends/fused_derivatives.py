@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
-from lattice_kernels import CannotFuse, Linearised, is_float, push_forward, with_some
+from lattice_kernels import CannotFuse, Linearised, is_float, push_forward, with_some, worth_a_warning
 
 from lattice.backends.closed_loop import Arrays, ClosedLoop, Code, Inputs, close
 from lattice.backends.fused import run_fused, run_fused_in_blocks
@@ -203,7 +203,8 @@ class _Tangent(LinearMap):
         except CannotFuse as error:
             if self.derivative.strict:
                 raise ValueError(_refusal(str(error))) from None
-            warnings.warn(f'This derivative runs on the slower "xla" back end: {error}.', stacklevel=1)
+            if worth_a_warning(str(error)):
+                warnings.warn(f'This derivative runs on the slower "xla" back end: {error}.', stacklevel=1)
             return xla(*arguments)
 
     def _chosen(self, outcome: Outcome) -> Arrays:
