@@ -240,6 +240,7 @@ class _Onsets(Crossings):
         rest = jnp.zeros((), view.setting.dtype)
         if anatomy(view.system).continuous:
             rest = self._rest(view, before, step)
+            now = jnp.where(onset, now, 0)  # so that under `vmap` it has members, as its derivative does
             now = now - rest if self.precise else with_derivative_of(now, -rest.astype(widest()))
         new = {
             "armed": armed,

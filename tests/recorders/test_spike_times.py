@@ -128,6 +128,17 @@ def test_a_derivative_that_misses_moving_spikes_warns(recorder, number, message)
             jax.make_jaxpr(jax.grad(loss))(2.0)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["xla", "fused"])
+def test_the_gradient_of_a_batch_of_periods(backend):
+    def period(I):
+        return leaky(I, lt.Spikes(), dt=0.001, backend=backend).period
+
+    currents = np.array([2.0, 3.0])
+    slopes = jax.grad(lambda currents: jax.vmap(period)(currents).sum())(currents)
+    np.testing.assert_allclose(slopes, -1 / (currents * (currents - 1)), rtol=1e-3)
+
+
 def test_a_derivative_by_given_times_warns_of_the_variable_that_jumps():
     def mean(times, g, tau):
         net = lt.Network(lt.FitzHughNagumo(), given=lt.SpikeTimes(times, g=g, tau=tau, into="v"))
