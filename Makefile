@@ -8,7 +8,7 @@ PEERS ?= .venv-peers
 # With an NVIDIA driver, `make bench` installs JAX for its CUDA. Choose with CUDA=12 or 13, or none with CUDA=.
 CUDA := $(shell nvidia-smi 2>/dev/null | awk -F 'CUDA Version: ' '$$2 + 0 >= 12 { print ($$2 + 0 >= 13 ? 13 : 12) }')
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.installed
 	$(BIN)/lattice demo $(ARGS)
@@ -21,6 +21,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo --no-cache
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python docs/site/build.py
 
 # One benchmark that fails does not stop the others.
 bench: $(VENV)/.installed$(if $(CUDA),-cuda$(CUDA)) $(PEERS)/.installed$(CUDA)
@@ -57,4 +60,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --editable ".[dev]"
+	touch $(VENV)/.installed $@
+
+$(VENV)/.installed-docs: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --editable ".[docs]"
 	touch $(VENV)/.installed $@

@@ -8,7 +8,6 @@ import lattice as lt
 from lattice.core.result import Result
 
 PINNED = Path(__file__).with_name("signatures.txt")
-DOCS = Path(__file__).parents[1] / "docs"
 MODULES = {"lt": lt, "lt.analysis": lt.analysis, "lt.plot": lt.plot}
 
 
@@ -46,9 +45,13 @@ def test_the_public_signatures_are_as_pinned():
     assert list(surface()) == PINNED.read_text(encoding="utf-8").splitlines()
 
 
-def test_the_reference_has_every_name():
-    page = (DOCS / "api.md").read_text(encoding="utf-8")
-    assert [name for module in MODULES.values() for name in module.__all__ if f"`{name}`" not in page] == []
+def test_every_public_name_has_a_docstring_for_the_reference():
+    """`make docs` checks the rest: that each line of signatures.txt is in the built site."""
+    values = [getattr(module, name) for module in MODULES.values() for name in module.__all__]
+    # A dataclass without a docstring gets its signature as one.
+    assert [
+        v for v in values if callable(v) and (not v.__doc__ or v.__doc__.startswith(f"{v.__name__}("))
+    ] == []
 
 
 if __name__ == "__main__":

@@ -43,6 +43,7 @@ class _Spikes(Source):
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The names of its own variables: "s" if it has a `tau`, and else none."""
         return () if self.tau is None else ("s",)
 
     @property

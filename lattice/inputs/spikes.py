@@ -47,6 +47,7 @@ class OnSpike(Coupling):
 
     @property
     def variables(self) -> tuple[str, ...]:  # type: ignore[override]
+        """The names of its own variables: "s" if it has a `tau`, and else none."""
         return () if self.tau is None else ("s",)
 
     def derivative(self, state: State, total: jax.Array) -> State:
