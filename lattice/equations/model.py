@@ -198,9 +198,12 @@ class ResetFlow(Flow):
     that it feeds feel the reset from then on too. So states are of second order in dt, and derivatives
     include the shift of each spike. A cell fires at most once per step.
 
-    Every such model takes the keyword `refractory`: a time after each reset during which the first variable
-    is held, and what enters it is lost. In a class that has a `refractory` of its own, that is the class's
-    affair.
+    Every such model takes the keyword `refractory`. If your class declares a parameter of that name itself,
+    it is an ordinary parameter, and nothing is held.
+
+    Args:
+        refractory: A time after each reset during which the first variable is held, and what enters it is
+            lost.
     """
 
     _resets = _has_events = True

@@ -72,7 +72,12 @@ class Input(Component, ABC):
 
 
 class Source(Input):
-    """An input that follows the clock or chance: a stimulus or noise, to all of them or to `cells`."""
+    """An input that follows the clock or chance: a stimulus or noise, to all of them or to `cells`.
+
+    Args:
+        into: Where it enters: "current" (the default), a variable, or a parameter of the model.
+        cells: Which cells receive it. By default all do.
+    """
 
     cells: Any = field(default=None, kw_only=True, metadata=STATIC)
 

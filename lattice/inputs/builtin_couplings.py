@@ -15,7 +15,12 @@ from lattice.inputs.coupling import Coupling
 
 
 class Electrical(Coupling):
-    """Gap junctions: current_i = g * sum over inputs j of w_ij (v_j - v_i). `g` may be negative."""
+    """Gap junctions, or diffusive coupling. `g` may be negative.
+
+    With v the `variable` that it reads, and w the weights of the topology:
+
+        current_i = g * sum over inputs j of w_ij (v_j - v_i)
+    """
 
     def emit(self, state: State) -> dict[str, Parameter]:
         return {"v": self._read(state), "weight": 1}
@@ -25,7 +30,12 @@ class Electrical(Coupling):
 
 
 class Additive(Coupling):
-    """current_i = g * sum over inputs j of w_ij v_j, with no term of the cell's own."""
+    """The weighted sum of what the sources hold, with no term of the cell's own.
+
+    With v the `variable` that it reads, and w the weights of the topology:
+
+        current_i = g * sum over inputs j of w_ij v_j
+    """
 
     def emit(self, state: State) -> jax.Array:
         return self._read(state)
@@ -34,7 +44,10 @@ class Additive(Coupling):
 class Sinusoidal(Coupling):
     """The coupling of phases, after Kuramoto and Sakaguchi.
 
-    current_i = g * sum over inputs j of w_ij sin(v_j - v_i - lag)
+        current_i = g * sum over inputs j of w_ij sin(v_j - v_i - lag)
+
+    Args:
+        lag: The phase lag, in radians.
     """
 
     _: KW_ONLY
@@ -51,11 +64,17 @@ class Sinusoidal(Coupling):
 
 
 class Sigmoidal(Coupling):
-    """Instant chemical synapses: current_i = g (reversal - v_i) * sum over inputs j of w_ij T(v_j).
+    """Chemical synapses that act at once.
 
+        current_i = g (reversal - v_i) * sum over inputs j of w_ij T(v_j)
         T(v) = 1 / (1 + exp(-steepness (v - threshold)))
 
     The defaults are the usual ones for Hindmarsh-Rose cells, which they excite if `g` is positive.
+
+    Args:
+        reversal: The reversal potential. The synapse excites a cell whose potential is below it.
+        threshold: The potential of the source at which the release T is half of its maximum.
+        steepness: How sharply T rises at the threshold.
     """
 
     _: KW_ONLY
@@ -79,6 +98,13 @@ class Kinetic(Coupling):
 
     The open fraction is the variable "<input>.r", and starts at 0. Beside a map it moves by the exact
     solution over one step, with v held. `threshold` and `steepness` default to values for FitzHugh-Nagumo.
+
+    Args:
+        alpha: The rate at which channels open under full release.
+        beta: The rate at which they close.
+        reversal: The reversal potential. The synapse excites a cell whose potential is below it.
+        threshold: The potential of the source at which the release T is half of its maximum.
+        steepness: How sharply T rises at the threshold.
     """
 
     variables = ("r",)

@@ -33,7 +33,7 @@ class Coupling(Input):
     Args:
         topology: Who feeds whom, and with what weights.
         g: The strength, by which the result of `receive` is multiplied.
-        normalize: Whether to divide that by each cell's number of inputs.
+        normalize: Whether to divide `g` by each cell's number of inputs.
         variable: The one that the coupling reads, by default the cell's first. A method finds it as
             `state[self.variable]`. Any other than the first needs an explicit `into`.
         into: Where the result enters: "current" (the default), a variable, or a parameter of the model.

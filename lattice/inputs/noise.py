@@ -80,7 +80,10 @@ class WhiteNoise(_Noise):
 
     Args:
         calculus: How to read a `strength`, with any integrator: "ito" (the default) takes it at the start of
-            each step, and "stratonovich" at each stage. The other arguments are those of `HeldNoise`.
+            each step, and "stratonovich" at each stage.
+        sigma: The amplitude of the noise, as in the equation above.
+        shared: Whether all cells get the same draws.
+        strength: An elementwise function of the state, by which the noise is multiplied.
     """
 
     calculus: str = field(default="ito", kw_only=True)

@@ -183,7 +183,10 @@ class SpikeTimes(_Spikes):
         times: In any order, counted as for a stimulus.
         targets: The flat index of the cell that gets each spike. By default all cells get all.
         weights: One for each spike.
-        g: The size of a jump. It and the other arguments are those of `Poisson`.
+        g: The size of a jump.
+        into: The variable that jumps. With `tau`, where the current enters.
+        tau: Makes the spikes drive an exponential synapse "<input>.s", as in `OnSpike`.
+        reversal: Makes that synapse a conductance with this reversal potential.
 
     Example:
         lt.SpikeTimes([1.0, 2.5, 2.5], targets=[0, 0, 3], g=0.5, into="V")

@@ -92,7 +92,11 @@ def _check_resolved(name: str, duration: Parameter, dt: Parameter) -> None:
 
 
 class Constant(_Timed):
-    """A steady current."""
+    """A steady current.
+
+    Args:
+        amplitude: The size of the current: one number, or one per cell.
+    """
 
     amplitude: Parameter
 
@@ -101,7 +105,14 @@ class Constant(_Timed):
 
 
 class Pulse(_Timed):
-    """A current of `amplitude` from the time `start` on, for `duration`."""
+    """A current of `amplitude` from the time `start` on, for `duration`.
+
+    Args:
+        amplitude: The size of the current: one number, or one per cell.
+        start: When it begins. Time counts from the start of the first run, transient included, and in steps
+            for a map.
+        duration: How long it lasts: at least one step, or 0.
+    """
 
     amplitude: Parameter
     start: Parameter
@@ -123,7 +134,15 @@ class Pulse(_Timed):
 
 
 class PulseTrain(_Timed):
-    """A pulse of `amplitude` and `duration` in each `period` from `start` on: `count` of them, or no end."""
+    """Pulses of current that repeat with a period.
+
+    Args:
+        amplitude: The size of the current: one number, or one per cell.
+        period: The time from the start of one pulse to that of the next.
+        duration: How long each pulse lasts.
+        start: When the first begins, counted as for `Pulse`.
+        count: How many pulses there are. By default they never end.
+    """
 
     amplitude: Parameter
     period: Parameter
@@ -161,7 +180,13 @@ class PulseTrain(_Timed):
 
 
 class Sine(_Timed):
-    """The current amplitude * sin(2 pi t / period + phase)."""
+    """The current amplitude * sin(2 pi t / period + phase).
+
+    Args:
+        amplitude: The size of the current: one number, or one per cell.
+        period: In units of time, or in steps for a map.
+        phase: The phase at time 0, in radians.
+    """
 
     amplitude: Parameter
     period: Parameter

@@ -22,6 +22,19 @@ class AdaptiveExponential(ResetFlow):
     The upstroke reaches infinity in a finite time, and no fixed step follows it far. So the default `V_spike`
     is V_T + 5 Delta_T of this cell, 0.07 ms before that. A higher one, such as the paper's 20, runs without
     overflow, but each spike is then timed only to about a step.
+
+    Args:
+        I: A constant applied current.
+        C: The capacitance of the membrane.
+        g_L: The leak conductance.
+        E_L: The reversal potential of the leak.
+        V_T: The potential at which the exponential current takes over.
+        Delta_T: The slope factor: the smaller it is, the sharper the onset of a spike.
+        tau_w: The time constant of the adaptation current w.
+        a: The conductance of subthreshold adaptation.
+        b: The jump of w at each spike.
+        V_reset: The potential after a spike.
+        V_spike: The potential at which a spike is counted.
     """
 
     variables = ("V", "w")

@@ -21,6 +21,11 @@ class Barkley(Flow):
 
     Only an input can carry u out of [0, 1]. There it would follow the threshold (v + b) / a to infinity, so
     the threshold takes v as at most a / 2 while u > 1, and as at least 0 while u < 0.
+
+    Args:
+        a: Sets the length of an excitation, which grows with it.
+        b: Sets the threshold b / a.
+        epsilon: The time scale of u, relative to that of v.
     """
 
     variables = ("u", "v")

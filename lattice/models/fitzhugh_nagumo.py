@@ -16,6 +16,12 @@ class FitzHughNagumo(Flow):
 
     With the defaults its rest is unstable for I between 0.331 and 1.419. Random starts have v in [-2, 2]
     and w in [-0.6, 1.4].
+
+    Args:
+        I: A constant applied current.
+        a: The offset of the nullcline of the recovery variable w.
+        b: How strongly w damps itself.
+        phi: The rate of w, relative to that of v.
     """
 
     variables = ("v", "w")

@@ -17,6 +17,16 @@ class HindmarshRose(Flow):
 
     With the defaults it is silent below I = 1.3, bursts above, and is chaotic at 3.33. Random starts are
     uniform in [0, 1]. A burst begins with the first spike after a visit to the silent branch.
+
+    Args:
+        I: A constant applied current.
+        r: The rate of the slow adaptation current z.
+        x_rest: The potential at which z relaxes to 0.
+        a: The cubic coefficient of the potential x.
+        b: The quadratic coefficient of x.
+        c: The constant drive of the fast recovery variable y.
+        d: How strongly x^2 lowers y.
+        s: The strength of the adaptation.
     """
 
     variables = ("x", "y", "z")

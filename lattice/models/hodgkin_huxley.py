@@ -16,6 +16,16 @@ class HodgkinHuxley(Flow):
         dq/dt = alpha_q(V) (1 - q) - beta_q(V) q        for each gate q of m, h and n
 
     A random start has V within 1 mV of rest, and the gates at their steady values for V = 0.
+
+    Args:
+        I: A constant applied current.
+        C: The capacitance of the membrane, in uF/cm^2.
+        g_Na: The largest sodium conductance, in mS/cm^2.
+        g_K: The largest potassium conductance.
+        g_L: The leak conductance.
+        E_Na: The reversal potential of sodium.
+        E_K: The reversal potential of potassium.
+        E_L: The reversal potential of the leak.
     """
 
     variables = ("V", "m", "h", "n")

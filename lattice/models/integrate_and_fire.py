@@ -15,6 +15,14 @@ class IntegrateAndFire(ResetFlow):
         at V = V_threshold:  V becomes V_reset
 
     Random starts lie between the reset and the threshold.
+
+    Args:
+        I: A constant applied current.
+        g: The leak conductance. The membrane's time constant is C / g.
+        C: The capacitance of the membrane.
+        V_rest: The resting potential.
+        V_threshold: The potential at which the cell fires.
+        V_reset: The potential after a spike.
     """
 
     variables = ("V",)

@@ -17,6 +17,13 @@ class Izhikevich(ResetFlow):
         at v = 30:  v becomes c, and u becomes u + d
 
     Random starts have v in [-70, -60] and u = b v.
+
+    Args:
+        I: A constant applied current.
+        a: The rate of the recovery variable u.
+        b: How strongly u follows the potential v.
+        c: The potential after a spike.
+        d: The jump of u at each spike.
     """
 
     variables = ("v", "u")

@@ -15,6 +15,9 @@ class PhaseOscillator(Flow):
 
     The phase is in radians, and is not folded: it grows by 2 pi with each turn. `Spikes` counts the turns, in
     either direction. Random starts are uniform on the circle.
+
+    Args:
+        omega: The natural frequency, in radians per unit of time.
     """
 
     variables = ("theta",)

@@ -22,6 +22,13 @@ class Rulkov(Map):
 
     A lone cell rests at x = sigma - 1 while sigma is below about 2 - sqrt(alpha). Random starts lie within
     0.5 in x and 0.25 in y of that fixed point.
+
+    Args:
+        alpha: The nonlinearity of the fast map. Bursts need a value above 4.
+        sigma: A constant drive, which acts through the slow variable y.
+        mu: The rate of y.
+        beta_e: How strongly the input current acts on the fast variable x.
+        sigma_e: How strongly the input current acts on y.
     """
 
     variables = ("x", "y", "x_prev")

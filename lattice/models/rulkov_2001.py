@@ -15,6 +15,11 @@ class Rulkov2001(Map):
 
     With sigma = beta, a lone cell rests at (-1, -1 - alpha / 2) for alpha below about 2, and bursts for alpha
     a little above 4. Random starts lie within 0.5 of that point in x, and up to 0.3 above it in y.
+
+    Args:
+        alpha: The nonlinearity of the fast map.
+        sigma: How strongly the fast variable x lowers the slow variable y in each step.
+        beta: The constant fall of y in each step.
     """
 
     variables = ("x", "y")

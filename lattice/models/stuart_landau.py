@@ -15,6 +15,11 @@ class StuartLandau(Flow):
 
     For mu > 0 it has a cycle of radius sqrt(mu), which turns at omega - shear mu. With diffusion of both
     variables it is the complex Ginzburg-Landau equation. Random starts are uniform in [-1, 1].
+
+    Args:
+        mu: The growth rate of small oscillations. The bifurcation is at 0.
+        omega: The angular frequency of small oscillations.
+        shear: How much the frequency falls as the amplitude grows.
     """
 
     variables = ("x", "y")

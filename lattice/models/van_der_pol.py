@@ -15,6 +15,9 @@ class VanDerPol(Flow):
         dy/dt = mu (1 - x^2) y - x + current
 
     Random starts are uniform in [-2, 2].
+
+    Args:
+        mu: The strength of the nonlinear damping. Large values give relaxation oscillations.
     """
 
     variables = ("x", "y")

@@ -18,6 +18,22 @@ class WilsonCowan(Flow):
         S(x) = 1 / (1 + exp(-a (x - theta))) - 1 / (1 + exp(a theta)),   k = S(infinity)
 
     The defaults have two stable states for P between -0.40 and 0.30. Random starts are uniform in [0, 0.5].
+
+    Args:
+        P: The external input to the excitatory population E.
+        Q: The external input to the inhibitory population I.
+        c1: The weight from E to E.
+        c2: The weight from I to E.
+        c3: The weight from E to I.
+        c4: The weight from I to I.
+        a_e: The steepness of the response function S_e.
+        a_i: The steepness of S_i.
+        theta_e: The threshold of S_e.
+        theta_i: The threshold of S_i.
+        r_e: The refractory factor of E.
+        r_i: The refractory factor of I.
+        tau_e: The time constant of E.
+        tau_i: The time constant of I.
     """
 
     variables = ("E", "I")

@@ -68,7 +68,13 @@ def parameter_map(
 def hysteresis(
     values: xr.DataArray | xr.Dataset, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A `DataArray` from `lt.hysteresis`, with markers that point the way the path went."""
+    """A `DataArray` from `lt.hysteresis`, with markers that point the way the path went.
+
+    Args:
+        values: What `lt.hysteresis` returned, or one variable if that is a `Dataset`.
+        label: What the values are, for the axis.
+        ax: Where to draw.
+    """
     values = _array(values)
     along = [name for name in values.dims if name != "direction"]
     if len(along) != 1:

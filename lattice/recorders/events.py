@@ -306,7 +306,14 @@ class Spikes(_Onsets):
 class Bursts(_Onsets):
     """Burst onsets, as `Events`: rises through a level between the silent phase and the spikes' troughs.
 
-    The arguments are those of `Spikes`. `level` and `rearm` default to the model's `burst_levels()`.
+    Args:
+        variable: By default the first.
+        level: What the variable rises through at an onset: by default the first of the model's
+            `burst_levels()`.
+        rearm: What it must fall to before the next burst: by default the second of those levels.
+        times: Whether to keep every onset, as in `Spikes`.
+        precise: Whether to locate each onset of a flow within its step, as in `Spikes`.
+        cells: Which cells to keep.
     """
 
     _of_spikes = False

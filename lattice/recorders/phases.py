@@ -133,7 +133,8 @@ class PhaseVelocity(_OfPhases):
     model folds into one turn, must move by less than pi in a step.
 
     Args:
-        variable: As in `PhaseOrder`, like `center`.
+        variable: A phase, or two variables whose angle is the phase, as in `PhaseOrder`.
+        center: For two variables, the point that the cells circle: by default (0, 0).
         cells: Which cells to keep.
     """
 

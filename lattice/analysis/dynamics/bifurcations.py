@@ -95,7 +95,8 @@ def branches(
     pseudo-arclength continuation. A branch that exists only between two of those values is missed.
 
     Args:
-        system: As in `fixed_points`, like `region`, `frozen`, `starts` and `seed`.
+        system: A model or a small network. It, `region`, `frozen`, `starts` and `seed` are as in
+            `fixed_points`.
         parameter: Its name. It takes the same value in every cell. Naming a variable freezes that and varies
             it, which gives the branches of the fast subsystem.
         span: The (low, high) of the parameter.
