@@ -8,6 +8,7 @@ from lattice.analysis.dynamics.locking import locking
 from lattice.analysis.dynamics.nullclines import nullclines
 from lattice.analysis.dynamics.orbit_diagram import orbit_diagram
 from lattice.analysis.lyapunov.master_stability import master_stability, synchrony_error, synchrony_stability
+from lattice.analysis.lyapunov.vectors.covariant import covariant_vectors
 from lattice.analysis.series.correlation_dimension import correlation_dimension
 from lattice.analysis.series.correlations import autocorrelation, covariance
 from lattice.analysis.series.embedding import delay_embedding
@@ -29,6 +30,7 @@ __all__ = [
     "census",
     "correlation_dimension",
     "covariance",
+    "covariant_vectors",
     "delay_embedding",
     "false_nearest_neighbors",
     "fixed_points",

@@ -7,6 +7,7 @@ from lattice.plot.bifurcations import branches, orbit_diagram
 from lattice.plot.fits import fit
 from lattice.plot.lattice_frames import animation, frame, space_time
 from lattice.plot.lyapunov_exponents import lyapunov_convergence, lyapunov_spectrum
+from lattice.plot.lyapunov_vectors import lyapunov_vector
 from lattice.plot.phase_planes import nullclines, return_map
 from lattice.plot.series_analyses import (
     autocorrelation,
@@ -30,6 +31,7 @@ __all__ = [
     "hysteresis",
     "lyapunov_convergence",
     "lyapunov_spectrum",
+    "lyapunov_vector",
     "mutual_information",
     "nullclines",
     "orbit_diagram",

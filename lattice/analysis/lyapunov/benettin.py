@@ -19,7 +19,7 @@ from lattice.backends import choice
 from lattice.backends.loop_spec import Carry, LoopSpec
 from lattice.backends.sums.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
 from lattice.backends.sums.xla_sums import xla_sum
-from lattice.core import random
+from lattice.core import history, random
 from lattice.core.arrays import Array, Count, Parameter, State, is_finite
 from lattice.core.layout import Layout
 from lattice.core.precision import widest
@@ -89,6 +89,7 @@ class _Lengths(NamedTuple):
 
     new: jax.Array  # of its part at right angles to the vectors before it
     whole: jax.Array
+    triangle: jax.Array  # R, whose column j has its coordinates in the orthonormal vectors
 
 
 @jax.tree_util.register_dataclass
@@ -130,6 +131,30 @@ class Benettin:
         if vectors is not None and collapsed is not None:
             fresh = jnp.where(collapsed[:, None], fresh, self.layout.flatten(vectors))
         return Bundle(state, self._orthonormal(self._vectors(fresh), state, step)[0])
+
+    def in_order_of_time(self, bundle: Bundle, step: Count) -> Bundle:
+        """The bundle after `step` steps, with its pasts as users have them."""
+        whole = anatomy(self.system).layout(self.setting.shape)
+        return Bundle(
+            history.in_order_of_time(bundle.state, whole, step),
+            jax.vmap(lambda vector: history.in_order_of_time(vector, self.layout, step))(bundle.vectors),
+        )
+
+    @UnwiredJit
+    def without_units(self, bundle: Bundle, step: Count) -> Bundle:
+        """The bundle for a user: the first j vectors keep their span, and are orthonormal as they stand."""
+        wide = {name: values.astype(widest()) for name, values in bundle.vectors.items()}
+        vectors = self._orthonormal(self._from_units(wide), bundle.state, step)[0]
+        narrow = {name: values.astype(self.setting.dtype) for name, values in vectors.items()}
+        return self.in_order_of_time(Bundle(bundle.state, narrow), step)
+
+    def decomposed_interval(
+        self, bundle: Bundle, first: jax.Array, steps: int, backend: str
+    ) -> tuple[Bundle, jax.Array, Growth]:
+        """One interval of tangents, the R of the QR decomposition that ends it, and its growth."""
+        state, vectors = _Intervals(self, backend, False).move(bundle, first, steps)
+        vectors, lengths = self._orthonormal(vectors, state, first + steps)
+        return Bundle(state, vectors), lengths.triangle, _tangent_growth(lengths, steps)
 
     def shaken_interval(
         self, bundle: Bundle, first: Count, error: Array, backend: str
@@ -227,9 +252,8 @@ class Benettin:
             q = (matrix / jnp.where(r > 0, r, 1)).T
         else:
             q, r = jnp.linalg.qr(matrix.T)
-        return without_idle(self._vectors(q.T), state, step, self.reach), _Lengths(
-            jnp.abs(jnp.diag(r)), _length(r, 0)
-        )
+        lengths = _Lengths(jnp.abs(jnp.diag(r)), _length(r, 0), r)
+        return without_idle(self._vectors(q.T), state, step, self.reach), lengths
 
 
 def _begin_walk(bundle: Bundle, first: Count) -> _Walk:

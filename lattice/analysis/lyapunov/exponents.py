@@ -18,18 +18,19 @@ from lattice.analysis.lyapunov.pasts import (
     check_measurable,
     displaced,
     exponents_per_cell,
-    is_outshone,
     reach_of,
 )
 from lattice.analysis.lyapunov.pieces import InPieces
 from lattice.analysis.lyapunov.rounding_check import set_by_rounding
+from lattice.analysis.lyapunov.trust import trusted
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
+from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends import choice, users_mesh
 from lattice.backends.placement import Placement
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks, platform
-from lattice.core.arrays import Array, Parameter, is_finite, library_of
+from lattice.core.arrays import Array, Count, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import device_budget, readable
 from lattice.core.precision import widest
@@ -60,6 +61,11 @@ class LyapunovResult(Result):
         standard_errors: From the scatter between 20 parts of the run.
         running: The estimates as the run went on, with shape (times, k).
         times: When they were taken, counted from the end of the transient.
+        vectors: With `vectors=True`, the orthonormal vectors at the end of the run: for each variable, an
+            array (k, *cells). Otherwise None. They are orthonormal in the Euclidean norm over all these
+            arrays, and the first j of them span the j directions that have grown the fastest. A direction
+            that a singular step wipes out is NaN.
+        state: With `vectors=True`, the state at the end of the run. Otherwise None.
     """
 
     exponents: Array
@@ -69,6 +75,9 @@ class LyapunovResult(Result):
     _fused: bool = field(metadata={"static": True})
     _complete: bool = field(metadata={"static": True})  # k is the dimension of the system
     _ran: Ran = field(default=Ran(), metadata={"static": True})
+    vectors: Mapping[str, Array] | None = None
+    state: Mapping[str, Array] | None = None
+    _sites: Sites | None = field(default=None, metadata={"static": True})
 
     @property
     def backend(self) -> str:
@@ -127,6 +136,7 @@ def lyapunov(
     interval: float | None = None,
     delta: float | None = None,
     response: object = None,
+    vectors: bool = False,
     dtype: DTypeLike | None = None,
     backend: str = "auto",
     checkpoint: FilePath | None = None,
@@ -149,13 +159,18 @@ def lyapunov(
             If it is so long that an exponent is lost in rounding errors, a warning says so.
         delta: The distance of clones, relative to the size of the variables: 1e-7, or 1e-3 in float32.
         response: For conditional exponents, the cells to displace. They must not feed the others.
+        vectors: Whether the result keeps the last state and the orthonormal vectors there. For vectors along
+            the orbit, see `lt.analysis.covariant_vectors`.
+
+    Returns:
+        The exponents, with their standard errors and running estimates.
 
     Example:
         lt.lyapunov(lt.HindmarshRose(I=3.25), duration=20_000, transient=1000, dt=0.05).exponents
     """
     if users_mesh.surrounds(arguments := dict(locals())):
         return users_mesh.call(lyapunov, arguments)
-    with Placement(backend, (system, state, start), members=functools.partial(_orbits, k)) as placement:
+    with Placement(backend, (system, state, start), members=functools.partial(orbits, k)) as placement:
         begun = resolve_start(
             system,
             dt=dt,
@@ -172,10 +187,12 @@ def lyapunov(
             interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
         job, size = prepare(begun, k, method, interval, delta, response)
         check = VelocityCheck.of(begun.system, begun.setting, begun.state)
-        return measure(system, job, begun, skipped, length, size, check, backend, checkpoint, progress)
+        return measure(
+            system, job, begun, skipped, length, size, check, backend, checkpoint, progress, vectors
+        )
 
 
-def _orbits(k: int | None, system: System, setting: Setting) -> int:
+def orbits(k: int | None, system: System, setting: Setting) -> int:
     """The orbit itself, and a displaced one for each exponent."""
     return 1 + (anatomy(system).layout(setting.shape).dynamic.size if k is None else checks.whole("k", k, 1))
 
@@ -191,13 +208,12 @@ def measure(
     backend: str,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    vectors: bool = False,
 ) -> LyapunovResult:
     """Run a job from `prepare` for `length` steps, after a transient of `skipped`."""
     if not length:
         raise ValueError("the exponents need a run of at least one step")
-    first, scouted = np.asarray([0, scouting_steps(skipped + length)], widest(int))
-    units, periods = units_of(job.system, job.setting, begun.state, first + begun.step, scouted)
-    job = replace(job, units=units, periods=periods)
+    job = with_units(job, begun, skipped + length)
     traced = checks.is_transformed((job, begun.state, begun.captured))
     backend = choice.choose_backend(
         driver.backend_to_trace(backend),
@@ -214,13 +230,39 @@ def measure(
         pieces = InPieces(system, job, begun, skipped, length, stride, backend, check)
         grown = driver.drive(pieces, checkpoint, progress)
         growth, end, stride = pieces.growth(grown), grown.bundle, pieces.stride
+        job = pieces.method  # the vectors of a checkpoint may be in other units
         if pieces.fault:
             warnings.warn(pieces.fault.explain(float(begun.setting.dt)), stacklevel=3)
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
     rounded = set_by_rounding(job, end, begun.step + skipped + length, length, growth.logs, backend)
-    logs = _trusted(job, growth, length, traced, rounded)
+    logs = trusted(job, growth, length, traced, rounded)
     ran = Ran(None if traced else platform.kind_of(platform.current_device()))
-    return LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size, ran)
+    result = LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size, ran)
+    return _with_vectors(result, job, end, begun.step + skipped + length, logs) if vectors else result
+
+
+def with_units(job: Benettin, begun: Start, steps: int) -> Benettin:
+    """The job from `prepare`, with the units and periods that the beginning of a run of `steps` shows."""
+    first, scouted = np.asarray([0, scouting_steps(steps)], widest(int))
+    units, periods = units_of(job.system, job.setting, begun.state, first + begun.step, scouted)
+    return replace(job, units=units, periods=periods)
+
+
+def _with_vectors(
+    result: LyapunovResult, job: Benettin, end: Bundle, step: Count, logs: Array
+) -> LyapunovResult:
+    state, vectors = job.without_units(end, step)
+    xp = library_of(logs)
+    known = xp.isfinite(logs).all(axis=0)
+    return replace(
+        result,
+        vectors={
+            name: xp.where(xp.expand_dims(known, tuple(range(1, x.ndim))), x, np.nan)
+            for name, x in vectors.items()
+        },
+        state={name: xp.asarray(values) for name, values in state.items()},
+        _sites=Sites.of(job.system, job.setting),
+    )
 
 
 def prepare(
@@ -230,8 +272,9 @@ def prepare(
     interval: float | None,
     delta: Parameter | None,
     response: object,
+    needs_qr: bool = False,
 ) -> tuple[Benettin, float]:
-    """The checked job, and the number of exponents that there are."""
+    """The checked job, and the number of exponents that there are. With `needs_qr`, no interval is 0."""
     system, setting = begun.system, begun.setting
     couplings = [part for _, part in anatomy(system).parts if isinstance(part, Coupling)]
     resets = anatomy(system).resets
@@ -252,10 +295,12 @@ def prepare(
         raise ValueError('delta is the distance of clones; it needs method="cloned"')
     check_measurable(system, setting, cloned=delta is not None)
     reach = reach_of(system, setting)
-    if interval is None:
-        interval = _default_interval(setting, k, cells, reach, cloned=delta is not None, resets=resets)
-    else:
+    if interval is not None:
         interval = checks.whole("interval", interval, 1)
+    elif prod(setting.shape) == 1 and k <= 8 and delta is None and not reach and not needs_qr:
+        interval = 0  # a few tangents of one cell are kept apart within each step
+    else:
+        interval = _default_interval(setting, k, cells, reach, cloned=delta is not None, resets=resets)
     units = dict.fromkeys(layout.names, np.ones((), setting.dtype))
     periods = dict.fromkeys(layout.dynamic.names, np.zeros((), setting.dtype))
     job = Benettin(system, setting, mask, delta, units, periods, reach, k, interval)
@@ -268,8 +313,6 @@ def _default_interval(
     """The steps between orthonormalisations: as many as lose no direction, among so many displaced cells."""
     single = setting.dtype == np.float32
     can_collapse = resets or not setting.integrator
-    if prod(setting.shape) == 1 and k <= 8 and not cloned and not reach:
-        return 0  # a few tangents of one cell are kept apart within each step
     if can_collapse and k > max(1, cells // 2):
         return 1  # a map or a reset can wipe out one of the later directions in one step
     if single and cloned:
@@ -354,35 +397,6 @@ def _at_once(
                 fault = check.fault(here, oddest, 0, pieces, length)
             first, parts = first + pieces * length, [*parts, growth]
     return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), bundle, fault
-
-
-def _trusted(job: Benettin, growth: Growth, steps: int, traced: bool, rounded: Array | bool) -> Array:
-    """The logarithms, after a warning about those that cannot be trusted or, if traced, with NaN for them."""
-    # A clone may straddle a discontinuity now and then, at no harm to the mean.
-    saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
-    # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
-    coarse = (growth.logs == -np.inf).any(axis=0) & (np.arange(job.k) > 0) & (job.setting.dtype == np.float32)
-    outshone = is_outshone(growth.logs.sum(axis=0) / steps, job.reach, job.setting.dtype)
-    doubtful = (growth.blurred.sum(axis=0) > 0) | saturated | coarse | outshone | rounded
-    if traced:
-        return jnp.where(doubtful, jnp.nan, growth.logs)
-    if doubtful.any() or np.isnan(growth.logs).any():
-        which = 1 + np.argmax(doubtful | np.isnan(growth.logs).any(axis=0))
-        cause = "clones left the linear range" if saturated.any() else "it was lost in rounding or overflow"
-        advice = f"the interval of {job.interval} steps is too long; pass a shorter interval="
-        if job.interval <= 1:
-            cause, advice = "the step has no finite derivative on this orbit", 'try method="cloned"'
-            if job.delta is not None:
-                cause, advice = "clones cannot resolve it", 'try another delta, or method="tangent"'
-        if np.any(rounded):
-            cause = "a one-way chain of links amplifies rounding errors"
-            advice = "ask for a smaller k, or take the exponents of each part of the chain with response="
-        if np.any(outshone):
-            cause, advice = "its direction shrinks too much within one delay", "ask for a smaller k"
-        if coarse.any():
-            cause, advice = "a step was singular within the precision of float32", "use float64"
-        warnings.warn(f"exponent {which} of {job.k} is unreliable, as {cause}: {advice}", stacklevel=4)
-    return growth.logs
 
 
 def _estimates(logs: Array, times: Array) -> tuple[Array, Array, Array]:

@@ -56,17 +56,17 @@ class Fault(enum.IntEnum):
     COARSE = 1
     JUMP = 2
 
-    def explain(self, dt: float) -> str:
+    def explain(self, dt: float, subject: str = "exponents") -> str:
         """The warning."""
         if self is Fault.JUMP:
             return (
-                "the exponents are unreliable, as the derivative jumps with the state, and a fixed step does "
-                "not see the crossing shift: smooth the switch (a sign, a comparison, the end of a "
+                f"the {subject} are unreliable, as the derivative jumps with the state, and a fixed step "
+                "does not see the crossing shift: smooth the switch (a sign, a comparison, the end of a "
                 "refractory time) so that it takes several steps, as by tanh, or write the jump as the "
                 "reset of an lt.ResetFlow"
             )
         return (
-            f"the exponents are unreliable, as the flow changes too fast for dt = {dt:g}: use a smaller dt. "
+            f"the {subject} are unreliable, as the flow changes too fast for dt = {dt:g}: use a smaller dt. "
             "If an upstroke runs away, lower spike_level() to where the steps still follow it; if a switch "
             "is steep, widen it"
         )
