@@ -129,10 +129,8 @@ class Reference:
             else:
                 yield _directive(4, "property", key, self._body(doc, self._targets_but([key]), []))
         bases = [self.names[base] for base in cls.__mro__[1:] if base in self.names]
-        if bases:
-            yield f"It is a {link(bases[0], bases[0])}" + (
-                f", with {', '.join(inherited)}." if inherited else "."
-            )
+        if inherited:
+            yield f"It inherits from {link(bases[0], bases[0])}: {', '.join(inherited)}."
 
     def _home(self, cls: type, key: str) -> str:
         """The entry of a member: under the furthest public class that describes it in the same words."""
