@@ -25,19 +25,9 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/python docs/site/build.py
 
-# One benchmark that fails does not stop the others.
+# ARGS may name some of the benchmarks.
 bench: $(VENV)/.installed$(if $(CUDA),-cuda$(CUDA)) $(PEERS)/.installed$(CUDA)
-	@status=0; peers=$(PEERS)/bin/python; \
-	run() { echo; echo "== $$*"; $(BIN)/python -m "$$@" || status=1; }; \
-	run benchmarks.compare --peers $$peers $(ARGS); \
-	(unset OPENBLAS_CORETYPE OPENBLAS_L2_SIZE; run benchmarks.dense; exit $$status) || status=1; \
-	run benchmarks.regions --peers $$peers; \
-	run benchmarks.mackey_glass $$peers; \
-	run benchmarks.spiking --peers $$peers; \
-	run benchmarks.gradients --peers $$peers; \
-	run benchmarks.beside_the_fast_path; \
-	run benchmarks.against_numpy; \
-	exit $$status
+	$(BIN)/python -m benchmarks --peers $(PEERS)/bin/python $(ARGS)
 
 # The benchmarks leave out a peer that could not be installed, and say so.
 $(PEERS)/.installed$(CUDA):

@@ -15,12 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import interleave
+from benchmarks import page
+from benchmarks.harness import interleave, ratio
 from benchmarks.places import Place, each_place
 from lattice.core.arrays import Parameter, State
 from lattice.core.system import System
 
-DT, STEPS = 0.02, 200
+REGION = page.Region("against_numpy", "against_numpy")
+DT, STEPS, ROUNDS = 0.02, 200, 3
 SIDES = ((1, 0), (-1, 0), (1, 1), (-1, 1))  # the shift and the axis of each neighbour
 WEIGHTS = np.random.default_rng(1).normal(size=(300, 300)) / np.sqrt(300)
 
@@ -139,6 +141,7 @@ def _kuramoto_gradient(state: np.ndarray) -> np.ndarray:
 
 
 class Case(NamedTuple):
+    title: str
     system: System
     shape: tuple[int, ...]
     ranges: dict[str, tuple[float, float]]  # of the start
@@ -157,15 +160,51 @@ def _cases() -> dict[str, Case]:
     no_flux = functools.partial(_excitable, lambda v: _laplacian(v, (0, -1)))
     mean_field = functools.partial(_excitable, lambda v: v.mean() - v)
     return {
-        "roll": Case(Kuramoto(), (64, 64), phases, flow(_kuramoto)),
-        "pad": Case(Excitable(), (128, 128), excitable, flow(no_flux)),
-        "matrix": Case(Rates(), (300,), {"x": (-1, 1)}, flow(lambda s: np.tanh(s) @ WEIGHTS.T - s)),
-        "mean": Case(MeanField(), (4096,), excitable, flow(mean_field)),
-        "hindmarsh-rose": Case(bursting, (96, 96), dict.fromkeys("xyz", (0, 1)), flow(_hindmarsh_rose)),
-        "resets": Case(
-            spiking, (64, 64), {"v": (-70, -50), "u": (-14, -12)}, _run_with_resets, tolerance=0.5
+        "roll": Case("Kuramoto 64x64, coupled by `jnp.roll`", Kuramoto(), (64, 64), phases, flow(_kuramoto)),
+        "pad": Case(
+            "FitzHugh-Nagumo 128x128, coupled by padding and slicing",
+            Excitable(),
+            (128, 128),
+            excitable,
+            flow(no_flux),
         ),
-        "gradient": Case(Kuramoto(), (64, 64), phases, _kuramoto_gradient, differentiated=True),
+        "matrix": Case(
+            "300 rate cells, coupled by a matrix",
+            Rates(),
+            (300,),
+            {"x": (-1, 1)},
+            flow(lambda s: np.tanh(s) @ WEIGHTS.T - s),
+        ),
+        "mean": Case(
+            "4,096 FitzHugh-Nagumo cells, coupled by their mean",
+            MeanField(),
+            (4096,),
+            excitable,
+            flow(mean_field),
+        ),
+        "hindmarsh-rose": Case(
+            "Hindmarsh-Rose 96x96, as a `Network`",
+            bursting,
+            (96, 96),
+            dict.fromkeys("xyz", (0, 1)),
+            flow(_hindmarsh_rose),
+        ),
+        "resets": Case(
+            "Izhikevich 64x64, with resets, as a `Network`",
+            spiking,
+            (64, 64),
+            {"v": (-70, -50), "u": (-14, -12)},
+            _run_with_resets,
+            tolerance=0.5,
+        ),
+        "gradient": Case(
+            "The gradient of the Kuramoto lattice",
+            Kuramoto(),
+            (64, 64),
+            phases,
+            _kuramoto_gradient,
+            differentiated=True,
+        ),
     }
 
 
@@ -178,15 +217,17 @@ def _with_xla(case: Case) -> Callable[[np.ndarray], jax.Array]:
     return jax.jit(jax.grad(lambda start: jnp.sum(run(start) ** 2) / 2) if case.differentiated else run)
 
 
-def measure(place: Place, name: str, case: Case) -> None:
+def measure(place: Place, name: str, case: Case) -> tuple[str, float, float]:
+    """A row of the table."""
     random = np.random.default_rng(0)
     start = np.stack([random.uniform(*ends, case.shape) for ends in case.ranges.values()])
     runs = {"xla": _with_xla(case), "NumPy": case.with_numpy}
     if not (error := np.mean(np.abs(runs["xla"](start) - runs["NumPy"](start)))) < case.tolerance:
         sys.exit(f"{name}: the results differ by {error}")
-    seconds = interleave({side: functools.partial(run, start) for side, run in runs.items()}, 3)
-    ours, theirs = (1e6 * statistics.median(times) / STEPS for times in seconds.values())
-    place.verdict(f"{name}, {ours:.0f} us a step, xla / NumPy", ours / theirs, most=1)
+    seconds = interleave({side: functools.partial(run, start) for side, run in runs.items()}, ROUNDS)
+    share = ratio(seconds["xla"], seconds["NumPy"])
+    place.verdict(f"{name}, xla / NumPy", share, most=1)
+    return case.title, 1e6 * statistics.median(seconds["xla"]) / STEPS, 1 / share
 
 
 def main() -> None:
@@ -196,8 +237,9 @@ def main() -> None:
     if unknown := set(chosen) - set(cases):
         parser.error(f"there is no case {min(unknown)}; choose from {', '.join(cases)}")
     for place in each_place():
-        for name in chosen or cases:
-            measure(place, name, cases[name])
+        rows = [measure(place, name, cases[name]) for name in chosen or cases]
+        header = ["System, by RK4", "A step on `xla`, µs", "Times as fast as NumPy"]
+        REGION.publish(page.table(header, rows), complete=not chosen, rounds=ROUNDS)
 
 
 if __name__ == "__main__":

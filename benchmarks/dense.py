@@ -1,11 +1,13 @@
 """A dense network of 2,000 rate cells against NumPy's matrix-vector product: python -m benchmarks.dense
 
 With --crossover it times both forms of a graph at several densities, from which `DENSE_FROM` is set.
-Leave OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE unset, so that NumPy takes its fastest routines.
+Leave OPENBLAS_CORETYPE and OPENBLAS_L2_SIZE unset, so that NumPy takes its fastest routines. With either
+of them set, the manual is left as it is.
 """
 
 import argparse
 import functools
+import os
 import statistics
 import time
 from unittest import mock
@@ -15,12 +17,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import interleave, spread, verdict
+from benchmarks import page
+from benchmarks.harness import BLAS_VARIABLES, figure, interleave, spread, verdict
 from benchmarks.places import Place, each_place
 from lattice.backends.sums import graph_tables
 from lattice.core.arrays import State
 
-CELLS, STEPS = 2000, 1000
+REGION = page.Region("dense", "dense")
+CELLS, STEPS, ROUNDS = 2000, 1000, 5
 
 
 class Rate(lt.Map):
@@ -58,7 +62,7 @@ def against_numpy(place: Place) -> None:
     weights, start = random_weights(CELLS), np.linspace(-1, 1, CELLS)
     begin = time.perf_counter()
     net = network(weights)
-    print(f"Building the network takes {time.perf_counter() - begin:.2f} s.\n")
+    building = time.perf_counter() - begin
     for backend in _backends(place):
         np.testing.assert_allclose(
             by_lattice(net, start, 5, backend), by_numpy(weights, start, 5), atol=1e-12
@@ -66,26 +70,42 @@ def against_numpy(place: Place) -> None:
     # BLAS has a routine for each order of the matrix, and the faster counts.
     products = {f"NumPy, order {order}": np.array(weights, order=order) for order in ("C", "F")}
     contenders = {name: functools.partial(by_numpy, w, start, STEPS) for name, w in products.items()}
-    seconds = interleave(contenders)
+    seconds = interleave(contenders, ROUNDS)
     # These do not take turns with BLAS, whose threads go on spinning after a call.
-    seconds |= interleave({b: functools.partial(by_lattice, net, start, STEPS, b) for b in _backends(place)})
-    print("| | Step, µs |\n|---|---|")
-    for name, times in seconds.items():
-        print(f"| {name} | {spread([1e6 * t / STEPS for t in times])} |")
-    best = min(statistics.median(seconds[name]) for name in products)
-    print(f"\nxla: dense network, times NumPy: {best / statistics.median(seconds['xla']):.2f}")
+    ours = {
+        backend: functools.partial(by_lattice, net, start, STEPS, backend) for backend in _backends(place)
+    }
+    seconds |= interleave(ours, ROUNDS)
+    median = {name: statistics.median(times) for name, times in seconds.items()}
+    best = min(products, key=median.__getitem__)
     if place.is_cpu:
-        verdict("fused: dense network, times NumPy", best / statistics.median(seconds["fused"]), least=0.9)
+        verdict("fused: dense network, times NumPy", median[best] / median["fused"], least=0.9)
+    labels = {backend: f"`{backend}`" for backend in ours} | {best: "NumPy"}
+    rows = [
+        (
+            label,
+            spread([1e6 * t / STEPS for t in seconds[name]]),
+            median[best] / median[name] if name in ours else None,
+        )
+        for name, label in labels.items()
+    ]
+    REGION.publish(
+        page.table([f"{CELLS:,} cells, all joined", "A step, µs", "Times as fast as NumPy"], rows),
+        f"Building the network takes {figure(building, 2)} s.",
+        complete=not any(variable in os.environ for variable in BLAS_VARIABLES),
+        rounds=ROUNDS,
+    )
 
 
 def crossover(place: Place) -> None:
     densities = (0.05, 0.1, 0.2, 0.3)
     print("The time of a step with a list of edges, over that with a matrix, by density.\n")
-    print("| Back end | Cells | " + " | ".join(map(str, densities)) + " |\n" + "|---" * 6 + "|")
-    for backend in _backends(place):
-        for n in 200, 2000:
-            ratios = [_list_over_matrix(n, density, backend) for density in densities]
-            print(f"| {backend} | {n:,} | " + " | ".join(f"{ratio:.2f}" for ratio in ratios) + " |")
+    rows = [
+        (backend, n, *(_list_over_matrix(n, density, backend) for density in densities))
+        for backend in _backends(place)
+        for n in (200, 2000)
+    ]
+    print(page.table(["Back end", "Cells", *map(str, densities)], rows))
 
 
 def _list_over_matrix(n: int, density: float, backend: str) -> float:

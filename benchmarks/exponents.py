@@ -9,58 +9,85 @@ from unittest import mock
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import fresh_process, hardware, interleave, verdict
-from benchmarks.main_job import rulkov_lattice
+from benchmarks import page
+from benchmarks.harness import figure, fresh_process, hardware, interleave, ratio, verdict
+from benchmarks.systems import rulkov_lattice
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 
-K, STEPS = 8, 800
-JOB = f"""
+REGION = page.Region("exponents", "exponents")
+K, SIDE, STEPS, ROUNDS = 8, 512, 800, 2
+SMALL_SIDE, SMALL_STEPS = 16, 300  # for a whole spectrum
+CHECK_STEPS, CHECK_ROUNDS = 1_000_000, 5
+JOB = """
 import lattice as lt
-from benchmarks.main_job import rulkov_lattice
-lt.lyapunov(rulkov_lattice(512), k={K}, steps=200)
+from benchmarks.systems import rulkov_lattice
+lt.lyapunov(rulkov_lattice({side}), k={k}, steps=200)
 """
 
 
-def cost_of_check(name: str, job: Callable[[], object]) -> None:
+def cost_of_check(name: str, job: Callable[[], object]) -> float:
     def unchecked() -> object:
         with mock.patch.object(VelocityCheck, "of", return_value=None):
             return job()
 
-    times = interleave({"checked": job, "unchecked": unchecked}, rounds=5)
-    ratio = statistics.median(times["checked"]) / statistics.median(times["unchecked"])
-    verdict(f"{name}, checked / unchecked", ratio, most=1.1)
+    times = interleave({"checked": job, "unchecked": unchecked}, CHECK_ROUNDS)
+    cost = ratio(times["checked"], times["unchecked"])
+    verdict(f"{name}, checked / unchecked", cost, most=1.1)
+    return cost
 
 
-def costs_of_check() -> None:
+def costs_of_check() -> str:
     cell, run = lt.HindmarshRose(I=3.25), functools.partial(lt.lyapunov, dt=0.05, progress=False)
-    cost_of_check("one cell", lambda: run(cell, k=1, steps=1_000_000))
-    currents = np.linspace(2, 4, 64)
-    cost_of_check(
-        "a sweep",
-        lambda: lt.sweep(lambda s: run(s, k=1, steps=10**6).exponents, cell, {"I": currents}, progress=False),
-    )
+    largest, currents = functools.partial(run, k=1, steps=CHECK_STEPS), {"I": np.linspace(2, 4, 64)}
     net = lt.Network(cell, gap=lt.Electrical(lt.grid((64, 64)), g=0.1))
-    cost_of_check("a lattice", lambda: run(net, k=2, steps=4000))
+    jobs = {
+        "one Hindmarsh-Rose cell": lambda: largest(cell),
+        "a sweep of 64": lambda: lt.sweep(lambda s: largest(s).exponents, cell, currents, progress=False),
+        "a 64x64 lattice": lambda: run(net, k=2, steps=CHECK_STEPS // 250),
+    }
+    costs = ", ".join(f"{figure(cost_of_check(name, job))} for {name}" for name, job in jobs.items())
+    return f"The check of a flow's exponents multiplies the time by {costs}."
+
+
+def leading() -> str:
+    net = rulkov_lattice(SIDE)
+    options = {"steps": STEPS, "start": lt.simulate(net, steps=2000), "progress": False}
+    contenders = {"simulate": lambda: lt.simulate(net, backend="xla", **options).state}
+    contenders |= {b: functools.partial(lt.lyapunov, net, k=K, backend=b, **options) for b in ("auto", "xla")}
+    seconds, rows = interleave(contenders, ROUNDS), []
+    for backend, label in ("auto", "By default"), ("xla", 'With `backend="xla"`'):
+        cost = ratio(seconds[backend], seconds["simulate"])
+        verdict(f"{K} exponents of {SIDE}x{SIDE} on {backend} / xla simulation", cost, most=2 * (K + 1))
+        rows.append((label, 1e3 * statistics.median(seconds[backend]) / STEPS, cost))
+    title = f"{K} exponents of Rulkov {SIDE}x{SIDE}"
+    return page.table([title, "A step, ms", "As a multiple of a simulation on `xla`"], rows)
+
+
+def memory() -> str:
+    peak = fresh_process(JOB.format(side=SIDE, k=K))["peak_mb"]
+    verdict("their peak memory, MB", peak, most=1500)
+    return f"By default these exponents take {peak:.0f} MB."
+
+
+def whole_spectrum() -> str:
+    net, begin = rulkov_lattice(SMALL_SIDE), time.perf_counter()
+    start = lt.simulate(net, steps=20_000)
+    found = lt.lyapunov(net, steps=SMALL_STEPS, start=start, progress=False).exponents
+    seconds = time.perf_counter() - begin
+    print(
+        f"of the whole spectrum, {np.isneginf(found).sum()} exponents are -inf and {np.isnan(found).sum()} "
+        "NaN"
+    )
+    return (
+        f"All {len(found)} exponents of a {SMALL_SIDE}x{SMALL_SIDE} lattice over {SMALL_STEPS} steps take "
+        f"{figure(seconds, 2)} s with compilation."
+    )
 
 
 def main() -> None:
     print(hardware())
-    costs_of_check()
-    net = rulkov_lattice(512)
-    options = {"steps": STEPS, "start": lt.simulate(net, steps=2000), "progress": False}
-    contenders = {"simulate": lambda: lt.simulate(net, backend="xla", **options).state}
-    contenders |= {b: functools.partial(lt.lyapunov, net, k=K, backend=b, **options) for b in ("auto", "xla")}
-    cost = {name: statistics.median(times) for name, times in interleave(contenders, rounds=2).items()}
-    for backend in ("auto", "xla"):
-        ratio = cost[backend] / cost["simulate"]
-        verdict(f"{K} exponents of 512x512 on {backend} / xla simulation", ratio, most=2 * (K + 1))
-    verdict("their peak memory, MB", fresh_process(JOB)["peak_mb"], most=1500)
-    small, begin = rulkov_lattice(16), time.perf_counter()
-    found = lt.lyapunov(small, steps=300, start=lt.simulate(small, steps=20_000), progress=False).exponents
-    print(
-        f"all {len(found)} exponents of 16x16 over 300 steps: {time.perf_counter() - begin:.1f} s; "
-        f"{np.isneginf(found).sum()} are -inf and {np.isnan(found).sum()} NaN"
-    )
+    table, notes = leading(), [memory(), whole_spectrum(), costs_of_check()]
+    REGION.publish(table, page.paragraph(" ".join(notes)), complete=True, rounds=ROUNDS)
 
 
 if __name__ == "__main__":

@@ -4,11 +4,12 @@
 
 The seed sets the data, their noise, and whether each guess is too high or too low. The first fit of an
 experiment includes compilation. All fits use the defaults, but for what an experiment names.
-Name experiments to run only those: `python -m benchmarks.fitting large-picture`.
+Name experiments to run only those. The picture on 512x512 cells runs only if named: `large-picture`.
 """
 
 import argparse
 import functools
+import statistics
 import time
 import warnings
 from collections.abc import Callable
@@ -20,7 +21,12 @@ import scipy.ndimage
 import scipy.optimize
 
 import lattice as lt
-from benchmarks import harness
+from benchmarks import harness, page
+from benchmarks.systems import rulkov_lattice
+
+REGION = page.Region("fitting", "fitting")
+LARGE_REGION = page.Region("large_picture", "fitting large-picture")
+SEEDS, LARGE_SIDE, LARGE_FRAMES = 10, 512, 200
 
 
 def off(values: dict[str, Any], random: np.random.Generator) -> dict[str, Any]:
@@ -80,12 +86,8 @@ def evolution(seed: int) -> Callable[[], float]:
     return run
 
 
-def lattice(side: int) -> lt.Network:
-    return lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((side, side)), g=0.08, normalize=True))
-
-
 def rulkov(seed: int, noise: float) -> Callable[[], float]:
-    true, net = {"alpha": 7.0, "sigma": -0.25, "g": 0.08}, lattice(32)
+    true, net = {"alpha": 7.0, "sigma": -0.25, "g": 0.08}, rulkov_lattice(32)
     x = trace(net.replace(true), noise, seed, steps=320, transient=5000)
     guess = net.replace(off(true, np.random.default_rng(seed)))
     return lambda: worst(lt.fit(guess, {"x": x}, params=list(true)).parameters, true)
@@ -93,7 +95,7 @@ def rulkov(seed: int, noise: float) -> Callable[[], float]:
 
 def picture(seed: int, side: int = 64, frames: int = 120, backend: str = "auto") -> Callable[[], float]:
     """Blots of sigma 20% above and below its mean, from a flat guess."""
-    random, net = np.random.default_rng(seed), lattice(side)
+    random, net = np.random.default_rng(seed), rulkov_lattice(side)
     blots = np.sign(scipy.ndimage.gaussian_filter(random.normal(size=net.shape), 3, mode="wrap"))
     x = trace(net.replace(sigma=-0.25 + 0.05 * blots), 0, seed, steps=frames, transient=5000)
     guess = net.replace(off({"sigma": np.full(net.shape, -0.25)}, random))
@@ -147,6 +149,7 @@ def wilson_cowan(seed: int, degrees: tuple[int, ...]) -> Callable[[], float]:
 class Experiment(NamedTuple):
     """How to prepare a seed's fit, the figure that it returns, and the range in which that is a success."""
 
+    title: str
     prepare: Callable[[int], Callable[[], float]]
     figure: str
     least: float = -np.inf
@@ -157,40 +160,59 @@ class Experiment(NamedTuple):
 _PERCENT, _HELD_OUT = "largest error in %", "held-out error"
 _SINGLE = functools.partial(hindmarsh_rose, window=10**9, nudging=0)
 EXPERIMENTS = {
-    "hindmarsh-rose": Experiment(hindmarsh_rose, _PERCENT, most=2),
-    "single-shooting": Experiment(_SINGLE, _PERCENT, most=2, aim=None),
-    "evolution": Experiment(evolution, _PERCENT, most=2, aim=None),
-    "rulkov": Experiment(functools.partial(rulkov, noise=0), _PERCENT, most=0.5),
-    "rulkov-noise": Experiment(functools.partial(rulkov, noise=0.01), _PERCENT, most=3),
-    "picture": Experiment(picture, "correlation", least=0.95),
-    "picture-xla": Experiment(functools.partial(picture, backend="xla"), "correlation", least=0.95),
-    "wiring": Experiment(wiring, "share of (true, absent) pairs in the right order", least=1),
+    "hindmarsh-rose": Experiment(
+        "I, r and b of a chaotic Hindmarsh-Rose cell, from x with 2% noise", hindmarsh_rose, _PERCENT, most=2
+    ),
+    "single-shooting": Experiment("The same by single shooting", _SINGLE, _PERCENT, most=2, aim=None),
+    "evolution": Experiment(
+        "The same by SciPy's differential evolution", evolution, _PERCENT, most=2, aim=None
+    ),
+    "rulkov": Experiment(
+        "alpha, sigma and g of Rulkov 32x32, from x", functools.partial(rulkov, noise=0), _PERCENT, most=0.5
+    ),
+    "rulkov-noise": Experiment(
+        "The same with 1% noise", functools.partial(rulkov, noise=0.01), _PERCENT, most=3
+    ),
+    "picture": Experiment(
+        "A picture in the sigma of 64x64 cells, without noise", picture, "correlation", least=0.95
+    ),
+    "picture-xla": Experiment(
+        "The same on `xla`", functools.partial(picture, backend="xla"), "correlation", least=0.95
+    ),
+    "wiring": Experiment(
+        "The weights among ten FitzHugh-Nagumo cells, with 2% noise",
+        wiring,
+        "share of (true, absent) pairs in the right order",
+        least=1,
+    ),
     "synchronous": Experiment(
-        functools.partial(wilson_cowan, degrees=(16, 15, 12, 3)), _HELD_OUT, most=0.5, aim=None
+        "Wilson-Cowan to a synchronous network",
+        functools.partial(wilson_cowan, degrees=(16, 15, 12, 3)),
+        _HELD_OUT,
+        most=0.5,
+        aim=None,
     ),
     "asynchronous": Experiment(
-        functools.partial(wilson_cowan, degrees=(2, 2, 2, 1)), _HELD_OUT, most=0.5, aim=None
+        "Wilson-Cowan to an asynchronous network",
+        functools.partial(wilson_cowan, degrees=(2, 2, 2, 1)),
+        _HELD_OUT,
+        most=0.5,
+        aim=None,
     ),
 }
-
-GRADIENT = """
-import jax, lattice as lt
-net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((128, 128)), g=0.08, normalize=True))
-loss = lambda net: lt.simulate(net, steps=10_000, record={"sync": lt.Synchrony()})["sync"].m
-report["slope"] = float(jax.grad(loss)(net).parameters["gap.g"])
-"""
 
 LARGE_PICTURE = """
 import time
 from benchmarks.fitting import picture
-run = picture(0, side=512, frames=200)
+run = picture(0, side={side}, frames={frames})
 begin = time.perf_counter()
 report["correlation"] = float(run())
 report["fit_seconds"] = time.perf_counter() - begin
 """
 
 
-def measure(name: str, experiment: Experiment, seeds: int) -> None:
+def measure(name: str, experiment: Experiment, seeds: int) -> list[str | int]:
+    """A row of the table."""
     figures, seconds = [], []
     for seed in range(seeds):
         run = experiment.prepare(seed)
@@ -203,46 +225,44 @@ def measure(name: str, experiment: Experiment, seeds: int) -> None:
         print(f"  {name}, seed {seed}: {figures[-1]:.4g} in {seconds[-1]:.1f} s{notes}", flush=True)
     successes = sum(experiment.least <= figure <= experiment.most for figure in figures)
     limit = f"at least {experiment.least}" if experiment.least > -np.inf else f"at most {experiment.most}"
-    summary = "{1:.4g} ({0:.4g}-{2:.4g})".format(*np.quantile(figures, [0, 0.5, 1]))
-    print(f"{name}: {experiment.figure} {summary}, {limit} in {successes} of {seeds}")
-    print(f"{name}: seconds per fit {harness.spread(seconds)}, the first {seconds[0]:.1f}")
     if experiment.aim:
         harness.verdict(f"{name}, share of successes", successes / seeds, least=experiment.aim)
         harness.verdict(f"{name}, longest fit in seconds", max(seconds), most=120)
-
-
-def memory() -> None:
-    run = harness.fresh_process(GRADIENT)
-    print(f"memory: dm/dg over 10,000 steps of 128x128 is {run['slope']:.3g}, in {run['seconds']:.1f} s")
-    harness.verdict("memory, peak in GB", run["peak_mb"] / 1000, most=1.5)
+    success = f"{experiment.figure.capitalize()} {limit}"
+    times = (harness.figure(value, 2) for value in (statistics.median(seconds), max(seconds)))
+    return [experiment.title, success, f"{successes} of {seeds}", harness.spread(figures), *times]
 
 
 def large_picture() -> None:
-    """The picture on 512x512 cells from 200 frames, once. The peak includes the data, which take 0.42 GB."""
-    run = harness.fresh_process(LARGE_PICTURE)
-    print(f"large-picture: correlation {run['correlation']:.6f}")
+    """The picture on many cells, once."""
+    run = harness.fresh_process(LARGE_PICTURE.format(side=LARGE_SIDE, frames=LARGE_FRAMES))
     harness.verdict("large-picture, correlation", run["correlation"], least=0.95)
     harness.verdict("large-picture, seconds with compilation", run["fit_seconds"], most=120)
     harness.verdict("large-picture, peak in GB", run["peak_mb"] / 1000, most=4)
-
-
-IN_FRESH_PROCESSES = {"memory": memory, "large-picture": large_picture}
+    summary = page.paragraph(
+        f"The picture on {LARGE_SIDE}x{LARGE_SIDE} cells, from {LARGE_FRAMES} frames, takes "
+        f"{run['fit_seconds']:.0f} s with compilation and {run['peak_mb'] / 1000:.1f} GB, of which the data "
+        f"are {8e-9 * LARGE_FRAMES * LARGE_SIDE**2:.2f} GB. Its correlation is {run['correlation']:.3f}."
+    )
+    LARGE_REGION.publish(summary, complete=True)
 
 
 def main() -> None:
-    names = [*EXPERIMENTS, *IN_FRESH_PROCESSES]
+    names = [*EXPERIMENTS, "large-picture"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("experiments", nargs="*", help=f"by default all: {', '.join(names)}")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("experiments", nargs="*", help=f"of {', '.join(names)}; by default all but the last")
+    parser.add_argument("--seeds", type=int, default=SEEDS)
     arguments = parser.parse_args()
     if arguments.seeds < 1 or set(arguments.experiments) - set(names):
         parser.error(f"give at least one seed, and experiments from {', '.join(names)}")
     print(harness.hardware())
-    for name in arguments.experiments or names:
-        if name in EXPERIMENTS:
-            measure(name, EXPERIMENTS[name], arguments.seeds)
-        else:
-            IN_FRESH_PROCESSES[name]()
+    chosen = [name for name in EXPERIMENTS if name in (arguments.experiments or EXPERIMENTS)]
+    if rows := [measure(name, EXPERIMENTS[name], arguments.seeds) for name in chosen]:
+        header = ["Experiment", "Success is", "Successes", "Median (range)", "Median time, s", "Longest, s"]
+        complete = len(rows) == len(EXPERIMENTS) and arguments.seeds >= SEEDS
+        REGION.publish(page.table(header, rows), complete=complete)
+    if "large-picture" in arguments.experiments:
+        large_picture()
 
 
 if __name__ == "__main__":

@@ -23,13 +23,23 @@ import jax.numpy as jnp
 import numpy as np
 
 import lattice as lt
+from benchmarks import page
 from benchmarks.gradient_tools.with_jax import Arrays, Problem
-from benchmarks.harness import interleave, spread
-from benchmarks.places import Place, each_place
+from benchmarks.harness import figure, fresh_process, interleave, ratio, spread
+from benchmarks.places import Place, each_place, versions
+from benchmarks.systems import rulkov_lattice
 from lattice.core.system import System
 
+REGION = page.Region("gradients", "gradients --peers PYTHON")
 PEERS = {"JAX": "jax", "diffrax": "diffrax", "Jaxley": "jaxley"}
 FINE_DT = 0.0005  # ms. Jaxley's scheme is of first order, so its gradient is checked with steps this short.
+LONG_STEPS = 10_000
+LONG_GRADIENT = """
+import jax, lattice as lt
+from benchmarks.systems import rulkov_lattice
+loss = lambda net: lt.simulate(net, steps={steps}, record={{"sync": lt.Synchrony()}})["sync"].m
+report["slope"] = float(jax.grad(loss)(rulkov_lattice(128)).parameters["gap.g"])
+"""
 
 
 class Row(NamedTuple):
@@ -48,6 +58,15 @@ class Peers(NamedTuple):
     tools: list[str]
 
 
+class Timing(NamedTuple):
+    """Our gradient, and what it costs."""
+
+    gradient: Arrays
+    seconds: float
+    plain_runs: float
+    compiling: float
+
+
 def _uniform(shape: tuple[int, ...], **ranges: tuple[float, float]) -> Arrays:
     random = np.random.default_rng(0)
     return {name: jnp.asarray(random.uniform(*ends, shape)) for name, ends in ranges.items()}
@@ -58,10 +77,9 @@ def _scalars(values: dict[str, float]) -> Arrays:
 
 
 def _rulkov() -> Row:
-    net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((512, 512)), g=0.08, normalize=True))
     start = _uniform((512, 512), x=(-1.75, -0.75), y=(-4.6, -4.1), x_prev=(-1, -1))
     problem = Problem("rulkov", "x", 196, 1.0, False, _scalars({"sigma": -0.25, "g": 0.08}), start, {})
-    return Row("Rulkov 512x512", net, problem, 10)
+    return Row("Rulkov 512x512", rulkov_lattice(512), problem, 10)
 
 
 def _fitzhugh_nagumo() -> Row:
@@ -113,8 +131,7 @@ def gradient_of(row: Row, backend: str) -> Callable[[], Arrays]:
     return functools.partial(gradient, row.problem.parameters, row.problem.start)
 
 
-def time_ours(place: Place, row: Row, backend: str, rounds: int) -> tuple[float, Arrays]:
-    """Print the row, and return the seconds of a gradient and its value."""
+def time_ours(place: Place, row: Row, backend: str, rounds: int) -> Timing:
     problem, gradient = row.problem, gradient_of(row, backend)
     begin = time.perf_counter()
     found = jax.block_until_ready(gradient())
@@ -126,16 +143,17 @@ def time_ours(place: Place, row: Row, backend: str, rounds: int) -> tuple[float,
     print(f"\n{row.title}, {problem.steps:,} steps")
     for name, times in seconds.items():
         print(f"{name}: {spread([1000 * each for each in times])} ms")
-    run, ours = map(statistics.median, seconds.values())
-    place.verdict("gradient / plain run", ours / run, most=row.target)
-    place.verdict("seconds to compile it", first - ours, most=8)
-    return ours, found
+    ours = statistics.median(seconds["gradient"])
+    timing = Timing(found, ours, ratio(seconds["gradient"], seconds["plain run"]), first - ours)
+    place.verdict("gradient / plain run", timing.plain_runs, most=row.target)
+    place.verdict("seconds to compile it", timing.compiling, most=8)
+    return timing
 
 
 def compare(
-    place: Place, row: Row, backend: str, ours: tuple[float, Arrays], peers: Peers, rounds: int
-) -> None:
-    """Print each peer's time as a multiple of ours. Stop if its gradient is another."""
+    place: Place, row: Row, backend: str, ours: Timing, peers: Peers, rounds: int
+) -> dict[str, float]:
+    """Each peer's time as a multiple of ours. Stop if its gradient is another."""
     problem = jax.device_get(row.problem)
     jobs = [(tool, problem, rounds) for tool in ("JAX", "diffrax")]
     if problem.name == "hodgkin-huxley":
@@ -145,14 +163,17 @@ def compare(
     done = subprocess.run(
         command, input=pickle.dumps(jobs), env=place.environment, stdout=subprocess.PIPE, check=True
     )
+    leads = {}
     for (tool, asked, _), answer in zip(jobs, json.loads(done.stdout.splitlines()[-1])):
         if answer["seconds"]:
             print(f"{tool}: {spread([1000 * each for each in answer['seconds']])} ms")
-            place.verdict(f"{tool} / neurolattice", statistics.median(answer["seconds"]) / ours[0], least=1)
+            leads[tool] = statistics.median(answer["seconds"]) / ours.seconds
+            place.verdict(f"{tool} / neurolattice", leads[tool], least=1)
         if tool != "Jaxley":
-            _check(tool, answer["gradient"], ours[1], 1e-7)
+            _check(tool, answer["gradient"], ours.gradient, 1e-7)
         elif asked.dt == FINE_DT:
             _check(tool, answer["gradient"], gradient_of(row._replace(problem=asked), backend)(), 1e-2)
+    return leads
 
 
 def _check(tool: str, theirs: dict[str, float], ours: Arrays, tolerance: float) -> None:
@@ -162,9 +183,40 @@ def _check(tool: str, theirs: dict[str, float], ours: Arrays, tolerance: float) 
         sys.exit(f"{tool} gives {theirs}, and neurolattice {ours}")
 
 
+def long_gradient(place: Place) -> str:
+    run = fresh_process(LONG_GRADIENT.format(steps=LONG_STEPS), **place.environment)
+    print(f"\ndm/dg over {LONG_STEPS:,} steps of 128x128 is {run['slope']:.3g}")
+    place.verdict("its peak memory in GB", run["peak_mb"] / 1000, most=1.5)
+    return page.paragraph(
+        f"The gradient of {LONG_STEPS:,} steps of a 128x128 lattice takes {figure(run['seconds'], 2)} s from "
+        f"starting Python, and {run['peak_mb']:.0f} MB."
+    )
+
+
+def measure(place: Place, options: argparse.Namespace, standard: bool) -> None:
+    peers = Peers(options.peers, place.peers_present(options.peers, PEERS))
+    backend, rows = options.backend if place.is_cpu else "xla", []
+    for name in options.rows or ROWS:
+        row = ROWS[name]()
+        ours = time_ours(place, row, backend, options.rounds)
+        leads = compare(place, row, backend, ours, peers, options.rounds) if peers.tools else {}
+        rows.append((row.title, ours.plain_runs, figure(ours.compiling, 2), *map(leads.get, PEERS)))
+    header = ["System", "Cost in plain runs", "Compile, s", *(f"Times as fast as {tool}" for tool in PEERS)]
+    complete = standard and len(peers.tools) == len(PEERS)
+    REGION.publish(
+        page.table(header, rows),
+        *([] if options.rows else [long_gradient(place)]),
+        complete=complete,
+        rounds=options.rounds,
+        peers=versions(peers.python, {"diffrax": "diffrax", "Jaxley": "jaxley"}) if complete else "",
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}; by default all")
+    parser.add_argument(
+        "rows", nargs="*", default=[], metavar="ROW", help=f"of {', '.join(ROWS)}; by default all"
+    )
     parser.add_argument("--peers", metavar="PYTHON")
     parser.add_argument("--backend", default="auto", help="of the gradient on the CPU")
     parser.add_argument("--rounds", type=int, default=2)
@@ -174,13 +226,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as empty:
         os.environ["LATTICE_CACHE"] = empty  # so that the first gradient compiles its kernels
         for place in each_place():
-            peers = Peers(options.peers, place.peers_present(options.peers, PEERS))
-            backend = options.backend if place.is_cpu else "xla"
-            for name in options.rows or ROWS:
-                row = ROWS[name]()
-                ours = time_ours(place, row, backend, options.rounds)
-                if peers.tools:
-                    compare(place, row, backend, ours, peers, options.rounds)
+            measure(place, options, page.is_standard(parser, options))
 
 
 if __name__ == "__main__":

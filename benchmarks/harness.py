@@ -1,8 +1,9 @@
-"""Timing, baselines in C, and fresh processes, for all benchmarks."""
+"""Timing, baselines in C, and fresh processes, for all benchmarks. page.py writes what they find."""
 
 import ctypes
 import functools
 import json
+import math
 import os
 import platform
 import re
@@ -11,7 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ import jax
 import numpy as np
 
 HERE = Path(__file__).parent
+BLAS_VARIABLES = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")  # which can keep NumPy from its fastest routines
 
 
 def interleave(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, list[float]]:
@@ -35,15 +37,26 @@ def interleave(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> 
     return {name: times[1:] for name, times in seconds.items()}
 
 
-def spread(values: list[float]) -> str:
+def ratio(these: Sequence[float], those: Sequence[float]) -> float:
+    """The median of the ratios within each round, from which a drift of the machine cancels."""
+    return float(np.median(np.divide(these, those)))
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number to so many significant digits, with all of its whole part and without an exponent."""
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    return f"{value:.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def spread(values: Sequence[float]) -> str:
     """The median, and the range in brackets."""
-    digits = 0 if min(values) >= 100 else 1 if min(values) >= 10 else 2
-    return f"{statistics.median(values):.{digits}f} ({min(values):.{digits}f}-{max(values):.{digits}f})"
+    return f"{figure(statistics.median(values))} ({figure(min(values))}-{figure(max(values))})"
 
 
 def verdict(name: str, value: float, *, least: float = -np.inf, most: float = np.inf) -> None:
     """Print a figure beside its target."""
-    target = f"at least {least}" if least > -np.inf else f"at most {most}"
+    target = f"at least {least:.4g}" if least > -np.inf else f"at most {most:.4g}"
     print(f"{name}: {value:.2f} (target: {target}) {'met' if least <= value <= most else 'MISSED'}")
 
 

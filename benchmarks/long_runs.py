@@ -9,9 +9,11 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import fresh_process, hardware, spread, verdict
+from benchmarks import page
+from benchmarks.harness import figure, fresh_process, hardware, ratio, spread, verdict
 
-SIDE = 512
+REGION = page.Region("long_runs", "long_runs")
+SIDE, TURNS = 512, 60
 SETUP = f"""
 import time
 import lattice as lt
@@ -66,36 +68,47 @@ def long_run(steps: int, checkpoint: Path | None) -> dict[str, Any]:
     return report
 
 
-def checkpoints(steps: int, rounds: int, path: Path) -> None:
+def checkpoints(steps: int, rounds: int, path: Path) -> tuple[str, str]:
+    """A table and a paragraph."""
     long_run(10, None)  # fills the cache of kernels
     short = long_run(max(1, steps // 10), path)
     plain, kept = zip(*[(long_run(steps, None), long_run(steps, path)) for _ in range(rounds)])
     assert plain[0]["m"] == kept[0]["m"]
-    print(f"{steps:,} steps at {SIDE}x{SIDE} with m(t), on {plain[0]['backend']}")
-    for name, reports in ("without checkpoints", plain), ("with checkpoints", kept):
-        print(f"  {name}: {spread([r['run'] for r in reports])} s, peak {reports[0]['peak_mb']:.0f} MB")
-    print(f"  {len(kept[0]['writes'])} writes took {sum(kept[0]['writes']):.2f} s")
-    extra = statistics.median(b["run"] / a["run"] - 1 for a, b in zip(plain, kept))
+    extra = ratio([report["run"] for report in kept], [report["run"] for report in plain]) - 1
     verdict("Extra time with checkpoints, %", 100 * extra, most=5)
     growth = kept[0]["peak_mb"] - short["peak_mb"]
     verdict("More memory than a tenth of the run, MB", growth, most=round(20 + steps * BYTES_PER_STEP / 1e6))
+    rows = [
+        (name, spread([report["run"] for report in reports]), reports[0]["peak_mb"])
+        for name, reports in (("Without checkpoints", plain), ("With checkpoints", kept))
+    ]
+    header = [f"{steps:,} steps at {SIDE}x{SIDE} with `Synchrony`", "Seconds", "Peak memory, MB"]
+    writes = kept[0]["writes"]
+    return page.table(header, rows), page.paragraph(
+        f"Checkpoints change the time by {extra:+.1%}, and the {len(writes)} writes themselves take "
+        f"{figure(sum(writes), 2)} s. The run takes {growth:.0f} MB more than a tenth of it does, for m(t) "
+        "and the mean field."
+    )
 
 
-def streaming(gigabytes: float, folder: Path) -> None:
+def streaming(gigabytes: float, folder: Path) -> str:
     frames, stream = max(1, round(gigabytes * 1e9 / (8 * SIDE**2))), folder / "frames.nc"
     code = STREAM.format(frames=frames, stream=str(stream), checkpoint=str(folder / "frames.ckpt"))
     report = fresh_process(SETUP + code)
-    print(f"Streamed {frames} frames, {stream.stat().st_size / 1e9:.2f} GB, in {report['seconds']:.1f} s")
     verdict("Peak memory while streaming, MB", report["peak_mb"], most=1000)
+    size, seconds = figure(stream.stat().st_size / 1e9, 2), figure(report["seconds"], 2)
+    return (
+        f"Streaming {size} GB of frames to disk takes {seconds} s and {report['peak_mb']:.0f} MB of memory."
+    )
 
 
-def loops(turns: int = 60) -> None:
+def loops() -> None:
     """The growth of resident memory in the second half of a loop, when the caches are full."""
     if not Path("/proc/self/statm").exists():
         print("The memory of loops is measured on Linux only")
         return
     for name, call in LOOPS.items():
-        resident = fresh_process(LOOP.format(turns=turns, call=call))["resident_mb"][turns // 2 :]
+        resident = fresh_process(LOOP.format(turns=TURNS, call=call))["resident_mb"][TURNS // 2 :]
         slope = statistics.linear_regression(range(len(resident)), resident).slope
         verdict(f"Memory kept by a loop over {name}, MB a turn", slope, most=0.3)
 
@@ -110,8 +123,9 @@ def main() -> None:
     print(hardware())
     loops()
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-        checkpoints(options.steps, options.rounds, Path(folder, "long.ckpt"))
-        streaming(options.gigabytes, Path(folder))
+        blocks = checkpoints(options.steps, options.rounds, Path(folder, "long.ckpt"))
+        streamed = streaming(options.gigabytes, Path(folder))
+    REGION.publish(*blocks, streamed, complete=page.is_standard(parser, options), rounds=options.rounds)
 
 
 if __name__ == "__main__":

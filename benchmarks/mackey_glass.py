@@ -1,26 +1,39 @@
-"""Four exponents of the Mackey-Glass equation, beside JiTCDDE: python -m benchmarks.mackey_glass PEERS_PYTHON
+"""Four exponents of Mackey-Glass, beside JiTCDDE: python -m benchmarks.mackey_glass --peers PYTHON
 
 Both run for the same time, so their statistical errors are alike. Each tries its settings from the cheapest
 on, and is timed at the first whose four exponents are all within `TOLERANCE` of the reference. That is a run
 ten times as long at a small step, which must itself agree with the finest run of JiTCDDE. Compilation is left
-out. The top of this file needs NumPy alone, so that the peers' environment can run it.
+out. The top of this file does not import `lattice`, so that the peers' environment can run it.
 """
 
+import argparse
 import functools
 import json
+import statistics
 import subprocess
-import sys
-import time
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from benchmarks.harness import hardware, interleave
+
 DELAYS, K, START = (17.0, 30.0), 4, 0.9
-TRANSIENT, DURATION = 2000, 400_000
+TRANSIENT, DURATION, ROUNDS = 2000, 400_000, 3
 TOLERANCE = 3e-4  # about four standard errors of such a run
 STEPS = (2.0, 1.0, 0.5, 0.25)
 PEER_TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5)  # relative; the last is its default
 PEER_INTERVAL = 100  # between orthonormalisations, which go through Python
+PEER = {"JiTCDDE": "jitcdde"}
+
+
+class Trial(NamedTuple):
+    """What a tool finds at one setting, how far that is from the reference, and its seconds if timed."""
+
+    exponents: list[float]
+    error: float
+    seconds: float | None
 
 
 def with_neurolattice(delay: float, dt: float, duration: float = DURATION) -> np.ndarray:
@@ -45,8 +58,16 @@ def _cell():
     return MackeyGlass()
 
 
-def with_jitcdde(delay: float, rtol: float) -> tuple[list[float], float]:
-    """The exponents, and the seconds of the quickest of three runs."""
+def _timed(run: Callable[[], Sequence[float]], reference: Sequence[float], rounds: int) -> Trial:
+    """Only a setting that is accurate enough is worth timing."""
+    exponents = list(run())
+    error = float(np.abs(np.subtract(exponents, reference)).max())
+    timed = rounds and error <= TOLERANCE
+    return Trial(exponents, error, statistics.median(interleave({"": run}, rounds)[""]) if timed else None)
+
+
+def with_jitcdde(delay: float, rtol: float) -> Callable[[], list[float]]:
+    """A function that runs on, and gives the exponents."""
     from jitcdde import jitcdde_lyap, t, y
 
     heard = y(0, t - delay)
@@ -56,65 +77,77 @@ def with_jitcdde(delay: float, rtol: float) -> tuple[list[float], float]:
     solver.set_integration_parameters(rtol=rtol, atol=rtol / 100)
     solver.step_on_discontinuities(max_step=1.0)
 
-    def run() -> tuple[list[float], float]:
-        begin, times = time.perf_counter(), np.arange(0, TRANSIENT + DURATION, PEER_INTERVAL) + PEER_INTERVAL
+    def run() -> list[float]:
+        times = np.arange(0, TRANSIENT + DURATION, PEER_INTERVAL) + PEER_INTERVAL
         pieces = [solver.integrate(end)[1:] for end in solver.t + times]
         rates, spans = zip(*pieces[TRANSIENT // PEER_INTERVAL :])
-        return sorted(np.average(rates, axis=0, weights=spans), reverse=True), time.perf_counter() - begin
+        return sorted(np.average(rates, axis=0, weights=spans), reverse=True)
 
-    return min((run() for _ in range(3)), key=lambda found: found[1])
-
-
-def _ask_peer(python: str, delay: float, rtol: float) -> tuple[list[float], float]:
-    command = [python, "-W", "ignore", "-m", "benchmarks.mackey_glass", "--as-peer", str(delay), str(rtol)]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout.splitlines()[-1])
+    return run
 
 
-def _time_own(delay: float, dt: float) -> tuple[list[float], float]:
-    from benchmarks.harness import interleave
+def _try_peer(python: str, delay: float, reference: list[float], rounds: int, rtol: float) -> Trial:
+    job = json.dumps([delay, rtol, reference, rounds])
+    command = [python, "-W", "ignore", "-m", "benchmarks.mackey_glass", "--as-peer", job]
+    done = subprocess.run(command, stdout=subprocess.PIPE, check=True)
+    return Trial(*json.loads(done.stdout.splitlines()[-1]))
 
-    job = functools.partial(with_neurolattice, delay, dt)
-    return list(job()), min(interleave({"own": job}, rounds=3)["own"])
+
+def _try_own(delay: float, reference: list[float], dt: float) -> Trial:
+    return _timed(functools.partial(with_neurolattice, delay, dt), reference, ROUNDS)
 
 
-def _cheapest(name: str, run: Callable, settings: Sequence[float], reference: np.ndarray) -> float:
+def _cheapest(name: str, attempt: Callable[[float], Trial], settings: Sequence[float]) -> float | None:
     """The seconds at the first setting that is accurate enough."""
     for setting in settings:
-        exponents, seconds = run(setting)
-        error = np.abs(exponents - reference).max()
-        print(f"  {name} = {setting:g}: {np.round(exponents, 4)}, off by {error:.1e}, {seconds:.3f} s")
-        if error <= TOLERANCE:
-            return seconds
-    raise RuntimeError(f"no {name} gives the reference, {reference}")
+        trial = attempt(setting)
+        print(f"  {name} = {setting:g}: {np.round(trial.exponents, 4)}, off by {trial.error:.1e}")
+        if trial.error <= TOLERANCE:
+            return trial.seconds
+    raise RuntimeError(f"no {name} gives the reference")
 
 
-def main(peers: str) -> None:
-    import jax
+def measure(peers: str | None) -> None:
+    from benchmarks import page
+    from benchmarks.places import places, versions
 
-    from benchmarks.harness import hardware
-    from benchmarks.places import places
-
-    cpu = places()[0]
+    cpu, rows = places()[0], []
     print(f"{hardware()}\n\nOn the CPU alone, since one cell is no work for a GPU:")
-    has_peer = bool(cpu.peers_present(peers, {"JiTCDDE": "jitcdde"}))
+    has_peer = bool(cpu.peers_present(peers, PEER))
     with jax.default_device(cpu.device):
         for delay in DELAYS:
-            reference = with_neurolattice(delay, STEPS[-1], 10 * DURATION)
+            reference = with_neurolattice(delay, STEPS[-1], 10 * DURATION).tolist()
             print(f"delay {delay:g}: reference {np.round(reference, 4)}")
-            ours = _cheapest("neurolattice, dt", functools.partial(_time_own, delay), STEPS, reference)
+            ours = _cheapest("neurolattice, dt", functools.partial(_try_own, delay, reference), STEPS)
+            theirs = None
             if has_peer:
-                peer = functools.partial(_ask_peer, peers, delay)
-                _cheapest("JiTCDDE at its finest, rtol", peer, PEER_TOLERANCES[-1:], reference)
-                theirs = _cheapest("JiTCDDE, rtol", peer, PEER_TOLERANCES, reference)
+                peer = functools.partial(_try_peer, peers, delay, reference)
+                _cheapest("JiTCDDE at its finest, rtol", functools.partial(peer, 0), PEER_TOLERANCES[-1:])
+                theirs = _cheapest("JiTCDDE, rtol", functools.partial(peer, ROUNDS), PEER_TOLERANCES)
                 cpu.verdict(
                     f"Mackey-Glass with delay {delay:g}, times as fast as JiTCDDE", theirs / ours, least=1
                 )
+            rows.append((f"A delay of {delay:g}", ours, theirs, theirs and theirs / ours))
+    header = [f"{K} exponents of Mackey-Glass", "neurolattice, s", "JiTCDDE, s", "Times as fast"]
+    page.Region("mackey_glass", "mackey_glass --peers PYTHON").publish(
+        page.table(header, rows),
+        complete=has_peer,
+        rounds=ROUNDS,
+        peers=versions(peers, PEER) if has_peer else "",
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--peers", metavar="PYTHON", help="a Python that has JiTCDDE")
+    parser.add_argument("--as-peer", type=json.loads, help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.as_peer:
+        delay, rtol, reference, rounds = options.as_peer
+        print(json.dumps(_timed(with_jitcdde(delay, rtol), reference, rounds)))
+    else:
+        measure(options.peers)
 
 
 if __name__ == "__main__":
-    if sys.argv[1:2] == ["--as-peer"]:
-        print(json.dumps(with_jitcdde(*map(float, sys.argv[2:]))))
-    elif len(sys.argv) == 2:
-        main(sys.argv[1])
-    else:
-        sys.exit(__doc__)
+    main()

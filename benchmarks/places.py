@@ -74,6 +74,13 @@ class Place(NamedTuple):
         return None
 
 
+def versions(python: str, packages: Mapping[str, str]) -> str:
+    """The peers with their versions, given the names under which they are installed."""
+    listed = f"(name + ' ' + version(package) for name, package in {dict(packages)}.items())"
+    code = f"from importlib.metadata import version; print(', '.join{listed})"
+    return subprocess.run([python, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
+
+
 def with_threads(count: int) -> dict[str, str]:
     """The variables from which C, Brian2 and Numba take their number of threads."""
     return dict.fromkeys(("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"), str(count))

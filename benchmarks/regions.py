@@ -16,11 +16,14 @@ import jax
 import numpy as np
 
 import lattice as lt
+from benchmarks import page
 from benchmarks.harness import HERE, interleave, spread
-from benchmarks.places import Place, each_place, places
+from benchmarks.places import Place, each_place, places, versions
 
+REGION = page.Region("delays", "regions --peers PYTHON")
+NUMBA = {"Numba": "numba"}
 REGIONS, DT, SPEED = 94, 0.1, 10.0
-STEPS, SWEEP_STEPS = 40_000, 2_000
+STEPS, SWEEP_STEPS, ROUNDS = 40_000, 2_000, 3
 STRENGTHS, GROWTHS = np.linspace(0.05, 0.5, 16), np.linspace(0.05, 0.3, 16)
 
 
@@ -40,15 +43,17 @@ def by_numba(peers: str, inputs: dict[str, np.ndarray]) -> dict[str, dict[str, l
     """For each way to write the loop, its "seconds" and its last "x". See regions_numba.py."""
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "inputs.npz"), allow_pickle=False, **inputs)
-        command = [os.path.abspath(peers), str(HERE / "regions_numba.py"), str(path)]
-        return json.loads(
-            subprocess.run(command, env=places()[0].environment, stdout=subprocess.PIPE, check=True).stdout
+        command = [os.path.abspath(peers), "-m", "benchmarks.regions_numba", str(path)]
+        done = subprocess.run(
+            command, env=places()[0].environment, cwd=HERE.parent, stdout=subprocess.PIPE, check=True
         )
+        return json.loads(done.stdout)
 
 
 def compare(
     place: Place, peers: str | None, g: np.ndarray, mu: np.ndarray, steps: int, target: float
-) -> None:
+) -> list[str | float | None]:
+    """The microseconds of a step for us and for the fastest Numba loop, and their ratio."""
     data = brain()
     wiring = lt.graph(data["weights"], rows="target")
     link = lt.Electrical(wiring, g=0.2, delay=data["delays"])
@@ -61,29 +66,49 @@ def compare(
 
     many = jax.jit(jax.vmap(end))
     run = (lambda: many(g, mu)) if len(g) > 1 else (lambda: end(g[0], mu[0])[None])
-    seconds = interleave({"neurolattice": run})
-    inputs = data | {"g": g, "mu": mu, "steps": np.array(steps), "dt": np.array(DT)}
+    seconds = interleave({"neurolattice": run}, ROUNDS)
+    inputs = data | {
+        "g": g,
+        "mu": mu,
+        "steps": np.array(steps),
+        "dt": np.array(DT),
+        "rounds": np.array(ROUNDS),
+    }
     for name, found in (by_numba(peers, inputs) if peers else {}).items():
         np.testing.assert_allclose(run(), found["x"], atol=1e-8)
         seconds[name] = found["seconds"]
-    print(f"\n| {len(g)} at a time | Step of one, µs |\n|---|---|")
-    for name, times in seconds.items():
-        print(f"| {name} | {spread([1e6 * t / steps / len(g) for t in times])} |")
-    ours, *others = map(statistics.median, seconds.values())
-    if others:
-        place.verdict("Against the fastest Numba loop on the CPU", min(others) / ours, least=target)
+    micros = {name: [1e6 * t / steps / len(g) for t in times] for name, times in seconds.items()}
+    for name, times in micros.items():
+        print(f"{len(g)} at a time, {name}: {spread(times)} µs for a step of one")
+    ours, *others = micros.values()
+    if not others:
+        return [spread(ours), None, None]
+    fastest = min(others, key=statistics.median)
+    lead = statistics.median(fastest) / statistics.median(ours)
+    place.verdict("Against the fastest Numba loop on the CPU", lead, least=target)
+    return [spread(ours), spread(fastest), lead]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", help="a Python that has Numba")
     peers = parser.parse_args().peers
-    if not places()[0].peers_present(peers, {"Numba": "numba"}):
+    if not places()[0].peers_present(peers, NUMBA):
         peers = None
     g, mu = (values.ravel() for values in np.meshgrid(STRENGTHS, GROWTHS))
     for place in each_place():
-        compare(place, peers, np.array([0.2]), np.array([0.1]), STEPS, target=2)
-        compare(place, peers, g, mu, SWEEP_STEPS, target=8)
+        rows = [
+            ["One run", *compare(place, peers, np.array([0.2]), np.array([0.1]), STEPS, target=2)],
+            [f"In a sweep of {len(g)}", *compare(place, peers, g, mu, SWEEP_STEPS, target=8)],
+        ]
+        header = [
+            f"A step of one network of {REGIONS} regions",
+            "neurolattice, µs",
+            "Numba, µs",
+            "Times as fast",
+        ]
+        listed = versions(peers, NUMBA) if peers else ""
+        REGION.publish(page.table(header, rows), complete=bool(peers), rounds=ROUNDS, peers=listed)
 
 
 if __name__ == "__main__":

@@ -4,12 +4,14 @@ The past of a region is contiguous and is stored twice over, so that no index wr
 worked out before the loop, and the sum that ends a step also starts the next.
 """
 
+import functools
 import json
 import sys
-import time
 
 import numba
 import numpy as np
+
+from benchmarks.harness import interleave
 
 GROUP = 16  # members that share the innermost loop
 
@@ -108,15 +110,9 @@ def main() -> None:
         loops["Numba, regions shared by threads"] = by_regions
     if len(data["g"]) % GROUP == 0:
         loops["Numba, members along the vectors"] = by_groups
-    report = {}
-    for name, loop in loops.items():
-        loop(*arguments, 1)
-        seconds = []
-        for _ in range(3):
-            begin = time.perf_counter()
-            ends = loop(*arguments, steps)
-            seconds.append(time.perf_counter() - begin)
-        report[name] = {"seconds": seconds, "x": ends.tolist()}
+    runs = {name: functools.partial(loop, *arguments, steps) for name, loop in loops.items()}
+    seconds = interleave(runs, int(data["rounds"]))
+    report = {name: {"seconds": seconds[name], "x": run().tolist()} for name, run in runs.items()}
     print(json.dumps(report))
 
 

@@ -1,14 +1,16 @@
-"""The analyses of a time series, on 100,000 samples: python -m benchmarks.series [samples]"""
+"""The analyses of a time series, on 100,000 samples: python -m benchmarks.series [--samples N]"""
 
+import argparse
 import functools
-import statistics
-import sys
 from typing import Any
 
 import numpy as np
 
 import lattice as lt
-from benchmarks.harness import hardware, interleave, verdict
+from benchmarks import page
+from benchmarks.harness import figure, hardware, interleave, verdict
+
+REGION = page.Region("series", "series")
 
 
 class Lorenz(lt.Flow):
@@ -26,7 +28,8 @@ class Henon(lt.Map):
         return {"x": 1 - 1.4 * state["x"] ** 2 + state["y"], "y": 0.3 * state["x"]}
 
 
-def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: str) -> None:
+def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: str) -> dict[str, float]:
+    """Print what the methods find, and return the seconds of each."""
     analysis = lt.analysis
     methods = {
         "power_spectrum": analysis.power_spectrum,
@@ -39,22 +42,33 @@ def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: 
     }
     found: dict[str, Any] = {}
     calls = {key: lambda key=key: found.update({key: methods[key](series)}) for key in methods}
-    for key, seconds in interleave(calls, rounds=3).items():
-        verdict(f"{name}, {key}, seconds", statistics.median(seconds), most=10)
+    seconds = {key: time for key, (time,) in interleave(calls, rounds=1).items()}
+    for key, time in seconds.items():
+        verdict(f"{name}, {key}, seconds", time, most=10)
     print(
         f"{name}: first minimum {found['mutual_information'].first_minimum}, "
         f"unfolds in {found['false_nearest_neighbors'].dimension}, "
         f"correlation dimension {found['correlation_dimension'].dimension:.3f} (expected: {expected})\n"
     )
+    return seconds
 
 
-def main(samples: int = 100_000) -> None:
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--samples", type=int, default=100_000)
+    options = parser.parse_args()
+    samples = options.samples
     print(f"{hardware()}; {samples} samples\n")
     run = functools.partial(lt.simulate, steps=samples, transient=3000, record={"x": lt.Trace()})
-    report("Lorenz", run(Lorenz(), dt=0.01)["x"], 17, 4, "3 and about 2.06")
-    report("Henon", run(Henon())["x"], 1, 2, "2 and 1.22")
-    report("white noise", np.random.default_rng(0).normal(size=samples), 1, 4, "None and 4")
+    columns = [
+        report("Lorenz", run(Lorenz(), dt=0.01)["x"], 17, 4, "3 and about 2.06"),
+        report("Henon", run(Henon())["x"], 1, 2, "2 and 1.22"),
+        report("white noise", np.random.default_rng(0).normal(size=samples), 1, 4, "None and 4"),
+    ]
+    header = [f"Seconds for {samples:,} samples", "Lorenz's x", "Hénon's x", "White noise"]
+    rows = [(f"`{method}`", *(figure(column[method], 2) for column in columns)) for method in columns[0]]
+    REGION.publish(page.table(header, rows), complete=page.is_standard(parser, options))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main()

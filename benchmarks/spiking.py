@@ -14,11 +14,15 @@ from typing import NamedTuple
 
 from lattice_kernels import usable_cores
 
-from benchmarks.harness import HERE, spread
-from benchmarks.places import Place, each_place, with_threads
+from benchmarks import page
+from benchmarks.harness import HERE, figure, spread
+from benchmarks.places import Place, each_place, versions, with_threads
 from benchmarks.spiking_tools.networks import NETWORKS
 
-OURS, PEERS = "neurolattice", ("brian2", "nest", "brainpy")
+REGION = page.Region("spiking", "spiking --peers PYTHON")
+OURS, PEERS = "neurolattice", {"brian2": "Brian2", "brainpy": "BrainPy", "nest": "NEST"}
+PACKAGES = {"Brian2": "brian2", "BrainPy": "brainpy", "NEST": "nest-simulator"}
+TITLES = {"cuba": "CUBA", "brunel": "Brunel"}
 IN_JAX = (OURS, "brainpy")  # which can run on a GPU
 TIMES_BRIAN2 = {"cuba": 3, "brunel": 10}
 
@@ -54,19 +58,21 @@ def measure(
     return found if right else None
 
 
-def compare(place: Place, network: str, found: dict[str, list[Measurement]]) -> None:
-    """Print the ratios between the best medians."""
+def compare(place: Place, network: str, found: dict[str, list[Measurement]]) -> list[str | float | None]:
+    """Print the ratios between the best medians, and return the network's row."""
     best = {tool: min(statistics.median(m.seconds) for m in each) for tool, each in found.items() if each}
-    if OURS not in best:
-        return
-    for peer in (peer for peer in PEERS if peer in best):
-        name, ratio = f"{network}, times as fast as {peer}", best[peer] / best[OURS]
-        if peer == "brian2":
-            place.verdict(name, ratio, least=TIMES_BRIAN2[network])
-        else:
-            print(f"{name}: {ratio:.2f}")
-    if network == "brunel":
-        place.verdict("brunel, peak memory of the host in GB", max(m.peak_gb for m in found[OURS]), most=1.5)
+    peak = max((m.peak_gb for m in found.get(OURS, [])), default=None)
+    if OURS in best:
+        for peer in (peer for peer in PEERS if peer in best):
+            name, lead = f"{network}, times as fast as {peer}", best[peer] / best[OURS]
+            if peer == "brian2":
+                place.verdict(name, lead, least=TIMES_BRIAN2[network])
+            else:
+                print(f"{name}: {lead:.2f}")
+        if network == "brunel":
+            place.verdict("brunel, peak memory of the host in GB", peak, most=1.5)
+    title = f"{TITLES[network]}, {NETWORKS[network].cells:,} cells"
+    return [title, *map(best.get, (OURS, *PEERS)), peak and figure(peak, 2)]
 
 
 def main() -> None:
@@ -84,13 +90,18 @@ def main() -> None:
         present = place.peers_present(peers, {tool: tool for tool in tools if tool != OURS})
         pythons = {tool: sys.executable for tool in tools if tool == OURS} | dict.fromkeys(present, peers)
         counts = options.threads if place.is_cpu else [max(options.threads)]
+        rows = []
         for network in options.networks:
             found = {}
             for tool, python in pythons.items():
                 runs = [measure(place, python, tool, network, threads, options.rounds) for threads in counts]
                 found[tool] = [run for run in runs if run]
                 failed |= tool == OURS and not all(runs)
-            compare(place, network, found)
+            rows.append(compare(place, network, found))
+        complete = page.is_standard(parser, options) and not failed and all(None not in row for row in rows)
+        header = ["Seconds for a simulated second", OURS, *PEERS.values(), f"Memory of {OURS}, GB"]
+        listed = versions(peers, PACKAGES) if complete else ""
+        REGION.publish(page.table(header, rows), complete=complete, rounds=options.rounds, peers=listed)
     if failed:
         sys.exit(f"{OURS} failed, or gave a wrong rate")
 

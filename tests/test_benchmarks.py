@@ -1,6 +1,8 @@
 """What `make bench` calls, at tiny sizes, on a machine with a pretended GPU and without peers."""
 
+import argparse
 import os
+import re
 import sys
 
 import jax
@@ -15,7 +17,7 @@ pytest.importorskip("benchmarks", reason="the tests of an installed wheel run wi
 os.environ.clear()
 os.environ.update(_before)
 
-from benchmarks import against_numpy, beside_the_fast_path, dense, gradients, regions  # noqa: E402
+from benchmarks import against_numpy, beside_the_fast_path, dense, gradients, page, regions  # noqa: E402
 from benchmarks.compare import __main__ as compare  # noqa: E402
 from benchmarks.places import places  # noqa: E402
 
@@ -26,6 +28,75 @@ pytestmark = pytest.mark.usefixtures("unoptimised")
 def machine():
     with pretend_gpu() as pretended:
         yield pretended
+
+
+PAGE = """Before.
+<!-- measured: one -->
+old 1
+<!-- end -->
+Between.
+<!-- measured: two -->
+old 2
+<!-- end -->
+"""
+ONE = page.Region("one", "first --peers PYTHON", "page.md")
+
+
+@pytest.fixture(autouse=True)
+def manual(tmp_path, monkeypatch):
+    """A page in place of the real ones, which no test may write."""
+    monkeypatch.setattr(page, "ROOT", tmp_path)
+    (tmp_path / "page.md").write_text(PAGE)
+    return tmp_path / "page.md"
+
+
+def test_a_benchmark_rewrites_its_own_region_alone(manual):
+    for value in 0.5, 0.012345:
+        table = page.table(["a", "b", "c"], [(r"\1", value, None), (7, 6134.2, 1.0)])
+        ONE.publish(table, complete=True, rounds=3, peers="Peer 1.0")
+    before, region, after = re.split(r"(?<=one -->)|(?=<!-- end -->\nBetween)", manual.read_text())
+    assert f"{before}\nold 1\n{after}" == PAGE
+    written, caption = region.strip().split("\n\n")
+    assert written == "| a | b | c |\n|---|---|---|\n| \\1 | 0.0123 |  |\n| 7 | 6134 | 1.00 |"
+    method = (
+        r"Measured by `python -m benchmarks.first --peers PYTHON` in 3 rounds on .* cores.*, with Peer 1.0."
+    )
+    assert re.fullmatch(method, caption.replace("\n", " "))
+
+
+def test_a_partial_run_or_one_beside_a_gpu_only_prints(manual, capsys):
+    ONE.publish("partial figures", complete=False)
+    with pretend_gpu():
+        ONE.publish("figures of a GPU", complete=True)
+    printed = capsys.readouterr().out
+    assert (manual.read_text(), "partial figures" in printed, "figures of a GPU" in printed) == (
+        PAGE,
+        True,
+        True,
+    )
+
+
+def test_a_region_without_its_end_is_refused_and_no_prose_is_lost(manual):
+    manual.write_text(broken := PAGE.replace("<!-- end -->", "", 1))
+    with pytest.raises(SystemExit, match="measured: one"):
+        ONE.publish("figures", complete=True)
+    assert manual.read_text() == broken
+
+
+def test_only_the_standard_sizes_count_as_complete():
+    parser = argparse.ArgumentParser()
+    parser.add_argument("rows", nargs="*", default=[])
+    parser.add_argument("--peers")
+    parser.add_argument("--side", type=int, default=256)
+    parser.add_argument("--rounds", type=int, default=3)
+    expected = {
+        "": True,
+        "--peers python --rounds 9": True,
+        "--rounds 2": False,
+        "--side 8": False,
+        "a": False,
+    }
+    assert {line: page.is_standard(parser, parser.parse_args(line.split())) for line in expected} == expected
 
 
 def test_a_process_for_the_cpu_does_not_open_the_gpu(machine, monkeypatch):
@@ -53,8 +124,8 @@ def short_gradient():
 TINY = {
     "dense": (dense, [], {"CELLS": 64, "STEPS": 5}),
     "regions": (regions, [], {"REGIONS": 4, "STEPS": 2, "SWEEP_STEPS": 2}),
-    "gradients": (gradients, [], {"ROWS": {"short": short_gradient}}),
-    "beside_the_fast_path": (beside_the_fast_path, ["variance"], {"SHAPE": (8, 8), "STEPS": 2}),
+    "gradients": (gradients, ["short"], {"ROWS": {"short": short_gradient}}),
+    "beside_the_fast_path": (beside_the_fast_path, ["variance"], {"SIDE": 8, "STEPS": 2}),
     "against_numpy": (against_numpy, ["matrix"], {"STEPS": 2}),
 }
 

@@ -1,6 +1,6 @@
-"""Run each workload with each contender, in turns, and write the table and chart of docs/performance.md.
+"""Run each workload with each contender, in turns, and write the results into the manual and the README.
 
-A machine with a GPU prints a table for each device, and leaves the docs as they are.
+A machine with a GPU prints the tables for each device, and leaves the docs as they are.
 """
 
 import argparse
@@ -8,7 +8,6 @@ import contextlib
 import functools
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -18,10 +17,11 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import page
 from benchmarks.compare import report
 from benchmarks.compare.workloads import OURS, WORKLOADS
 from benchmarks.harness import HERE
-from benchmarks.places import Place, each_place, places
+from benchmarks.places import Place, each_place, versions
 
 _PEERS = {"Numba": "numba", "BrainPy": "brainpy", "Brian2": "brian2", "pynamicalsys": "pynamicalsys"}
 _IN_JAX = (OURS, "JAX", "BrainPy", "Nearest", "Undelayed")  # which can run on a GPU
@@ -32,9 +32,7 @@ class _ContenderError(Exception):
     """A contender failed, or computed something else."""
 
 
-def measure(
-    index: int, place: Place, peers: str | None, absent: set[str], rounds: int
-) -> dict[str, report.Figures]:
+def measure(index: int, place: Place, peers: str | None, absent: set[str], rounds: int) -> report.Result:
     """The figures of each contender, after checking that all compute the same."""
     workload = WORKLOADS[index]
     names = [name for name in workload.steps if name not in absent and (place.is_cpu or name in _IN_JAX)]
@@ -72,7 +70,7 @@ def measure(
             for name in names:
                 answer = ask(name, steps[name])
                 rates[name].append(answer["share"] * workload.cells * steps[name] / answer["seconds"] / 1e6)
-    return {name: report.Figures(rates[name][1:], setup[name]) for name in names}
+    return report.Result(workload, {name: report.Figures(rates[name][1:], setup[name]) for name in names})
 
 
 def _steps_for_gpu(ask: Callable[[int], Any]) -> int:
@@ -83,12 +81,6 @@ def _steps_for_gpu(ask: Callable[[int], Any]) -> int:
     return steps
 
 
-def _versions(peers: str) -> str:
-    listed = f"(name + ' ' + version(package) for name, package in {_PEERS}.items())"
-    code = f"from importlib.metadata import version; print(', '.join{listed})"
-    return subprocess.run([peers, "-c", code], capture_output=True, text=True, check=True).stdout.strip()
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -97,7 +89,7 @@ def main() -> None:
     parser.add_argument(
         "--only", default="", help="run the workloads whose title holds this, and write nothing"
     )
-    parser.add_argument("--rounds", type=int, default=9)
+    parser.add_argument("--rounds", type=int, default=5)
     args = parser.parse_args()
     peers = args.peers and os.path.abspath(args.peers)
     if not (chosen := [index for index, workload in enumerate(WORKLOADS) if args.only in workload.title]):
@@ -105,20 +97,23 @@ def main() -> None:
     failures = []
     for place in each_place():
         wanted = {name: module for name, module in _PEERS.items() if place.is_cpu or name in _IN_JAX}
-        absent, table = set(wanted) - set(place.peers_present(peers, wanted)), {}
-        print(*report.heading(args.rounds), sep="\n")
+        absent, results = set(wanted) - set(place.peers_present(peers, wanted)), []
         for index in chosen:
             try:
-                table[index] = measure(index, place, peers, absent, args.rounds)
+                results.append(measure(index, place, peers, absent, args.rounds))
             except _ContenderError as error:
                 failures.append(f"On {place.name}, {error}")
                 continue
-            print(*report.rows(WORKLOADS[index], table[index], place.is_cpu), sep="\n", flush=True)
+            results[-1].show(place)
     if failures:
         sys.exit("\n".join(failures))
-    if len(places()) == 1 and not absent and not args.only:
-        rates = [statistics.median(table[index][OURS].rates) for index in (0, 1)]
-        report.write(table, _versions(peers), report.limits(*rates), args.rounds)
+    if page.may_write(page.is_standard(parser, args) and not absent):
+        report.publish(results, args.rounds, versions(peers, _PEERS))
+    else:
+        print(
+            "\nThe docs are left as they are: they take a whole run with all peers, on a machine without a "
+            "GPU."
+        )
 
 
 if __name__ == "__main__":

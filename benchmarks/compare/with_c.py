@@ -20,7 +20,8 @@ def _in_place(function: object, data: Data, names: tuple[str, ...], *constants: 
 
 
 def rulkov(data: Data) -> Job:
-    return _in_place(c_library("rulkov").lattice, data, ("x", "x_prev", "y"), w.SIGMA, w.G)
+    library = c_library("rulkov", "double" if data["x"].dtype == np.float64 else "float")
+    return _in_place(library.lattice, data, ("x", "x_prev", "y"), w.SIGMA, w.G)
 
 
 def hr_lattice(data: Data) -> Job:

@@ -25,8 +25,8 @@ def rulkov_step(x: Any, x_prev: Any, y: Any, around: Callable[[Any], Any] = roll
     return new, x, y + 0.0005 * (w.SIGMA - 1 - x + current)
 
 
-def rulkov(data: Data) -> Job:
-    @functools.partial(jax.jit, static_argnums=1, compiler_options=w.ALL_THREADS)
+def rulkov(data: Data, compiler_options: dict[str, str] | None = w.ALL_THREADS) -> Job:
+    @functools.partial(jax.jit, static_argnums=1, compiler_options=compiler_options)
     def run(state: Any, steps: int) -> Any:
         return jax.lax.scan(lambda state, _: (rulkov_step(*state), None), state, length=steps)[0][0]
 

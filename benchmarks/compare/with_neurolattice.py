@@ -8,14 +8,9 @@ import numpy as np
 import lattice as lt
 from benchmarks.compare import workloads as w
 from benchmarks.compare.workloads import Data, Job
+from benchmarks.systems import rulkov_lattice
 
 _REST = {"x": 0.0, "y": 0.0, "z": 0.0}
-
-
-def _lattice(side: int, delay: float | None = None) -> lt.Network:
-    return lt.Network(
-        lt.Rulkov(sigma=w.SIGMA), gap=lt.Electrical(lt.grid((side, side)), g=w.G, normalize=True, delay=delay)
-    )
 
 
 def _final(net: lt.Network, data: Data, **options: Any) -> Job:
@@ -23,12 +18,12 @@ def _final(net: lt.Network, data: Data, **options: Any) -> Job:
     return lambda steps: lt.simulate(net, steps=steps, state=state, **options).state[net.model.variables[0]]
 
 
-def rulkov(data: Data) -> Job:
-    return _final(_lattice(len(data["x"])), data)
+def rulkov(data: Data, backend: str = "auto") -> Job:
+    return _final(rulkov_lattice(len(data["x"])), data, dtype=data["x"].dtype.name, backend=backend)
 
 
 def delayed(data: Data) -> Job:
-    return _final(_lattice(len(data["x"]), w.DELAY), data)
+    return _final(rulkov_lattice(len(data["x"]), delay=w.DELAY), data)
 
 
 def regimes(data: Data) -> Job:
@@ -39,7 +34,7 @@ def regimes(data: Data) -> Job:
             found = lt.simulate(system, steps=steps, state=data, record={"s": lt.Synchrony()})["s"]
             return {"m": found.m, "q": found.q}
 
-        return lt.sweep(measure, _lattice(64), grid).to_dataarray().values.reshape(2, -1)
+        return lt.sweep(measure, rulkov_lattice(64), grid).to_dataarray().values.reshape(2, -1)
 
     return job
 

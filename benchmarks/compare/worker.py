@@ -16,7 +16,8 @@ def main() -> None:
     answers = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)  # whatever a peer prints must not mix with the answers
     workload = WORKLOADS[int(index)]
-    module, data = importlib.import_module(f"benchmarks.compare.with_{contender.lower()}"), workload.data()
+    module = importlib.import_module(f"benchmarks.compare.with_{contender.lower().replace(' ', '_')}")
+    data = workload.data()
     begin = time.perf_counter()
     job = getattr(module, workload.job)(data)
     building = time.perf_counter() - begin

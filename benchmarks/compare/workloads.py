@@ -18,9 +18,24 @@ FIELD_DT = 0.02  # Stuart-Landau cells under a wide kernel
 DELAY = 10  # steps, in the delayed Rulkov lattice
 RING = 100_000
 SPARSE_POINTS = 101  # pynamicalsys takes every so many points of the map
-OURS = "neurolattice"
+OURS, ON_XLA = "neurolattice", "neurolattice on xla"
 # Without this compiler option, JAX 0.12 runs a whole loop on one thread. The chains are faster that way.
 ALL_THREADS = {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+
+
+class Target(NamedTuple):
+    """The least ratio of one contender's rate to that of the fastest among some others."""
+
+    factor: float
+    among: tuple[str, ...]
+    of: str = OURS
+
+
+class Headline(NamedTuple):
+    """A row of the README's table."""
+
+    title: str
+    peers: tuple[str, ...]
 
 
 class Workload(NamedTuple):
@@ -31,11 +46,12 @@ class Workload(NamedTuple):
     data: Callable[[], Data]
     cells: int
     steps: dict[str, int]  # by contender
-    targets: list[tuple[float, tuple[str, ...]]]  # a factor on the fastest of some contenders
+    targets: list[Target]
     check_steps: int = 20
     tolerance: float = 1e-9
     compare: Callable[[np.ndarray], float] = np.max
     yardstick: str | None = None  # a contender that runs a simpler system, so its result is not compared
+    headline: Headline | None = None
 
 
 def staggered(*arrays: Any) -> list[np.ndarray]:
@@ -53,6 +69,11 @@ def _rulkov(*shape: int) -> Data:
     random = np.random.default_rng(0)
     x = random.uniform(-1.75, -0.75, shape)
     return {"x": x, "x_prev": np.full(shape, -1.0), "y": random.uniform(-4.6, -4.1, shape)}
+
+
+def _share_tipped(differences: np.ndarray) -> float:
+    """In float32 a rounding error tips a few cells over a threshold."""
+    return float(np.mean(~(differences <= 1e-3)))
 
 
 def _regimes() -> Data:
@@ -88,7 +109,7 @@ def _wide_kernel(side: int) -> Workload:
         return _oscillators() | {"kernel": np.random.default_rng(1).normal(size=(side, side)) / side}
 
     title, steps = f"Kernel of {side}x{side} on 512x512", {OURS: 500, "SciPy": 100}
-    return Workload(title, "wide_kernel", data, 512**2, steps, [(1, ("SciPy",))])
+    return Workload(title, "wide_kernel", data, 512**2, steps, [Target(1, ("SciPy",))])
 
 
 def _window(radius: int) -> Workload:
@@ -98,30 +119,66 @@ def _window(radius: int) -> Workload:
         lambda: _rulkov(RING) | {"radius": np.array(radius)},
         RING,
         {OURS: 5000, "Nearest": 10_000, "C": 1000},
-        [(1 / 3, ("Nearest",))],
+        [Target(1 / 3, ("Nearest",))],
         yardstick="Nearest",
     )
 
 
-WORKLOADS = [
+RULKOV_512 = Workload(
+    "Rulkov 512x512",
+    "rulkov",
+    lambda: _rulkov(512, 512),
+    512**2,
+    {
+        OURS: 2000,
+        ON_XLA: 200,
+        "C": 2000,
+        "Numba": 1000,
+        "JAX": 200,
+        "Untuned JAX": 200,
+        "BrainPy": 300,
+        "Brian2": 200,
+    },
+    [
+        Target(0.9, ("C",)),
+        Target(1.3, ("C",)),
+        Target(5, ("BrainPy",)),
+        Target(5, ("Brian2",)),
+        *(Target(8, (scan,)) for scan in ("JAX", "Untuned JAX")),
+        *(Target(1.8, (scan,), of=ON_XLA) for scan in ("JAX", "Untuned JAX")),
+    ],
+    headline=Headline("Rulkov lattice, 512x512", ("C", "BrainPy", "Brian2", "JAX")),
+)
+RULKOV_2048 = Workload(
+    "Rulkov 2048x2048",
+    "rulkov",
+    lambda: _rulkov(2048, 2048),
+    2048**2,
+    {OURS: 400, ON_XLA: 40, "C": 200, "JAX": 20},
+    [Target(1.5, ("C",))],
+    headline=Headline("Rulkov lattice, 2048x2048", ("C",)),
+)
+_LATTICES = [
+    RULKOV_512,
+    RULKOV_2048,
     Workload(
-        "Rulkov 512x512",
+        "Rulkov 512x512, float32",
         "rulkov",
-        lambda: _rulkov(512, 512),
+        lambda: {name: values.astype(np.float32) for name, values in _rulkov(512, 512).items()},
         512**2,
-        {OURS: 2000, "C": 2000, "Numba": 1000, "JAX": 200, "BrainPy": 300, "Brian2": 200},
-        [(1.3, ("C",)), (5, ("BrainPy",)), (5, ("Brian2",))],
+        {OURS: 4000, ON_XLA: 400, "C": 4000, "JAX": 400},
+        [],
+        check_steps=10,
+        tolerance=1e-3,
+        compare=_share_tipped,
     ),
     Workload(
-        "Rulkov 2048x2048",
+        "Rulkov 64x64",
         "rulkov",
-        lambda: _rulkov(2048, 2048),
-        2048**2,
-        {OURS: 400, "C": 200},
-        [(1.5, ("C",))],
-    ),
-    Workload(
-        "64 Rulkov lattices, m and q", "regimes", _regimes, 64**3, {OURS: 4000, "C": 4000}, [(1, ("C",))]
+        lambda: _rulkov(64, 64),
+        64**2,
+        {OURS: 100_000, ON_XLA: 20_000, "C": 50_000, "JAX": 10_000},
+        [],
     ),
     Workload(
         "Hindmarsh-Rose 256x256",
@@ -129,42 +186,8 @@ WORKLOADS = [
         _hindmarsh_rose,
         256**2,
         {OURS: 1000, "C": 1000},
-        [(0.9, ("C",))],
-    ),
-    Workload(
-        "One chain of 10",
-        "chain",
-        dict,
-        10,
-        {OURS: 2_000_000, "Numba": 2_000_000, "JAX": 300_000},
-        [(1, ("Numba",))],
-    ),
-    Workload(
-        "1,024 chemical chains",
-        "chains",
-        lambda: {"g": np.linspace(-2, -0.4, 32), "background": np.linspace(0.5, 1.29, 32)},
-        10_240,
-        {OURS: 10_000, "Numba": 3000, "JAX": 1000},
-        [(2, ("Numba",)), (4, ("JAX",))],
-    ),
-    Workload(
-        "Exponents over 200x200",
-        "exponents",
-        _exponents,
-        200**2,
-        {OURS: 20_000, "Numba": 10_000, "pynamicalsys": 10_000},
-        [(2, ("Numba",)), (1, ("pynamicalsys",))],
-        check_steps=10_000,
-        tolerance=1e-3,  # each starts from another tangent, which shifts an estimate by a few / steps
-        compare=np.median,
-    ),
-    Workload(
-        "FitzHugh-Nagumo network",
-        "network",
-        _network,
-        10_000,
-        {OURS: 3000, "BrainPy": 1000, "Brian2": 500},
-        [(2, ("BrainPy", "Brian2"))],
+        [Target(0.9, ("C",))],
+        headline=Headline("Hindmarsh-Rose lattice, 256x256, RK4", ("C",)),
     ),
     Workload(
         "Ginzburg-Landau 512x512",
@@ -172,18 +195,70 @@ WORKLOADS = [
         _oscillators,
         512**2,
         {OURS: 3000, "C": 3000},
-        [(1, ("C",))],
+        [Target(1, ("C",))],
     ),
-    Workload("Barkley disc 512x512", "barkley", _disc, 512**2, {OURS: 3000, "C": 3000}, [(1, ("C",))]),
+    Workload("Barkley disc 512x512", "barkley", _disc, 512**2, {OURS: 3000, "C": 3000}, [Target(1, ("C",))]),
+]
+_SWEEPS_AND_NETWORKS = [
+    Workload(
+        "One chain of 10",
+        "chain",
+        dict,
+        10,
+        {OURS: 2_000_000, "Numba": 2_000_000, "JAX": 300_000},
+        [Target(1, ("Numba",))],
+    ),
+    Workload(
+        "1,024 chemical chains",
+        "chains",
+        lambda: {"g": np.linspace(-2, -0.4, 32), "background": np.linspace(0.5, 1.29, 32)},
+        10_240,
+        {OURS: 10_000, "Numba": 3000, "JAX": 1000},
+        [Target(2, ("Numba",)), Target(4, ("JAX",))],
+        headline=Headline("A sweep over 1,024 chains of 10 cells", ("Numba", "JAX")),
+    ),
+    Workload(
+        "64 Rulkov lattices, m and q",
+        "regimes",
+        _regimes,
+        64**3,
+        {OURS: 4000, "C": 4000},
+        [Target(1, ("C",))],
+    ),
+    Workload(
+        "Exponents over 200x200",
+        "exponents",
+        _exponents,
+        200**2,
+        {OURS: 20_000, "Numba": 10_000, "pynamicalsys": 10_000},
+        [Target(2, ("Numba",)), Target(1, ("pynamicalsys",))],
+        check_steps=10_000,
+        tolerance=1e-3,  # each starts from another tangent, which shifts an estimate by a few / steps
+        compare=np.median,
+        headline=Headline("Lyapunov exponents over 200x200 parameters", ("Numba",)),
+    ),
+    Workload(
+        "FitzHugh-Nagumo network",
+        "network",
+        _network,
+        10_000,
+        {OURS: 3000, "BrainPy": 1000, "Brian2": 500},
+        [Target(2, ("BrainPy", "Brian2"))],
+        headline=Headline("10,000 cells with 50 random inputs each", ("BrainPy", "Brian2")),
+    ),
+]
+_REACH = [
     Workload(
         "Rulkov 512x512, delay of 10",
         "delayed",
         lambda: _rulkov(512, 512),
         512**2,
         {OURS: 2000, "Undelayed": 2000},
-        [(1 / 2.5, ("Undelayed",))],
+        [Target(1 / 2.5, ("Undelayed",))],
         yardstick="Undelayed",
     ),
     *map(_window, (30, 35_000)),
     *map(_wide_kernel, (31, 101)),
 ]
+GROUPS = {"lattices": _LATTICES, "sweeps": _SWEEPS_AND_NETWORKS, "reach": _REACH}  # a table each
+WORKLOADS = [workload for group in GROUPS.values() for workload in group]
