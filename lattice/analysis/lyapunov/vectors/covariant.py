@@ -39,6 +39,7 @@ from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 
+_LEAST_TRANSIENT = 1000  # steps, by default
 _TOLERANCE = 1e-3  # radians. A vector that is less certain draws a warning
 
 
@@ -118,7 +119,8 @@ def covariant_vectors(
         steps: The length of the run in steps. Give either this or `duration`.
         duration: The length of the run in units of time.
         transient: The time before the run, in the unit of the length. It should be at least ten times
-            1 / (the smallest gap between neighbouring exponents). By default it is as long as the run.
+            1 / (the smallest gap between neighbouring exponents). By default it is a quarter of the run,
+            and at least 1,000 steps.
         backward_transient: The time after the run, from which the backward pass starts. By default it is as
             long as `transient`.
         every: The steps between samples. The memory is that of the samples, so thin a large lattice.
@@ -189,7 +191,7 @@ def _lengths(
     every: int,
 ) -> Lengths:
     before, length = resolve_length(begun, steps, duration, 0 if transient is None else transient)
-    before = after = length if transient is None else before
+    before = after = max(_LEAST_TRANSIENT, length // 4) if transient is None else before
     if backward is not None and steps is not None:
         after = checks.whole("backward_transient", backward)
     elif backward is not None:
@@ -295,5 +297,5 @@ def _warn_of_errors(
                 else f"vectors {listed} of {method.k} are"
             )
             warnings.warn(
-                f"{subject} uncertain by up to {errors.max():.1g} radians, as {cause}", stacklevel=4
+                f"{subject} uncertain by up to {errors.max():.2g} radians, as {cause}", stacklevel=4
             )

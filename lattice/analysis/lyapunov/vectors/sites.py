@@ -1,7 +1,7 @@
 """Where on the lattice the entries of a displacement lie."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,17 +17,24 @@ class Sites:
     Attributes:
         shape: Of the cells.
         variable: The first variable of the model.
-        mask: The cells that belong to the system, or None for all.
+        inside: The mask as bytes, since an array cannot be a part of a pytree's structure.
     """
 
     shape: Shape
     variable: str
-    mask: np.ndarray | None = field(compare=False)  # an array cannot be a part of a pytree's structure
+    inside: bytes | None
 
     @staticmethod
     def of(system: System, setting: Setting) -> "Sites":
         """Those of a run."""
-        return Sites(setting.shape, anatomy(system).cell.variables[0], anatomy(system).mask)
+        made_of = anatomy(system)
+        inside = None if made_of.mask is None else made_of.mask.tobytes()
+        return Sites(setting.shape, made_of.cell.variables[0], inside)
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """The cells that belong to the system, or None for all."""
+        return None if self.inside is None else np.frombuffer(self.inside, bool).reshape(self.shape)
 
     def squares(self, parts: Iterable[np.ndarray], leading: int) -> np.ndarray:
         """For each cell, the sum of squares over its variables and pasts. So many `leading` axes stay."""
