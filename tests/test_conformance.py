@@ -7,6 +7,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 from unittest import mock
@@ -94,6 +95,7 @@ def test_lyapunov_in_a_sweep(name):
 
 SCHEME = {"dt": 0.1, "integrator": "euler"}
 RUN = SCHEME | {"steps": 10, "backend": "xla"}
+FINE = RUN | {"dt": 0.02}
 
 
 def flat_end(system, **options):
@@ -138,7 +140,7 @@ def jit_vmap_grad(case, folder):
 
 def largest_exponent(case):
     """With pasts and timers the Jacobian is singular, so this follows one tangent through a long run."""
-    fine = RUN | {"dt": 0.02, "steps": 10_000}
+    fine = FINE | {"steps": 10_000}
     state = lt.simulate(case.network, **fine).state
     flat, unravel = ravel_pytree(state)
     direction = np.random.default_rng(0).normal(size=len(flat))
@@ -157,6 +159,29 @@ def lyapunov(case, folder):
     assert len(found.exponents) == len(jacobian)
     assert found.exponents.sum() == pytest.approx(np.linalg.slogdet(jacobian)[1])
     return None
+
+
+def covariant_vectors(case, folder):
+    """The tangent of `simulate` takes each vector to the next, which holds before they converge too."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* has not converged")
+        found = lt.analysis.covariant_vectors(
+            case.network, k=2, every=10, transient=10, **FINE | {"steps": 20}
+        )
+    start = lt.simulate(case.network, **FINE | {"steps": 20})
+    assert_all_close({name: values[0] for name, values in found.states.items()}, start.state)
+
+    def end(moving):
+        return lt.simulate(case.network, start=start, state=moving, **FINE).state
+
+    before, after = ({name: values[i] for name, values in found.vectors.items()} for i in (0, 1))
+    state = {name: start.state[name] for name in before}
+    pushed = jax.jit(jax.vmap(lambda vector: jax.jvp(end, (state,), (vector,))[1]))(before)
+    growth = np.exp(found.finite_time_exponents[1] * 10 * FINE["dt"])
+    for name, values in after.items():
+        # What no later step reads of a past or a timer is left at zero.
+        is_read = case.inside if name in "vw" else values != 0
+        assert_all_close(np.where(is_read, pushed[name], 0), (values.T * growth).T)
 
 
 def fixed_points(case, folder):
@@ -278,7 +303,8 @@ def gpu_branches(case, folder):
 
 
 QUICK = [back_ends]
-SLOW = [jit_vmap_grad, lyapunov, fixed_points, sweep, fit, save_and_load, checkpoint, devices, gpu_branches]
+SLOW = [jit_vmap_grad, lyapunov, covariant_vectors, fixed_points, sweep, fit]
+SLOW += [save_and_load, checkpoint, devices, gpu_branches]
 USES = {use.__name__: use for use in QUICK + SLOW}
 
 

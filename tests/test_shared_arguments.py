@@ -10,7 +10,14 @@ from lattice.analysis import cell_regime, census, locking, master_stability, syn
 
 SHARED = {"steps", "duration", "transient", "dt", "integrator", "state", "start", "seed", "dtype", "backend"}
 RUNNERS = [lt.simulate, lt.lyapunov, lt.hysteresis, lt.fit, lt.analysis.orbit_diagram]
-RUNNERS += [census, cell_regime, locking, master_stability, synchrony_stability]
+RUNNERS += [
+    census,
+    cell_regime,
+    locking,
+    master_stability,
+    synchrony_stability,
+    lt.analysis.covariant_vectors,
+]
 
 
 class Decay(lt.Flow):

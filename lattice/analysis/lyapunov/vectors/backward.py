@@ -53,22 +53,19 @@ def product(left: Triangle, right: Triangle) -> Triangle:
 
 
 @jit
-def walk_back(between: Triangle, beyond: Triangle, guess: Array) -> Triangle:
+def walk_back(ways: Triangle, guess: Array) -> Triangle:
     """The coordinates of the covariant vectors at each sample.
 
     Args:
-        between: For each sample but the last, the way back to it from the next.
-        beyond: The way back to the last sample from the end of the backward transient.
-        guess: The upper triangular coordinates to start from there.
+        ways: For each sample the way back to it: from the next, or from the end of the backward transient.
+        guess: The upper triangular coordinates to start from at that end.
 
     Returns:
-        The coordinates as columns. Their `logs` tell how much they grew on the way from the next sample.
+        The coordinates as columns. Their `logs` tell how much they grew on the way back to the sample.
     """
 
     def step(later: Array, way: Triangle) -> tuple[Array, Triangle]:
         here = _scaled_product(way, later)
         return here.columns, here
 
-    last = _scaled_product(beyond, guess)
-    _, earlier = jax.lax.scan(step, last.columns, between, reverse=True)
-    return jax.tree.map(lambda rows, row: jnp.concatenate([rows, row[None]]), earlier, last)
+    return jax.lax.scan(step, guess, ways, reverse=True)[1]

@@ -6,7 +6,7 @@
 3. geometry.py puts the two together.
 
 Step 2 needs only matrices of k by k, and step 3 the orthonormal vectors only at the samples. They wait in the
-array that is returned, and are overwritten there. So no step is taken twice, and the memory is the result's.
+array that is returned, and are overwritten there. So nothing is recomputed, and the memory is the result's.
 """
 
 import functools
@@ -23,7 +23,7 @@ from lattice.analysis.lyapunov.rounding_check import set_by_rounding
 from lattice.analysis.lyapunov.trust import trusted
 from lattice.analysis.lyapunov.vectors.backward import Triangle, walk_back
 from lattice.analysis.lyapunov.vectors.forward import Forward, Lengths, bytes_per_sample
-from lattice.analysis.lyapunov.vectors.geometry import angles_to_spans, to_covariant
+from lattice.analysis.lyapunov.vectors.geometry import to_covariant
 from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.backends import choice, users_mesh
@@ -218,7 +218,7 @@ def _count_sound(run: Forward) -> int:
     method, steps = run.method, run.lengths.samples * run.lengths.every
     if run.fault:
         warnings.warn(run.fault.explain(float(method.setting.dt), "vectors"), stacklevel=3)
-    totals = run.logs.sum(axis=0) + run.logs_beyond
+    totals = run.logs.sum(axis=0)
     sound = int(np.cumprod(np.isfinite(totals)).sum())
     if sound < method.k:
         cause = "a singular step wipes out its direction"
@@ -230,9 +230,9 @@ def _count_sound(run: Forward) -> int:
         warnings.warn(
             f"vector {sound + 1} of {method.k} and all later ones are NaN, as {cause}{advice}", stacklevel=3
         )
-    logs = np.where(np.arange(method.k) < sound, run.logs, 0)
+    logs = np.where(np.arange(method.k) < sound, run.logs[:-1], 0)
     rounded = set_by_rounding(
-        method, run.bundle, run.step, run.total, logs * (run.total / steps), run.backend
+        method, run.bundles[0], run.step, run.total, logs * (run.total / steps), run.backend
     )
     never = np.zeros(logs.shape, bool)  # a piece with a blurred vector has been taken again
     trusted(
@@ -245,19 +245,20 @@ def _way_back(run: Forward, sound: int, device: str) -> CovariantVectors:
     """Turn the orthonormal vectors of a finished run into the result."""
     method, every = run.method, run.lengths.every
     layout, sites, k = method.layout, Sites.of(method.system, method.setting), method.k
-    units = np.concatenate([np.full(part.size, method.units[part.name], float) for part in layout])
     guesses = np.triu(np.random.default_rng(int(method.setting.seed)).normal(size=(2, k, k))).astype(widest())
-    own, other = (Triangle(*map(np.asarray, walk_back(run.between, run.beyond, guess))) for guess in guesses)
+    own, other = (Triangle(*map(np.asarray, walk_back(run.back, guess))) for guess in guesses)
 
-    first = own.columns[1].T @ run.bases[1] * units
+    run.bases[:, sound:] = 0  # a NaN would spread to the sound vectors
+    first = own.columns[1].T @ run.bases[1] * run.units
     signs = np.where(first.max(axis=1) >= -first.min(axis=1), 1, -1)
-    forward = angles_to_spans(run.bases[0], own.columns[0], run.other_basis, units)
-    measured = to_covariant(run.bases, own.columns * signs, other.columns, units, layout, sites)
-    backward = measured.doubts.max(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        measured = to_covariant(run.bases, own.columns * signs, other.columns, run.units, layout, sites)
+        growth = np.diff(measured.log_lengths, axis=0) - own.logs[:-1]
+    forward, backward = run.disagreement, measured.doubts.max(axis=0)
     _warn_of_errors(forward[:sound], backward[:sound], run.rounding[:sound], method)
 
     span = every * float(method.setting.dt)
-    rates = (np.diff(measured.log_lengths, axis=0) - own.logs[:-1]) / span
+    rates = growth / span
     errors = np.max([forward, backward, run.rounding], axis=0)
     for values in run.bases, rates, measured.participation, measured.angles, measured.angles.mT, errors[None]:
         values[:, sound:] = np.nan

@@ -11,6 +11,7 @@ import numpy as np
 
 from lattice.analysis.lyapunov.benettin import Benettin, Bundle
 from lattice.analysis.lyapunov.vectors.backward import Triangle, product
+from lattice.analysis.lyapunov.vectors.geometry import angles_between_spans, units_of_entries
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.backends.sums.graph_arguments import LoopJit
 from lattice.core.arrays import Array, Count, is_finite
@@ -109,20 +110,18 @@ def _follow(
 class Forward(Job[int]):
     """The whole way forwards. Its progress is the count of steps, and it fills its own attributes.
 
-    Row 0 of the samples is the end of the forward transient. Up to there, a second set of vectors from
-    another random start follows the same orbit.
+    Sample 0 is the end of the forward transient. Up to the last sample, a second set of vectors from another
+    random start follows the same orbit, to tell how far the first can be trusted.
 
     Attributes:
+        bundles: Where the run stands, with each set of vectors.
         states: At each sample.
         bases: The orthonormal vectors there, in units, with shape (samples + 1, k, entries).
-        other_basis: The second set at row 0.
-        between: For each sample but the last, the way back to it from the next.
-        beyond: The way back through the backward transient.
-        logs: The growth of the orthonormal vectors from each sample to the next.
-        logs_beyond: That in the backward transient.
-        rounding: The largest relative error of each vector in a QR decomposition after row 0.
-        fault: What the velocity check found after row 0.
-        bundle: Where the run stands.
+        back: For each sample the way back to it: from the next, or from the end of the backward transient.
+        logs: The growth of the orthonormal vectors in the same stretches.
+        disagreement: The largest of the `angles_between_spans` of the two sets at any sample.
+        rounding: The largest relative error of each vector in a QR decomposition after sample 0.
+        fault: What the velocity check found after sample 0.
     """
 
     kind = "covariant_vectors"
@@ -130,27 +129,24 @@ class Forward(Job[int]):
     def __init__(
         self, method: Benettin, begun: Start, lengths: Lengths, backend: str, check: VelocityCheck | None
     ) -> None:
-        self.method, self.begun, self.lengths, self.backend, self.check = (
-            method,
-            begun,
-            lengths,
-            backend,
-            check,
-        )
+        self.method, self.begun, self.lengths = method, begun, lengths
+        self.backend, self.check = backend, check
         self.total, self.taken = lengths.before + lengths.samples * lengths.every + lengths.after, 0
-        chunk = pace.steps_per_chunk(method.work(begun.state), "xla")
+        chunk = pace.steps_per_chunk(2 * method.work(begun.state), "xla")
         self.longest = max(1, chunk // method.interval) * method.interval
         self.room = int(np.clip(_PIECE_BYTES // bytes_per_sample(method, begun), 1, _MOST_SAMPLES))
-        self.bundle = method.refill(begun.state, begun.step)
+        self.units = units_of_entries(method)
 
-        k, count = method.k, lengths.samples
-        self.states = {name: np.empty((count + 1, *x.shape), x.dtype) for name, x in begun.state.items()}
-        self.bases = np.empty((count + 1, k, method.layout.size), method.setting.dtype)
-        self.other_basis = np.empty(self.bases.shape[1:], self.bases.dtype)
-        self.between = Triangle(np.empty((count, k, k), widest()), np.empty((count, k), widest()))
-        self.beyond = Triangle.identity(k)
-        self.logs, self.logs_beyond = np.empty((count, k)), np.zeros(k)
-        self.rounding, self.fault = np.zeros(k), Fault.NONE
+        # The other seed only draws vectors. The noise of the orbit is the same for both sets.
+        self.drawers = [method, replace(method, setting=replace(method.setting, seed=~method.setting.seed))]
+        self.bundles = [drawer.refill(begun.state, begun.step) for drawer in self.drawers]
+
+        k, rows = method.k, lengths.samples + 1
+        self.states = {name: np.empty((rows, *x.shape), x.dtype) for name, x in begun.state.items()}
+        self.bases = np.empty((rows, k, method.layout.size), method.setting.dtype)
+        self.back = Triangle(*(np.repeat(part[None], rows, axis=0) for part in Triangle.identity(k)))
+        self.logs, self.disagreement, self.rounding = np.zeros((rows, k)), np.zeros(k), np.zeros(k)
+        self.fault = Fault.NONE
 
     def identity(self) -> Mapping[str, object]:
         raise TypeError("covariant_vectors takes no checkpoint")
@@ -166,11 +162,10 @@ class Forward(Job[int]):
 
     def pieces(self, progress: int) -> Iterator[int]:
         yield from self._forward_transient()
-        yield from self._samples()
+        yield from self._rare_samples() if self.lengths.every > self.longest else self._frequent_samples()
+        del self.bundles[1:]
         for length in self._cut(self.lengths.after, self.longest):
-            stretch = self._take(1, length)
-            self.beyond = product(self.beyond, Triangle(*(rows[0] for rows in stretch.back)))
-            self.logs_beyond += stretch.logs[0]
+            self._extend(self.lengths.samples, length)
             yield self.taken
 
     @property
@@ -179,48 +174,36 @@ class Forward(Job[int]):
         return np.asarray(self.begun.step + self.taken, widest(int))
 
     def _forward_transient(self) -> Iterator[int]:
-        method, interval = self.method, self.method.interval
-        # Only its random vectors come from the other seed. The noise of the orbit is the same.
-        reseeded = replace(method, setting=replace(method.setting, seed=~np.uint32(method.setting.seed)))
-        other = reseeded.refill(self.bundle.state, self.step)
+        interval = self.method.interval
         longest = min(self.longest, max(1, self.lengths.before // _TRANSIENT_PIECES // interval) * interval)
         for length in self._cut(self.lengths.before, longest):
-            both = self._follow_all([self.bundle, other], 1, length)
-            self.taken += length
-            self.bundle, other = self._refilled(method, both[0]), self._refilled(reseeded, both[1])
+            for index, piece in enumerate(self._move_on(1, length)):
+                if (collapsed := ~np.isfinite(np.asarray(piece.stretches.logs)[0])).any():
+                    state, vectors = self.bundles[index]
+                    self.bundles[index] = self.drawers[index].refill(state, self.step, vectors, collapsed)
             yield self.taken
-        first = method.in_order_of_time(self.bundle, self.step)
-        self._keep(0, jax.tree.map(lambda values: np.asarray(values)[None], first))
-        self.other_basis[:] = method.layout.flatten(method.in_order_of_time(other, self.step).vectors)
+        ends = [self.method.in_order_of_time(bundle, self.step) for bundle in self.bundles]
+        self._keep(0, *jax.tree.map(lambda values: np.asarray(values)[None], ends))
 
-    def _refilled(self, method: Benettin, piece: _Piece) -> Bundle:
-        """With random directions in place of those that a singular step has wiped out."""
-        bundle, collapsed = piece.walk.bundle, ~np.isfinite(np.asarray(piece.stretches.logs)[0])
-        return (
-            method.refill(bundle.state, self.step, bundle.vectors, collapsed) if collapsed.any() else bundle
-        )
-
-    def _samples(self) -> Iterator[int]:
-        every, row = self.lengths.every, 0
-        *leading, last = self._cut(every, self.longest) if every > self.longest else [every]
-        while row < self.lengths.samples:
-            count = int(np.clip(self.longest // every, 1, min(self.room, self.lengths.samples - row)))
-            parts = []
-            for length in leading:  # then there is one sample, which takes several pieces
-                parts.append(self._take(1, length)[1:])
-                yield self.taken
-            ends, back, logs = self._take(count, last)
+    def _frequent_samples(self) -> Iterator[int]:
+        """A piece has one or more samples."""
+        samples, every = self.lengths.samples, self.lengths.every
+        most = min(self.longest // every, self.room)
+        for row in range(0, samples, most):
+            count = min(most, samples - row)
+            own, other = self._take(count, every)
             rows = slice(row, row + count)
-            self.between.columns[rows], self.between.logs[rows], self.logs[rows] = *back, logs
-            for earlier, growth in reversed(parts):
-                joined = product(
-                    Triangle(*(x[0] for x in earlier)), Triangle(*(x[row] for x in self.between))
-                )
-                self.between.columns[row], self.between.logs[row] = joined
-                self.logs[row] += growth[0]
-            self._keep(row + 1, ends)
-            row += count
+            self.back.columns[rows], self.back.logs[rows], self.logs[rows] = *own.back, own.logs
+            self._keep(row + 1, own.end, other.end)
             yield self.taken
+
+    def _rare_samples(self) -> Iterator[int]:
+        """A sample takes several pieces."""
+        for row in range(self.lengths.samples):
+            for length in self._cut(self.lengths.every, self.longest):
+                ends = self._extend(row, length)
+                yield self.taken
+            self._keep(row + 1, *ends)
 
     def _cut(self, steps: int, longest: int) -> Iterator[int]:
         """Pieces of whole intervals, and then the steps that are left."""
@@ -230,50 +213,62 @@ class Forward(Job[int]):
         if rest:
             yield rest
 
-    def _keep(self, row: int, samples: Bundle) -> None:
-        rows = slice(row, row + len(next(iter(samples.state.values()))))
-        for name, values in samples.state.items():
+    def _keep(self, row: int, own: Bundle, other: Bundle) -> None:
+        """Store samples from this row on."""
+        basis, other_basis = (np.asarray(self.method.layout.flatten(each.vectors)) for each in (own, other))
+        rows = slice(row, row + len(basis))
+        for name, values in own.state.items():
             self.states[name][rows] = values
-        for name, part in self.method.layout.unflatten(self.bases[rows]).items():
-            part[...] = samples.vectors[name]
+        self.bases[rows] = basis
+        angles = angles_between_spans(basis, other_basis, self.units)
+        self.disagreement = np.maximum(self.disagreement, angles.max(axis=0))
 
-    def _take(self, count: int, length: int) -> _Stretch:
-        """Move on by `count` stretches, after the forward transient."""
-        here, steps = Place(self.bundle.state, self.step), count * length
-        (piece,) = self._follow_all([self.bundle], count, length)
+    def _extend(self, row: int, length: int) -> list[Bundle]:
+        """Add some steps to the stretch that begins at the sample `row`, and return where they end."""
+        taken = self._take(1, length)
+        so_far, more = Triangle(*(x[row] for x in self.back)), Triangle(*(x[0] for x in taken[0].back))
+        self.back.columns[row], self.back.logs[row] = product(so_far, more)
+        self.logs[row] += taken[0].logs[0]
+        return [stretch.end for stretch in taken]
+
+    def _take(self, count: int, length: int) -> list[_Stretch]:
+        """`_move_on` after the forward transient, where the checks apply."""
+        here, steps = Place(self.bundles[0].state, self.step), count * length
+        checked, pieces = self.taken - self.lengths.before, self._move_on(count, length)
+        walk = pieces[0].walk
+        self.rounding = np.maximum(self.rounding, walk.rounding)
         if self.check and not self.fault:
+            # The check takes about one of these parts, as it takes one piece of `lyapunov`.
             parts = min(-(-steps // self.method.interval), int(np.clip(steps // 100, 16, 100)))
-            checked = self.taken - self.lengths.before
-            self.fault = Fault(
-                int(self.check.fault(here, piece.walk.oddest, checked, parts, -(-steps // parts)))
-            )
-        self.bundle, self.taken = piece.walk.bundle, self.taken + steps
-        self.rounding = np.maximum(self.rounding, piece.walk.rounding)
-        return jax.tree.map(lambda rows: np.asarray(rows)[:count], piece.stretches)
+            self.fault = Fault(int(self.check.fault(here, walk.oddest, checked, parts, -(-steps // parts))))
+        return [jax.tree.map(lambda rows: np.asarray(rows)[:count], piece.stretches) for piece in pieces]
 
-    def _follow_all(self, bundles: list[Bundle], count: int, length: int) -> list[_Piece]:
-        """One program takes them all, so that they keep to one orbit, bit for bit.
+    def _move_on(self, count: int, length: int) -> list[_Piece]:
+        """Take `count` stretches of `length` steps with each set of vectors.
 
-        If a QR decomposition leaves a vector less than half of its digits, the interval is shortened.
+        One program takes both sets, so that they keep to one orbit, bit for bit. If a QR decomposition leaves
+        a vector less than half of its digits, both take the piece again with a shorter interval.
         """
         method, interval = self.method, min(self.method.interval, length)
         while True:
             whole, rest = divmod(length, interval)
             pieces = [
                 _follow(method, bundle, self.step, count, whole, interval, rest, self.room, self.backend)
-                for bundle in bundles
+                for bundle in self.bundles
             ]
             if not pieces[0].finite:
-                raise divergence.explain(
-                    method.system, method.setting, bundles[0].state, self.step, count * length
-                )
+                state = self.bundles[0].state
+                raise divergence.explain(method.system, method.setting, state, self.step, count * length)
             if interval == 1 or all(map(self._is_sharp, pieces)):
-                return pieces
+                break
             interval = max(1, interval // _SHORTER)
+        self.bundles, self.taken = [piece.walk.bundle for piece in pieces], self.taken + count * length
+        return pieces
 
     def _is_sharp(self, piece: _Piece) -> bool:
         allowed = np.sqrt(np.finfo(self.method.setting.dtype).eps)
-        return bool(np.isfinite(piece.stretches.logs).all() and np.max(piece.walk.rounding) <= allowed)
+        logs, rounding = np.asarray(piece.stretches.logs), np.asarray(piece.walk.rounding)
+        return bool(np.isfinite(logs).all() and rounding.max() <= allowed)
 
 
 def bytes_per_sample(method: Benettin, begun: Start) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lattice.analysis.lyapunov.benettin import Benettin
 from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.core.layout import Layout
 
@@ -62,16 +63,31 @@ def to_covariant(
     return Measured(*map(np.concatenate, zip(*parts)))
 
 
-def angles_to_spans(
-    basis: np.ndarray, coordinates: np.ndarray, other_basis: np.ndarray, units: np.ndarray
-) -> np.ndarray:
-    """How far each covariant vector j lies outside the span of the first j vectors of another basis.
+def units_of_entries(method: Benettin) -> np.ndarray:
+    """The unit of each entry of a flattened vector."""
+    return np.concatenate([np.full(part.size, method.units[part.name], float) for part in method.layout])
 
-    It is the larger of the angles with and without units.
+
+def angles_between_spans(bases: np.ndarray, others: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """For each j, a bound on the angle from any vector in the span of the first j to that of the `others`.
+
+    Both have the shape (samples, k, entries), and are orthonormal in units. The bound holds without units
+    too.
     """
-    vectors, other = coordinates.T @ basis.astype(float), other_basis.astype(float)
-    inside = np.tril(vectors @ other.T) @ other
-    return np.maximum(angle_between(vectors, inside), angle_between(vectors * units, inside * units))
+    bases, others = (np.where(np.isnan(each), 0, each).astype(float, copy=False) for each in (bases, others))
+    sines = _outside_spans(bases, others)
+    if (units != 1).any():
+        plain = (np.linalg.qr((each * units).mT)[0].mT for each in (bases, others))
+        sines = np.maximum(sines, _outside_spans(*plain))
+    return np.arcsin(np.minimum(sines, 1))
+
+
+def _outside_spans(bases: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """For each j, the Frobenius norm of what the first j vectors have outside the first j others."""
+    overlaps = bases @ others.mT
+    beyond_all = bases - overlaps @ others
+    squares = np.einsum("...i,...i", beyond_all, beyond_all).cumsum(axis=-1)
+    return np.sqrt(squares + np.triu((overlaps**2).cumsum(axis=-2), 1).sum(axis=-1))
 
 
 def angle_between(a: np.ndarray, b: np.ndarray) -> np.ndarray:
