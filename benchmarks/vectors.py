@@ -15,9 +15,11 @@ import lattice as lt
 from benchmarks.main_job import rulkov_lattice
 warnings.filterwarnings("ignore", ".* has not converged")  # the errors are printed instead
 net = rulkov_lattice({side})
-options = dict(k={k}, steps={steps}, transient={steps} // 4, start=lt.simulate(net, steps=2000),
-progress=False) begin = time.perf_counter() found = {call} report.update(call=time.perf_counter() - begin,
-exponents=found.exponents.tolist())
+start = lt.simulate(net, steps=2000)
+options = dict(k={k}, steps={steps}, transient={steps} // 4, start=start, progress=False)
+begin = time.perf_counter()
+found = {call}
+report.update(call=time.perf_counter() - begin, exponents=found.exponents.tolist())
 """
 OF_VECTORS = """
 report["errors"] = found.errors.tolist()
