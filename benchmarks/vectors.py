@@ -12,7 +12,7 @@ SIDE, K, STEPS, SAMPLES = 512, 4, 10_000, 50
 JOB = """
 import time, warnings
 import lattice as lt
-from benchmarks.main_job import rulkov_lattice
+from benchmarks.systems import rulkov_lattice
 warnings.filterwarnings("ignore", ".* has not converged")  # the errors are printed instead
 net = rulkov_lattice({side})
 start = lt.simulate(net, steps=2000)
