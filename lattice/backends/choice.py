@@ -16,6 +16,17 @@ from lattice.core import checks, platform
 
 Arrays = list[jax.Array]
 
+# The primitives by which a model's own code usually reads other cells: means, matrices, rolls and pads.
+_BETWEEN_CELLS = (
+    "reduce_sum",
+    "dot_general",
+    "conv_general_dilated",
+    "slice",
+    "pad",
+    "concatenate",
+    "gather",
+)
+
 
 def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str | None]) -> str:
     """Settle a user's `backend` argument: "xla", "fused", or "auto" for fused but for some derivatives.
@@ -44,7 +55,7 @@ def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str |
         return "xla"
     if cause:
         message = f'Using the slower "xla" back end, as "fused" cannot run this: {cause}.'
-        if "elementwise" in cause:
+        if any(f'"{name}"' in cause for name in _BETWEEN_CELLS):
             message += " If the model couples its own cells, write that part as an `lt.Coupling` instead."
         if worth_a_warning(cause):
             warnings.warn(f'{message} Pass backend="xla" to silence this warning.', stacklevel=3)

@@ -47,10 +47,15 @@ def check_real(complaint: str, value: object) -> None:
 @contextlib.contextmanager
 def written_in_jax(owner: object) -> Iterator[None]:
     """Put the usual mistakes in a user's equations into plain words."""
+    advice = (
+        f"the equations of {type(owner).__name__} must use jax.numpy in place of NumPy or math, and "
+        "jnp.where in place of `if`"
+    )
     try:
         yield
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"the equations of {type(owner).__name__} must use jax.numpy in place of NumPy or math, and "
-            "jnp.where in place of `if`"
-        ) from error
+        raise TypeError(advice) from error
+    except ValueError as error:
+        if "truth value of an array" in str(error):  # what `if` gives for many cells
+            raise ValueError(advice) from error
+        raise
