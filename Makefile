@@ -8,7 +8,7 @@ PEERS ?= .venv-peers
 # With an NVIDIA driver, `make bench` installs JAX for its CUDA. Choose with CUDA=12 or 13, or none with CUDA=.
 CUDA := $(shell nvidia-smi 2>/dev/null | awk -F 'CUDA Version: ' '$$2 + 0 >= 12 { print ($$2 + 0 >= 13 ? 13 : 12) }')
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test lint docs gallery bench
 
 demo: $(VENV)/.installed
 	$(BIN)/lattice demo $(ARGS)
@@ -24,6 +24,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-docs
 	$(BIN)/python docs/site/build.py
+
+gallery: $(VENV)/.installed-dev
+	$(BIN)/python .ci/gallery.py --full $(ARGS)
 
 # ARGS may name some of the benchmarks.
 bench: $(VENV)/.installed$(if $(CUDA),-cuda$(CUDA)) $(PEERS)/.installed$(CUDA)

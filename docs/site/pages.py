@@ -20,7 +20,7 @@ NAVIGATION = {
     "Analyse it": ["lyapunov", "sweeps", "dynamics", "series", "plots"],
     "Work with data": ["reading", "fitting"],
     "Scale up": ["storage", "devices", "machines", "cuda"],
-    "Evidence": ["studies", "performance"],
+    "Evidence": ["gallery", "studies", "performance"],
     "Look up": ["api", "upgrading"],
     "Change the code": ["architecture", "contributing"],
 }
