@@ -1,8 +1,11 @@
 """Run the notebooks at their reduced size, and the Python blocks of the README and the manual.
 
+The other blocks, and the docstrings' examples, are checked without running them: see code_blocks.py.
+
 python .ci/examples.py                    # all of them
 python .ci/examples.py docs/models.md     # only these files
 python .ci/examples.py --release          # the blocks of the release, which may warn but must run
+python .ci/examples.py --no-run           # only the checks, in a few seconds
 """
 
 import argparse
@@ -12,10 +15,8 @@ import json
 import linecache
 import multiprocessing
 import os
-import re
 import sys
 import tempfile
-import textwrap
 import time
 import traceback
 import warnings
@@ -24,20 +25,17 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 
+import code_blocks
+
 ROOT = Path(__file__).resolve().parent.parent
 WORKERS = 2
-FENCE = re.compile(
-    r"^[ \t]*(?P<fence>`{3,})(?P<language>[^`\n]*)\n(?P<code>.*?)(?:^[ \t]*(?P=fence)`*[ \t]*$|\Z)",
-    re.MULTILINE | re.DOTALL,
-)
 
 
 def page_blocks(text: str) -> Iterator[tuple[str, str]]:
     """The name and code of each `python` block, padded so that tracebacks give the page's line numbers."""
-    fences = (match for match in FENCE.finditer(text) if match["language"].split()[:1] == ["python"])
-    for number, match in enumerate(fences, start=1):
-        line = text.count("\n", 0, match.start("code"))
-        yield f"block {number} (line {line})", "\n" * line + textwrap.dedent(match["code"])
+    blocks = (block for block in code_blocks.blocks_of(text) if block.language == "python")
+    for number, block in enumerate(blocks, start=1):
+        yield f"block {number} (line {block.line})", "\n" * block.line + block.code
 
 
 def notebook_blocks(text: str) -> Iterator[tuple[str, str]]:
@@ -93,10 +91,24 @@ def timed(path: Path, may_warn: bool) -> tuple[str | None, float, float]:
     return failure, time.perf_counter() - clock, sum(os.times()[:4]) - cpu
 
 
+def faults_without_running(paths: list[Path]) -> Iterator[str]:
+    for path in paths:
+        name, text = os.path.relpath(path, ROOT), path.read_text(encoding="utf-8")
+        texts = {name: text}
+        if path.suffix == ".ipynb":
+            cells = enumerate(json.loads(text)["cells"], start=1)
+            texts = {
+                f"{name}, cell {n}": "".join(c["source"]) for n, c in cells if c["cell_type"] == "markdown"
+            }
+        for place, markdown in texts.items():
+            yield from (f"{place}, {fault}" for fault in code_blocks.faults_of_page(markdown))
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path, help="pages (.md) and notebooks (.ipynb)")
     parser.add_argument("--release", action="store_true", help="run the pages in tests/release/examples")
+    parser.add_argument("--no-run", action="store_true", help="check the other blocks, and run none")
     options = parser.parse_args()
     if options.release:
         suffixes, everything = (".txt",), sorted((ROOT / "tests/release/examples").iterdir())
@@ -109,7 +121,11 @@ def main() -> int:
             parser.error(f"each file must be an existing {' or '.join(suffixes)}, got {path}")
 
     os.environ["MPLBACKEND"] = "Agg"
-    failures = []
+    failures = [] if options.release else list(faults_without_running(paths))
+    if not options.release and not options.files:
+        failures += code_blocks.faults_of_docstrings(ROOT / "lattice")
+    if options.no_run:
+        paths = []
     # The workers live on, so that files share imports and compiled programs. JAX does not survive a fork.
     with ProcessPoolExecutor(WORKERS, mp_context=multiprocessing.get_context("spawn")) as pool:
         names = {pool.submit(timed, path, options.release): os.path.relpath(path, ROOT) for path in paths}
