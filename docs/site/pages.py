@@ -14,14 +14,15 @@ ROOT = Path(__file__).resolve().parents[2]
 # The sidebar. The build fails on a page that is missing here. An entry is a page, a pattern or "Title
 # <page>".
 NAVIGATION = {
-    "Notebooks": ["/notebooks/[0-9]*"],
-    "Build a system": ["models", "inputs", "networks", "delays", "spikes"],
+    "Learn by example": ["gallery", "/notebooks/[0-9]*"],
+    "Build a system": ["models", "inputs", "networks", "delays", "spikes", "extending"],
     "Run it": ["simulation", "recorders", "cli"],
     "Analyse it": ["lyapunov", "sweeps", "dynamics", "series", "plots"],
     "Work with data": ["reading", "fitting"],
     "Scale up": ["storage", "devices", "machines", "cuda"],
-    "Evidence": ["gallery", "studies", "performance"],
-    "Look up": ["api", "upgrading"],
+    "Evidence": ["studies", "performance"],
+    "Coming from elsewhere": ["from-brian2", "upgrading"],
+    "Look up": ["api"],
     "Change the code": ["architecture", "contributing"],
 }
 # The pages of these folders stand under the page of the same name.
