@@ -48,7 +48,7 @@ def write(docs: Path) -> list[str]:
         values = [value for value in left if value.__module__.startswith(prefixes)]
         files.append(f"reference/{title.lower().replace(' ', '-')}.md")
         entries = [reference.entry(value) for value in values]
-        (docs / files[-1]).write_text("\n\n".join([f"# {title}", *entries]), encoding="utf-8")
+        (docs / files[-1]).write_text("\n\n".join([f"# Reference: {title}", *entries]), encoding="utf-8")
         rows = [reference.row(value, left.pop(value)) for value in values]
         table = "\n".join(["| Name | What it is |", "|---|---|", *rows])
         pages.append(docs / "api.md", f"## [{title}]({files[-1]})\n\n{table}")
@@ -130,7 +130,7 @@ class Reference:
                 yield _directive(4, "property", key, self._body(doc, self._targets_but([key]), []))
         bases = [self.names[base] for base in cls.__mro__[1:] if base in self.names]
         if inherited:
-            yield f"It inherits from {link(bases[0], bases[0])}: {', '.join(inherited)}."
+            yield f"See its base {link(bases[0], bases[0])} for {', '.join(inherited)}."
 
     def _home(self, cls: type, key: str) -> str:
         """The entry of a member: under the furthest public class that describes it in the same words."""
