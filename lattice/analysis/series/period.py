@@ -53,16 +53,25 @@ def period(
 def _of_sequence(series: jax.Array, tolerance: Parameter | None, longest: int) -> jax.Array:
     if tolerance is None:
         tolerance = jnp.maximum(1e-6 * jnp.abs(series).max(axis=0), _UNDERFLOW)
-        # What only shrinks, and is already below the rounding of ordinary numbers, has come to rest at zero.
-        sizes = jnp.abs(series)
-        spent = (sizes[0] < 1e-12) & (sizes[1:] <= sizes[:-1]).all(axis=0) & (sizes[-1] < sizes[0] / 2)
-        tolerance = jnp.where(spent, jnp.inf, tolerance)
+        tolerance = jnp.where(_has_died_out(series), jnp.inf, tolerance)
 
     def repeats(length: jax.Array) -> jax.Array:
         return (jnp.abs(series - series[jnp.arange(len(series)) % length]) <= tolerance).all()
 
     fits = jax.lax.map(repeats, jnp.arange(1, longest + 1))
     return jnp.where(fits.any(), fits.argmax() + 1, 0)
+
+
+def _has_died_out(series: jax.Array) -> jax.Array:
+    """For each column, whether it is the tail of an orbit that settles at zero, and never quite gets there.
+
+    Such a tail is tiny, and shrinks by the same factor at every step. A ramp or a relaxation to another value
+    does not, however small its units are.
+    """
+    sizes = jnp.abs(series)
+    rates = jnp.log(sizes[1:] / sizes[:-1])
+    steady = (jnp.abs(rates - rates[0]) <= 0.01 * jnp.abs(rates[0])) | (sizes[1:] <= _UNDERFLOW)
+    return (sizes[0] < 1e-12) & (sizes[-1] < sizes[0] / 2) & steady.all(axis=0)
 
 
 def _of_signal(series: np.ndarray, tolerance: float | None, longest: int) -> float:

@@ -143,3 +143,11 @@ def test_the_published_snr_along_a_noisy_hindmarsh_rose_chain():
         # outcome.
         matches = [np.allclose(snr(beta, seed), expected, rtol=0, atol=1) for seed in range(samples)]
         assert np.mean(matches) >= share, beta
+
+
+def test_only_a_geometric_tail_counts_as_rest_at_zero():
+    steps = np.arange(60)
+    for tail in [1e-14 * 0.96**steps, 1e-14 * (-0.9) ** steps, 1e-14 * 1e-7**steps]:
+        assert lt.analysis.period(tail) == 1
+    for picoamperes in [0.9 - 0.01 * steps, 0.2 + 0.7 * 0.9**steps]:
+        assert lt.analysis.period(picoamperes) == lt.analysis.period(1e-12 * picoamperes) == 0
