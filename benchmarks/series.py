@@ -28,7 +28,9 @@ class Henon(lt.Map):
         return {"x": 1 - 1.4 * state["x"] ** 2 + state["y"], "y": 0.3 * state["x"]}
 
 
-def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: str) -> dict[str, float]:
+def report(
+    name: str, series: np.ndarray, delay: int, dimension: int, expected: str, dt: float = 1
+) -> dict[str, float]:
     """Print what the methods find, and return the seconds of each."""
     analysis = lt.analysis
     methods = {
@@ -39,6 +41,9 @@ def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: 
         "correlation_dimension": functools.partial(
             analysis.correlation_dimension, dimension=dimension, delay=delay
         ),
+        "largest_exponent": functools.partial(
+            analysis.largest_exponent, dimension=dimension, delay=delay, dt=dt
+        ),
     }
     found: dict[str, Any] = {}
     calls = {key: lambda key=key: found.update({key: methods[key](series)}) for key in methods}
@@ -48,7 +53,8 @@ def report(name: str, series: np.ndarray, delay: int, dimension: int, expected: 
     print(
         f"{name}: first minimum {found['mutual_information'].first_minimum}, "
         f"unfolds in {found['false_nearest_neighbors'].dimension}, "
-        f"correlation dimension {found['correlation_dimension'].dimension:.3f} (expected: {expected})\n"
+        f"correlation dimension {found['correlation_dimension'].dimension:.3f}, "
+        f"largest exponent {found['largest_exponent'].exponent:.3f} (expected: {expected})\n"
     )
     return seconds
 
@@ -61,9 +67,9 @@ def main() -> None:
     print(f"{hardware()}; {samples} samples\n")
     run = functools.partial(lt.simulate, steps=samples, transient=3000, record={"x": lt.Trace()})
     columns = [
-        report("Lorenz", run(Lorenz(), dt=0.01)["x"], 17, 4, "3 and about 2.06"),
-        report("Henon", run(Henon())["x"], 1, 2, "2 and 1.22"),
-        report("white noise", np.random.default_rng(0).normal(size=samples), 1, 4, "None and 4"),
+        report("Lorenz", run(Lorenz(), dt=0.01)["x"], 17, 4, "3, about 2.06 and 0.906", dt=0.01),
+        report("Henon", run(Henon())["x"], 1, 2, "2, 1.22 and 0.419"),
+        report("white noise", np.random.default_rng(0).normal(size=samples), 1, 4, "None, 4 and nan"),
     ]
     header = [f"Seconds for {samples:,} samples", "Lorenz's x", "Hénon's x", "White noise"]
     rows = [(f"`{method}`", *(figure(column[method], 2) for column in columns)) for method in columns[0]]

@@ -13,6 +13,7 @@ from lattice.analysis.series.correlation_dimension import correlation_dimension
 from lattice.analysis.series.correlations import autocorrelation, covariance
 from lattice.analysis.series.embedding import delay_embedding
 from lattice.analysis.series.false_neighbors import false_nearest_neighbors
+from lattice.analysis.series.largest_exponent import largest_exponent
 from lattice.analysis.series.local_order import local_order
 from lattice.analysis.series.mutual_information import mutual_information
 from lattice.analysis.series.period import period
@@ -35,6 +36,7 @@ __all__ = [
     "false_nearest_neighbors",
     "fixed_points",
     "kuramoto_order",
+    "largest_exponent",
     "local_order",
     "locking",
     "lowest",

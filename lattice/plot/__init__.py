@@ -12,6 +12,7 @@ from lattice.plot.phase_planes import nullclines, return_map
 from lattice.plot.series_analyses import (
     autocorrelation,
     correlation_sum,
+    divergence,
     false_nearest_neighbors,
     mutual_information,
     power_spectrum,
@@ -25,6 +26,7 @@ __all__ = [
     "autocorrelation",
     "branches",
     "correlation_sum",
+    "divergence",
     "false_nearest_neighbors",
     "fit",
     "frame",

@@ -9,6 +9,7 @@ import numpy as np
 from lattice.analysis.series.correlation_dimension import CorrelationDimension
 from lattice.analysis.series.correlations import Autocorrelation
 from lattice.analysis.series.false_neighbors import FalseNeighbors
+from lattice.analysis.series.largest_exponent import LargestExponent
 from lattice.analysis.series.mutual_information import MutualInformation
 from lattice.analysis.series.power_spectrum import PowerSpectrum
 from lattice.core.arrays import Array
@@ -135,6 +136,44 @@ def correlation_sum(
         )
         shade = None if ax.patches else "fitted range"
         ax.axvspan(*result.fit_range, color=dots.get_color(), alpha=0.12, linewidth=0, label=shade)
+    style.legend_above(ax, 1 if label else 2)
+    return ax
+
+
+def divergence(result: LargestExponent, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """The log distance between neighbours against time, with the line fitted to its straight part.
+
+    A dashed curve shows the least distance that noise with the same spectrum would give. Chaos stays well
+    below it for a while.
+
+    Args:
+        result: From `lt.analysis.largest_exponent`.
+        label: For the legend.
+        ax: Where to draw.
+
+    Returns:
+        The axes.
+    """
+    _require("result", result, LargestExponent, "largest_exponent")
+    ax = style.labelled_axes(ax, "time", "ln distance of neighbours")
+    first = not ax.has_data()
+    finding = (
+        f"λ = {result.exponent:.3g} ± {result.standard_error:.1g}" if result.fit_range else "no straight part"
+    )
+    (dots,) = ax.plot(result.times, result.divergence, ".", markersize=3, label=_entry(label, finding))
+    color = dots.get_color()
+    # At the shortest times noise can be foretold, and its level would stretch the axis far down.
+    noise = np.where(result.noise_level >= result.divergence.min() - 1, result.noise_level, np.nan)
+    ax.plot(result.times, noise, "--", color=color, linewidth=0.7, label="level of noise" if first else None)
+    if result.fit_range:
+        inside = (result.times >= result.fit_range[0]) & (result.times <= result.fit_range[1])
+        line = result.exponent * result.times[inside]
+        ax.plot(result.times[inside], line + (result.divergence[inside] - line).mean(), "k", linewidth=0.8)
+        shade = None if ax.patches else "fitted range"
+        ax.axvspan(*result.fit_range, color=color, alpha=0.12, linewidth=0, label=shade)
+    # A flat curve must look flat, and not show its ripples magnified.
+    ax.update_datalim([(0, result.divergence.mean() - 1), (0, result.divergence.mean() + 1)])
+    ax.autoscale_view()
     style.legend_above(ax, 1 if label else 2)
     return ax
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -85,6 +87,19 @@ def test_the_fitted_line_lies_on_the_correlation_sum_over_the_fitted_range(ax):
     np.testing.assert_allclose(law, np.interp(radii, result.radii, result.sums), rtol=0.05)
 
 
+def test_the_fitted_line_lies_on_the_curve_of_divergence(ax):
+    logistic = np.fromiter(itertools.accumulate(range(999), lambda x, _: 4 * x * (1 - x), initial=0.3), float)
+    result = lt.analysis.largest_exponent(logistic, dimension=1, dt=0.5, fit_range=(0.5, 2.5))
+    assert lt.plot.divergence(result, ax=ax) is ax
+    times, line = ax.lines[2].get_data()
+    assert (times[0], times[-1]) == (0.5, 2.5)
+    np.testing.assert_allclose(line, result.divergence[1:6], atol=0.05)
+    with pytest.warns(UserWarning, match="no straight part"):
+        lt.plot.divergence(lt.analysis.largest_exponent(PAIR[:, 1], dimension=1), label=TEXT, ax=ax)
+    assert legend(ax)[-1].endswith(": no straight part")
+    ax.figure.draw_without_rendering()
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -93,6 +108,7 @@ def test_the_fitted_line_lies_on_the_correlation_sum_over_the_fitted_range(ax):
         (lambda: lt.plot.traces(PAIR.T), "1000 cells"),
         (lambda: lt.plot.raster(PAIR), "lt.Spikes"),
         (lambda: lt.plot.phase_plane(SINE, SINE[1:]), "one length"),
+        (lambda: lt.plot.divergence(SINE), "lt.analysis.largest_exponent"),
         (lambda: lt.plot.power_spectrum(SINE), "lt.analysis.power_spectrum"),
         (lambda: lt.plot.power_spectrum(lt.analysis.power_spectrum(PAIR)), "one of the 2"),
         (lambda: lt.plot.power_spectrum(lt.analysis.power_spectrum(np.ones(99))), "constant"),

@@ -7,14 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lattice.analysis.series.correlation_sums import count_pairs
-from lattice.analysis.series.correlations import autocorrelation
-from lattice.analysis.series.embedding import checked_delay, delay_embedding
-from lattice.analysis.series.samples import as_samples, require_variation, resolution
+from lattice.analysis.series.embedding import attractor_points, theiler_window
+from lattice.analysis.series.samples import resolution
 from lattice.core import checks
 from lattice.core.result import Result
 
-_FEWEST_POINTS = 50
-_UNEQUAL = 100  # the ratio of two coordinates' ranges at which the smaller stops counting
 _OCTAVES, _PER_OCTAVE = 24, 4  # of radii, below the size of the attractor
 
 # What a range that is chosen automatically must meet.
@@ -66,10 +63,8 @@ def correlation_dimension(
         fit_range: The smallest and the largest radius to fit. By default the widest range in which the curve
             is straight. If there is none, the result is NaN, with a warning.
     """
-    points = _points(series, dimension, delay)
-    theiler = _decorrelation(points) if theiler is None else checks.whole("theiler", theiler)
-    if theiler > len(points) // 2:
-        raise ValueError(f"theiler must be at most half of the {len(points)} points, got {theiler}")
+    points = attractor_points("correlation_dimension", series, dimension, delay)
+    theiler = theiler_window(points, theiler)
     extent, step = np.ptp(points, axis=0).max(), max(map(resolution, points.T))
     radii = extent * 2.0 ** np.linspace(-_OCTAVES, 0, _OCTAVES * _PER_OCTAVE + 1)
     # In a digitised series all distances are whole steps, so C is a staircase. Radii halfway between two
@@ -115,35 +110,6 @@ def correlation_dimension(
         return CorrelationDimension(np.nan, np.nan, None, theiler, radii, sums, slopes)
     slope, ends = np.polyfit(x[fitted], y[fitted], 1)[0], (float(radii[fitted[0]]), float(radii[fitted[-1]]))
     return CorrelationDimension(slope, slopes[fitted].std(), ends, theiler, radii, sums, slopes)
-
-
-def _points(series: ArrayLike, dimension: int | None, delay: int | None) -> np.ndarray:
-    points = require_variation("correlation_dimension", as_samples("series", series, _FEWEST_POINTS))
-    if points.size > len(points) and dimension is None and delay is None:
-        points = points.reshape(len(points), -1)
-        ranges = np.ptp(points, axis=0)
-        if ranges.max() > _UNEQUAL * (least := ranges[ranges > 0].min()):
-            warnings.warn(
-                f"the coordinates have ranges from {least:.3g} to {ranges.max():.3g}, so distances miss the "
-                "small ones and the dimension may be too low; divide each by its standard deviation",
-                stacklevel=3,
-            )
-        return points
-    if dimension is None:
-        raise ValueError(
-            "pass dimension= and delay= to embed one variable, or points (time, coordinates) alone"
-        )
-    embedded = delay_embedding(
-        points, dimension=dimension, delay=1 if dimension == 1 else checked_delay(delay)
-    )
-    return np.asarray(as_samples("the embedded series", embedded, _FEWEST_POINTS))
-
-
-def _decorrelation(points: np.ndarray) -> int:
-    """Three times the 1/e time of the coordinate that varies most."""
-    longest = len(points) // 10
-    fallen = autocorrelation(points[:, points.std(axis=0).argmax()], max_lag=longest).values < 1 / np.e
-    return min(3 * int(fallen.argmax()), longest) if fallen.any() else longest
 
 
 def _straightest(x: np.ndarray, y: np.ndarray, usable: np.ndarray) -> np.ndarray:
