@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lattice.analysis.lyapunov.exponents import LyapunovResult
-from lattice.analysis.lyapunov.vectors.covariant import CovariantVectors
+from lattice.analysis.lyapunov.vectors.result import CovariantVectors
 from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.core import checks
 from lattice.core.arrays import Array

@@ -10,20 +10,19 @@ array that is returned, and are overwritten there. So nothing is recomputed, and
 """
 
 import functools
-import warnings
 from collections.abc import Mapping
-from dataclasses import field, replace
+from dataclasses import replace
 
 import numpy as np
 from jax.typing import DTypeLike
 
-from lattice.analysis.lyapunov.benettin import Benettin, Growth
+from lattice.analysis.lyapunov.benettin import Benettin
 from lattice.analysis.lyapunov.exponents import orbits, prepare, with_units
-from lattice.analysis.lyapunov.rounding_check import set_by_rounding
-from lattice.analysis.lyapunov.trust import trusted
 from lattice.analysis.lyapunov.vectors.backward import Triangle, walk_back
+from lattice.analysis.lyapunov.vectors.cautions import count_sound, warn_of_errors
 from lattice.analysis.lyapunov.vectors.forward import Forward, Lengths, bytes_per_sample
 from lattice.analysis.lyapunov.vectors.geometry import to_covariant
+from lattice.analysis.lyapunov.vectors.result import CovariantVectors
 from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 from lattice.backends import choice, users_mesh
@@ -32,7 +31,6 @@ from lattice.core import checks
 from lattice.core.memory import memory_budget, readable
 from lattice.core.precision import widest
 from lattice.core.protocol import anatomy
-from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.simulation import driver
 from lattice.simulation.given_past import Given
@@ -40,51 +38,6 @@ from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 
 _LEAST_TRANSIENT = 1000  # steps, by default
-_TOLERANCE = 1e-3  # radians. A vector that is less certain draws a warning
-
-
-class CovariantVectors(Result):
-    """Covariant Lyapunov vectors at samples of an orbit, from the fastest growing to the slowest.
-
-    Vectors are displacements of the state's own variables. Lengths and angles are Euclidean, over all arrays
-    of `vectors` together, which include the past of a delayed variable. A vector that a singular step wipes
-    out is NaN, and so is all that is measured of it.
-
-    Attributes:
-        times: Of the samples, counted from the end of the transient.
-        states: For each variable an array (time, *cells), as a `Trace` would record it.
-        vectors: For each variable an array (time, k, *cells). Each vector has the length 1. The tangent
-            takes it to a positive multiple of the next, and at the first sample its largest entry is
-            positive.
-        exponents: The mean growth rate of each vector: per step of a map, or per unit of time of a flow.
-        finite_time_exponents: The growth rate of each vector during the `every` steps that end at each
-            sample, with shape (time, k). The mean of several in a row is the rate over that longer time.
-        angles: Between each two vectors, from 0 to π/2, with shape (time, k, k).
-        participation_ratio: Over how many cells each vector is spread, with shape (time, k). It is
-            1 / Σ p², where p is a cell's share of the squared length.
-        errors: For each vector, an estimate of its largest error, as an angle: how far it moves if either
-            pass starts from other random vectors, or through rounding. It does not cover the error of dt.
-        backend: The back end that ran.
-        device: Where it ran: "cpu" or "gpu".
-    """
-
-    times: np.ndarray
-    states: Mapping[str, np.ndarray]
-    vectors: Mapping[str, np.ndarray]
-    exponents: np.ndarray
-    finite_time_exponents: np.ndarray
-    angles: np.ndarray
-    participation_ratio: np.ndarray
-    errors: np.ndarray
-    backend: str = field(metadata={"static": True})
-    device: str = field(metadata={"static": True})
-    _sites: Sites = field(metadata={"static": True})
-
-    def __repr__(self) -> str:
-        exponents = np.array2string(self.exponents, precision=5, threshold=8, separator=", ")
-        return (
-            f"CovariantVectors(samples={len(self.times)}, cells={self._sites.shape}, exponents={exponents})"
-        )
 
 
 def covariant_vectors(
@@ -142,8 +95,7 @@ def covariant_vectors(
         TypeError: Under a JAX transformation.
 
     Example:
-        found = lt.analysis.covariant_vectors(net, k=2, steps=200, transient=2000)
-        lt.plot.lyapunov_vector(found)
+        found = lt.analysis.covariant_vectors(lt.HindmarshRose(I=3.25), duration=500, transient=3000, dt=0.05)
     """
     if users_mesh.surrounds(arguments := dict(locals())):
         return users_mesh.call(covariant_vectors, arguments)
@@ -166,11 +118,10 @@ def covariant_vectors(
         _check_memory(method, begun, lengths)
         method = with_units(method, begun, lengths.before + lengths.samples * lengths.every)
         backend = choice.choose_backend(backend, (method, begun.state), lambda: method.obstacle(begun.state))
-        run = Forward(
-            method, begun, lengths, backend, VelocityCheck.of(begun.system, begun.setting, begun.state)
-        )
+        check = VelocityCheck.of(begun.system, begun.setting, begun.state)
+        run = Forward(method, begun, lengths, backend, check)
         driver.drive(run, None, progress)
-        return _way_back(run, _count_sound(run), placement.kind)
+        return _way_back(run, count_sound(run), placement.kind)
 
 
 def _refuse_transformed(values: object) -> None:
@@ -213,34 +164,6 @@ def _check_memory(method: Benettin, begun: Start, lengths: Lengths) -> None:
         )
 
 
-def _count_sound(run: Forward) -> int:
-    """How many of the leading vectors exist, after warnings about all that the way forwards has shown."""
-    method, steps = run.method, run.lengths.samples * run.lengths.every
-    if run.fault:
-        warnings.warn(run.fault.explain(float(method.setting.dt), "vectors"), stacklevel=3)
-    totals = run.logs.sum(axis=0)
-    sound = int(np.cumprod(np.isfinite(totals)).sum())
-    if sound < method.k:
-        cause = "a singular step wipes out its direction"
-        if not np.isneginf(totals[sound]):
-            cause = "the step has no finite derivative on this orbit"
-        elif method.setting.dtype == np.float32:
-            cause = "a step was singular within the precision of float32 (float64 may resolve it)"
-        advice = f": ask for k={sound}" if sound else ""
-        warnings.warn(
-            f"vector {sound + 1} of {method.k} and all later ones are NaN, as {cause}{advice}", stacklevel=3
-        )
-    logs = np.where(np.arange(method.k) < sound, run.logs[:-1], 0)
-    rounded = set_by_rounding(
-        method, run.bundles[0], run.step, run.total, logs * (run.total / steps), run.backend
-    )
-    never = np.zeros(logs.shape, bool)  # a piece with a blurred vector has been taken again
-    trusted(
-        method, Growth(logs, never, never), steps, False, rounded & (np.arange(method.k) < sound), "vector"
-    )
-    return sound
-
-
 def _way_back(run: Forward, sound: int, device: str) -> CovariantVectors:
     """Turn the orthonormal vectors of a finished run into the result."""
     method, every = run.method, run.lengths.every
@@ -255,7 +178,7 @@ def _way_back(run: Forward, sound: int, device: str) -> CovariantVectors:
         measured = to_covariant(run.bases, own.columns * signs, other.columns, run.units, layout, sites)
         growth = np.diff(measured.log_lengths, axis=0) - own.logs[:-1]
     forward, backward = run.disagreement, measured.doubts.max(axis=0)
-    _warn_of_errors(forward[:sound], backward[:sound], run.rounding[:sound], method)
+    warn_of_errors(forward[:sound], backward[:sound], run.rounding[:sound], method)
 
     span = every * float(method.setting.dt)
     rates = growth / span
@@ -275,28 +198,3 @@ def _way_back(run: Forward, sound: int, device: str) -> CovariantVectors:
         device=device,
         _sites=sites,
     )
-
-
-def _warn_of_errors(
-    forward: np.ndarray, backward: np.ndarray, rounding: np.ndarray, method: Benettin
-) -> None:
-    equal = (
-        ". If that does not help, neighbouring exponents are equal, as of a complex pair or on a symmetric "
-        "ring, and only the space that their vectors span together is defined"
-    )
-    coarse = "use float64" if method.setting.dtype == np.float32 else "ask for a smaller k"
-    for errors, cause in [
-        (forward, f"the forward pass has not converged: pass a longer transient={equal}"),
-        (backward, f"the backward pass has not converged: pass a longer backward_transient={equal}"),
-        (rounding, f"a step was nearly singular: {coarse}"),
-    ]:
-        if len(which := 1 + np.flatnonzero(~(errors <= _TOLERANCE))):
-            listed = ", ".join(map(str, which[:8])) + ", ..." * (len(which) > 8)
-            subject = (
-                f"vector {listed} of {method.k} is"
-                if len(which) == 1
-                else f"vectors {listed} of {method.k} are"
-            )
-            warnings.warn(
-                f"{subject} uncertain by up to {errors.max():.2g} radians, as {cause}", stacklevel=4
-            )
