@@ -17,7 +17,7 @@ NAVIGATION = {
     "Learn by example": ["gallery", "/notebooks/[0-9]*"],
     "Build a system": ["models", "inputs", "networks", "delays", "spikes", "extending"],
     "Run it": ["simulation", "recorders", "cli"],
-    "Analyse it": ["lyapunov", "sweeps", "dynamics", "series", "plots"],
+    "Analyse it": ["lyapunov", "vectors", "sweeps", "dynamics", "series", "plots"],
     "Work with data": ["reading", "fitting"],
     "Scale up": ["storage", "devices", "machines", "cuda"],
     "Evidence": ["studies", "performance"],

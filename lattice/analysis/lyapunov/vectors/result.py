@@ -47,7 +47,5 @@ class CovariantVectors(Result):
     _sites: Sites = field(metadata={"static": True})
 
     def __repr__(self) -> str:
-        exponents = np.array2string(self.exponents, precision=5, threshold=8, separator=", ")
-        return (
-            f"CovariantVectors(samples={len(self.times)}, cells={self._sites.shape}, exponents={exponents})"
-        )
+        rates = ", ".join(f"{rate:.5g}" for rate in self.exponents[:8]) + ", ..." * (len(self.exponents) > 8)
+        return f"CovariantVectors(samples={len(self.times)}, cells={self._sites.shape}, exponents=[{rates}])"
