@@ -181,6 +181,7 @@ def covariant_vectors(case, folder):
     for name, values in after.items():
         # What no later step reads of a past or a timer is left at zero.
         is_read = case.inside if name in "vw" else values != 0
+        assert values.any(), name
         assert_all_close(np.where(is_read, pushed[name], 0), (values.T * growth).T)
 
 

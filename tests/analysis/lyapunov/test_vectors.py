@@ -201,6 +201,18 @@ def test_the_neutral_vector_of_coupled_reset_cells_lies_along_the_flow():
 
 
 @pytest.mark.slow
+def test_both_starts_keep_to_one_noisy_chaotic_orbit():
+    """If their orbits differed in the last bit, their vectors would soon have nothing in common."""
+    noisy = lt.Network(Henon(), noise=lt.WhiteNoise(1e-3))
+    found = covariant_vectors(noisy, steps=500, transient=500, seed=3, state=HENON["state"], backend="fused")
+    assert found.errors.max() < 1e-12
+    x, y, vectors = found.states["x"], found.states["y"], columns(found.vectors, "xy")
+    assert np.std(x[1:] - (1 - 1.4 * x[:-1] ** 2 + y[:-1])) == pytest.approx(1e-3, rel=0.15)
+    growth = np.exp(found.finite_time_exponents[1:, None])
+    np.testing.assert_allclose(henon_jacobians(x[:-1]) @ vectors[:-1], growth * vectors[1:], atol=1e-13)
+
+
+@pytest.mark.slow
 def test_a_masked_network_has_its_eigenvectors_and_their_participation():
     mask, rates = np.array([[True, True, False], [True, True, True]]), np.linspace(0.9, 0.1, 6).reshape(2, 3)
     net = lt.Network(Linear(a=rates), on=lt.Additive(lt.grid((2, 3), "no-flux", mask=mask), g=0.1))

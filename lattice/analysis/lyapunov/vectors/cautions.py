@@ -37,8 +37,8 @@ def count_sound(run: Forward) -> int:
     # A short run may have long transients, so the check for rounding takes its share of the whole.
     stretched = logs * (run.total / steps)
     rounded = set_by_rounding(method, run.bundles[0], run.step, run.total, stretched, run.backend)
-    never = np.zeros(logs.shape, bool)  # a piece with a blurred vector has been taken again
-    trusted(method, Growth(logs, never, never), steps, False, rounded & exists, "vector")
+    growth = Growth(*np.stack([logs, 0 * logs, 0 * logs]))  # a piece with a blurred vector was taken again
+    trusted(method, growth, steps, False, rounded & exists, "vector")
     return sound
 
 

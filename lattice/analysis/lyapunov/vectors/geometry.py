@@ -10,6 +10,7 @@ import numpy as np
 
 from lattice.analysis.lyapunov.benettin import Benettin
 from lattice.analysis.lyapunov.vectors.sites import Sites
+from lattice.core.arrays import Array
 from lattice.core.layout import Layout
 
 _CHUNK = 2**20  # entries of vectors that are worked on at once
@@ -26,8 +27,8 @@ class Measured(NamedTuple):
 
 def to_covariant(
     bases: np.ndarray,
-    coordinates: np.ndarray,
-    others: np.ndarray,
+    coordinates: Array,
+    others: Array,
     units: np.ndarray,
     layout: Layout,
     sites: Sites,
@@ -45,7 +46,7 @@ def to_covariant(
     parts, count = [], max(1, _CHUNK // prod(bases.shape[1:]))
     for first in range(0, len(bases), count):
         rows = slice(first, first + count)
-        own, other = coordinates[rows].astype(float), others[rows].astype(float)
+        own, other = np.asarray(coordinates[rows], float), np.asarray(others[rows], float)
         scaled = bases[rows] * units
         vectors = own.mT @ scaled
         lengths = np.linalg.norm(vectors, axis=-1)

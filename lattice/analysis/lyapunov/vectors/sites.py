@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lattice.core.arrays import Shape
+from lattice.core.arrays import Array, Shape
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 
@@ -36,7 +36,7 @@ class Sites:
         """The cells that belong to the system, or None for all."""
         return None if self.inside is None else np.frombuffer(self.inside, bool).reshape(self.shape)
 
-    def squares(self, parts: Iterable[np.ndarray], leading: int) -> np.ndarray:
+    def squares(self, parts: Iterable[Array], leading: int) -> np.ndarray:
         """For each cell, the sum of squares over its variables and pasts. So many `leading` axes stay."""
         total = np.zeros(())
         for part in parts:
