@@ -17,6 +17,7 @@ ALONE = (
     "first_result",
     "beside_the_fast_path",
     "exponents",
+    "vectors",
     "large_network",
     "dense",
     "against_numpy",

@@ -46,7 +46,7 @@ def costs_of_check() -> str:
         "a 64x64 lattice": lambda: run(net, k=2, steps=CHECK_STEPS // 250),
     }
     costs = ", ".join(f"{figure(cost_of_check(name, job))} for {name}" for name, job in jobs.items())
-    return f"The check of a flow's exponents multiplies the time by {costs}."
+    return f"The check that a flow's exponents can be trusted multiplies the time by {costs}."
 
 
 def leading() -> str:

@@ -1,13 +1,15 @@
-"""The cost of covariant Lyapunov vectors on a large lattice: python -m benchmarks.vectors [STEPS]
+"""The cost of covariant Lyapunov vectors on a large lattice: python -m benchmarks.vectors [--steps N]
 
 Both calls take the same orbit, transient and steps, each in a fresh process and with its compilation. The
 vectors also take a backward transient as long as the forward one.
 """
 
-import sys
+import argparse
 
+from benchmarks import page
 from benchmarks.harness import fresh_process, hardware, verdict
 
+REGION = page.Region("vectors", "vectors")
 SIDE, K, STEPS, SAMPLES = 512, 4, 10_000, 50
 JOB = """
 import time, warnings
@@ -28,8 +30,11 @@ report["result_mb"] = sum(x.nbytes for x in [*found.states.values(), *found.vect
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=STEPS)
+    options = parser.parse_args()
     print(hardware())
-    steps = int(sys.argv[1]) if len(sys.argv) > 1 else STEPS
+    steps = options.steps
     every = max(1, steps // SAMPLES)
     sizes = {"side": SIDE, "k": K, "steps": steps}
     exponents = fresh_process(JOB.format(call="lt.lyapunov(net, **options)", **sizes))
@@ -43,6 +48,16 @@ def main() -> None:
     print(f"the result takes {vectors['result_mb']:.0f} MB, and its errors are {errors} radians")
     verdict("time of the vectors / time of the exponents", vectors["call"] / exponents["call"], most=4)
     verdict("peak memory of the vectors, MB", vectors["peak_mb"], most=3000)
+    rows = [
+        ("`lyapunov`, for the exponents alone", exponents["call"], exponents["peak_mb"]),
+        (f"`covariant_vectors`, with `every={every}`", vectors["call"], vectors["peak_mb"]),
+    ]
+    title = f"{K} directions of Rulkov {SIDE}x{SIDE}, over {steps:,} steps"
+    REGION.publish(
+        page.table([title, "Seconds, with compilation", "Peak memory, MB"], rows),
+        f"The vectors and states that are returned take {vectors['result_mb']:.0f} MB of that memory.",
+        complete=page.is_standard(parser, options),
+    )
 
 
 if __name__ == "__main__":
