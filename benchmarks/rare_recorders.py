@@ -1,6 +1,6 @@
 """What a costly recorder that is seldom due adds to a run with a frequent one.
 
-python -m benchmarks.rare_recorders [--side 256] [--steps 1500] [--rounds 3]
+python -m benchmarks.rare_recorders [--side 256] [--steps 3000] [--rounds 3]
 """
 
 import argparse
@@ -68,7 +68,7 @@ def compare(side: int, steps: int, rounds: int, backend: str, case: str) -> floa
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--side", type=int, default=256)
-    parser.add_argument("--steps", type=int, default=1500)
+    parser.add_argument("--steps", type=int, default=3000)
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     print(hardware())
