@@ -21,7 +21,7 @@ NAVIGATION = {
     "Work with data": ["reading", "fitting"],
     "Scale up": ["storage", "devices", "machines", "cuda"],
     "Evidence": ["studies", "performance"],
-    "Coming from elsewhere": ["from-brian2", "upgrading"],
+    "Coming from elsewhere": ["from-brian2", "from-dynamicalsystems", "upgrading"],
     "Look up": ["api"],
     "Change the code": ["architecture", "contributing"],
 }
