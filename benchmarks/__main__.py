@@ -12,19 +12,24 @@ import time
 
 from benchmarks.harness import BLAS_VARIABLES, HERE
 
-WITH_PEERS = ("compare", "spiking", "gradients", "regions", "mackey_glass")
-ALONE = (
+BENCHMARKS = (
+    "compare",
     "first_result",
     "beside_the_fast_path",
+    "rare_recorders",
     "exponents",
     "vectors",
+    "series",
     "large_network",
     "dense",
-    "against_numpy",
-    "series",
     "threads",
-    "rare_recorders",
+    "against_numpy",
+    "gradients",
+    "regions",
+    "mackey_glass",
+    "spiking",
 )
+WITH_PEERS = ("compare", "gradients", "regions", "mackey_glass", "spiking")
 
 
 def run(name: str, peers: str | None) -> bool:
@@ -44,7 +49,7 @@ def run(name: str, peers: str | None) -> bool:
 
 
 def main() -> None:
-    every, parser = WITH_PEERS + ALONE, argparse.ArgumentParser(description=__doc__)
+    every, parser = BENCHMARKS, argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(every)}; by default all")
     parser.add_argument("--peers", metavar="PYTHON", help="of the environment that has the other tools")
     options = parser.parse_args()

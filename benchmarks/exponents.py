@@ -17,7 +17,7 @@ from lattice.analysis.lyapunov.velocity_check import VelocityCheck
 REGION = page.Region("exponents", "exponents")
 K, SIDE, STEPS, ROUNDS = 8, 512, 800, 2
 SMALL_SIDE, SMALL_STEPS = 16, 300  # for a whole spectrum
-CHECK_STEPS, CHECK_ROUNDS = 1_000_000, 5
+CHECK_STEPS, CHECK_ROUNDS = 1_000_000, 3
 JOB = """
 import lattice as lt
 from benchmarks.systems import rulkov_lattice

@@ -82,7 +82,7 @@ def main() -> None:
     parser.add_argument("--tools", nargs="+", choices=(OURS, *PEERS), default=(OURS, *PEERS))
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=NETWORKS)
     parser.add_argument("--threads", nargs="+", type=int, default=sorted({1, max(cores // 2, 1), cores}))
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=2)
     options = parser.parse_args()
     peers, failed = os.path.abspath(options.peers), False
     for place in each_place():
