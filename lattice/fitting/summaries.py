@@ -18,6 +18,7 @@ from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
 from lattice.fitting.problem import Outcome, Problem, Reached
 from lattice.recorders.base import Recorder
+from lattice.recorders.derivatives import without_gradient_warnings
 from lattice.recorders.events import Spikes
 from lattice.recorders.synchrony import Synchrony
 from lattice.simulation.run import Run
@@ -85,7 +86,8 @@ class Experiment:
             return self
         # Both back ends run the same user code, and tracing for XLA builds no kernel.
         probe = replace(self, options=self.options._replace(backend="xla"))
-        _, code = digests.trace(Experiment._statistics, probe, self.system, np.uint32(0))
+        with without_gradient_warnings():  # the identity takes a derivative, which the fit may never need
+            _, code = digests.trace(Experiment._statistics, probe, self.system, np.uint32(0))
         with revisions.settling():  # or else each iteration would trace the user's recorders again
             record = jax.tree.map(lambda leaf: leaf, self.record)
         return replace(self, record=record, code=code)

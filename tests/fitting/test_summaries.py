@@ -47,3 +47,17 @@ def test_rate_of_an_integrate_and_fire_cell(surrogate):
     options = {"duration": 100, "dt": 0.05, "integrator": "euler", "backend": "xla", "surrogate": surrogate}
     result = lt.fit(lt.IntegrateAndFire(I=1.5), {"rate": rate}, params=["I"], **options)
     assert result.parameters["I"] == pytest.approx(2, rel=0.03)  # Euler's error is dt / 2
+
+
+@pytest.mark.slow
+def test_finite_differences_of_a_reset_variable_draw_no_warning_of_gradients():
+    options = {"duration": 50, "dt": 0.1, "record": {"u": lt.Trace("u")}, "backend": "xla"}
+    top = lt.simulate(lt.Izhikevich(I=10.0), **options)["u"].max()
+    found = lt.fit(
+        lt.Izhikevich(I=9.5),
+        {"top": top},
+        params=["I"],
+        measure=lambda run: {"top": run["u"].max()},
+        **options,
+    )
+    assert lt.simulate(found.system, **options)["u"].max() == pytest.approx(top, abs=0.02)
