@@ -15,7 +15,6 @@ import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from unittest import mock
 
 ROOT = Path(__file__).resolve().parent.parent
 FENCE = re.compile(
@@ -166,11 +165,7 @@ def _faults_of_command(program: str, arguments: list[str]) -> Iterator[str]:
 def _refusal_by_the_parser(arguments: list[str]) -> Iterator[str]:
     from lattice import cli
 
-    # `main` builds its parser and runs the command in one go, so it is stopped between the two.
-    stop = mock.patch.object(cli._Parser, "parse_args", autospec=True, side_effect=SystemExit)
-    with stop as parse, contextlib.suppress(SystemExit):
-        cli.main([])
-    parser, printed = parse.call_args.args[0], io.StringIO()
+    parser, printed = cli._parser(), io.StringIO()
     try:
         with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
             parser.parse_args(arguments)

@@ -22,12 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0, or 1 for a failure, 2 for bad usage and 130 for Ctrl-C."""
-    parser = _Parser(prog="lattice", description="Simulate lattices and networks of model neurons.")
-    parser.add_argument("--version", action="version", version=f"neurolattice {__version__}")
-    commands = parser.add_subparsers(title="commands", dest="command", required=True)
-    for add_command in (_add_demo, _add_check, _add_reproduce):
-        add_command(commands)
-    args = parser.parse_args(argv)
+    args = _parser().parse_args(argv)
 
     def report(kind: str, message: object) -> None:
         print(f"lattice {args.command}: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
@@ -42,6 +37,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, RuntimeError, OSError, MemoryError, DivergenceError) as error:
         report("error", str(error) or type(error).__name__)
         return 1
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="lattice", description="Simulate lattices and networks of model neurons.")
+    parser.add_argument("--version", action="version", version=f"neurolattice {__version__}")
+    commands = parser.add_subparsers(title="commands", dest="command", required=True)
+    for add_command in (_add_demo, _add_check, _add_reproduce):
+        add_command(commands)
+    return parser
 
 
 def _command(commands: _Commands, name: str, summary: str) -> argparse.ArgumentParser:

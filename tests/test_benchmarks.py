@@ -1,6 +1,7 @@
 """What `make bench` calls, at tiny sizes, on a machine with a pretended GPU and without peers."""
 
 import argparse
+import importlib
 import os
 import re
 import sys
@@ -13,7 +14,7 @@ from tests.pretend_gpu import pretend_gpu
 
 # Importing the benchmarks sets JAX's variables for later processes, which is not for other tests to meet.
 _before = os.environ.copy()
-pytest.importorskip("benchmarks", reason="the tests of an installed wheel run without them")
+importlib.import_module("benchmarks")
 os.environ.clear()
 os.environ.update(_before)
 
