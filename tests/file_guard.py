@@ -26,6 +26,13 @@ def _in_use():
     return paths
 
 
+def _is_mapped(path):
+    """By its inode, since the list of maps keeps the name that a file had when it was opened."""
+    status = os.stat(path)
+    identity = [f"{os.major(status.st_dev):02x}:{os.minor(status.st_dev):02x}", str(status.st_ino)]
+    return any(line.split()[3:5] == identity for line in Path("/proc/self/maps").read_text().splitlines())
+
+
 def _absolute(path, folder):
     base = os.readlink(f"/proc/self/fd/{folder}") if folder not in (None, -1) else ""
     return os.path.realpath(os.path.join(base, os.fsdecode(path)))
@@ -41,7 +48,9 @@ def _audit(event, arguments):
         # A file with live arrays in it may step aside, which keeps it whole. On Windows it does not.
         steps_aside = target.endswith(".old") and sys.platform != "win32"
         paths = [target] if steps_aside else [source, target]
-    _lists[-1] += [(event, path) for path in _in_use().intersection(paths)]
+    # A file that has a second name loses only the first.
+    paths = [path for path in paths if os.path.isfile(path) and os.stat(path).st_nlink == 1]
+    _lists[-1] += [(event, path) for path in paths if path in _in_use() or _is_mapped(path)]
 
 
 if sys.platform == "linux":

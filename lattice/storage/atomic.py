@@ -108,11 +108,17 @@ def _replace_mapped(draft: Path, path: Path) -> None:
     """The arrays of an earlier run still read the old file, so it gets a hidden name while they last."""
     old = _hidden(path, "old")
     with _uninterrupted():
-        os.rename(path, old)
+        try:
+            os.link(path, old)  # unlike a rename, it leaves a file at `path` if the process is killed here
+        except OSError:  # a file system without hard links
+            os.rename(path, old)
         try:
             os.replace(draft, path)
         except OSError:
-            os.rename(old, path)
+            if path.exists():
+                old.unlink()
+            else:
+                old.rename(path)
             raise
         open_files.remove_when_unmapped(old)
 

@@ -5,6 +5,7 @@ import mmap
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -56,6 +57,18 @@ def test_a_file_outlasts_its_arrays_and_no_more(tmp_path, way):
     del view
     gc.collect()
     assert (lt.load(path, Halving)["x"].tolist(), os.listdir(tmp_path)) == ([400, 200, 100], ["a.nc"])
+
+
+@pytest.mark.parametrize("hard_links", [True, False])
+def test_a_mapped_file_keeps_its_name_until_the_new_one_takes_it(tmp_path, monkeypatch, hard_links):
+    path, replace, seen = tmp_path / "a.nc", os.replace, []
+    run = job(8.0, stream=path)
+    monkeypatch.setattr(os, "replace", lambda *paths: (seen.append(path.exists()), replace(*paths)))
+    if not hard_links:
+        monkeypatch.setattr(os, "link", mock.Mock(side_effect=PermissionError))
+    job(80.0).save(path)
+    assert seen == [hard_links]
+    assert (run["x"].tolist(), lt.load(path, Halving)["x"].tolist()) == ([4, 2, 1], [40, 20, 10])
 
 
 def test_a_failed_rename_leaves_the_mapped_file_in_its_place(tmp_path, monkeypatch):
