@@ -168,6 +168,8 @@ def lyapunov(
     Example:
         lt.lyapunov(lt.HindmarshRose(I=3.25), duration=20_000, transient=1000, dt=0.05).exponents
     """
+    if not isinstance(vectors, bool | np.bool_):
+        raise ValueError(f"vectors must be True or False, got {vectors!r}; k= gives their number")
     if users_mesh.surrounds(arguments := dict(locals())):
         return users_mesh.call(lyapunov, arguments)
     with Placement(backend, (system, state, start), members=functools.partial(orbits, k)) as placement:

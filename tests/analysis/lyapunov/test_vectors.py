@@ -146,6 +146,8 @@ def test_vectors_that_agree_after_the_transient_and_part_later_draw_a_warning():
 
 
 def test_bad_input_is_refused_with_the_way_out():
+    with pytest.raises(ValueError, match="vectors must be True or False"):
+        lt.lyapunov(Henon(), steps=10, vectors=2)
     with pytest.raises(ValueError, match="too few for a sample with every=11"):
         covariant_vectors(Henon(), steps=10, every=11)
     with pytest.raises(ValueError, match="every must be at least 1"):
