@@ -108,6 +108,7 @@ def test_locking_carries_on_a_start():
         locking(Decay(), period=1.2, start=before)
 
 
+@pytest.mark.slow
 def test_master_stability_uses_the_integrator_and_the_type():
     found = master_stability(
         Decay(), [1.0], steps=40, transient=8, dt=0.25, integrator="euler", dtype="float32", backend="xla"
@@ -115,6 +116,7 @@ def test_master_stability_uses_the_integrator_and_the_type():
     assert found.exponents == pytest.approx(np.log(1 - 0.25 * 2) / 0.25, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_synchrony_stability_carries_on_the_first_cell_of_a_start():
     pair = lt.Network(Wells(), gap=lt.Electrical(lt.chain(2), g=0.0))
     given = {"steps": 40, "backend": "xla"}

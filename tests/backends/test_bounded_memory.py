@@ -87,6 +87,7 @@ def test_jax_keeps_no_tables_of_a_graph_that_was_a_constant():
     assert all(table() is None for table in kept)
 
 
+@pytest.mark.slow
 def test_new_lengths_free_the_programs_of_old_ones(monkeypatch):
     monkeypatch.setattr(compile_cache, "VARIANTS", 2)
 

@@ -91,6 +91,7 @@ def test_the_oracle_gives_the_known_derivative():
     assert exact("pair")[1][0, 1] == pytest.approx(0.0701913, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "backend"), [("pair", "fused"), ("Izhikevich", "fused"), ("pair", "xla")])
 def test_states_are_at_least_of_second_order(name, backend):
     dts = CASES[name][4] * np.array([8, 4, 2, 1, 0.5])
@@ -108,6 +109,7 @@ def test_the_jacobian_has_the_shift_of_each_spike(name):
     np.testing.assert_allclose(found, expected, atol=0.005 * np.abs(expected).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pair", "mean in the model"])
 def test_the_exponents_of_the_pair(name, backend):
     if (name, backend) == ("mean in the model", "fused"):
@@ -139,6 +141,7 @@ def test_the_spectrum_of_an_izhikevich_network(backend):
     np.testing.assert_allclose(found.exponents, expected[:5], rtol=0.01, atol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_synapse_follows_its_source_through_the_reset():
     synapse = lt.Kinetic(lt.ring(2), g=0.0, steepness=0.5, **SYNAPSE)
     net, period = lt.Network(lt.Izhikevich(I=10, d=8), syn=synapse), 44.81
@@ -170,6 +173,7 @@ def test_equations_may_use_the_methods_of_arrays_on_a_plain_reset():
     assert run.state["v"] == pytest.approx(0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dt", [0.04, 0.01])
 def test_the_rate_under_white_noise_is_siegerts(dt):
     net = lt.Network(lt.IntegrateAndFire(I=np.full(2000, 0.9)), noise=lt.WhiteNoise(0.3))
@@ -178,6 +182,7 @@ def test_the_rate_under_white_noise_is_siegerts(dt):
     assert run["s"].rate.mean() * period == pytest.approx(1, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_lone_cell_does_not_lock_to_the_steps_of_its_exponents():
     found = lt.lyapunov(lt.Izhikevich(I=5, a=0.1), k=1, duration=20_000, transient=1000, dt=0.1)
     assert found.exponents[0] == pytest.approx(0, abs=2e-3)

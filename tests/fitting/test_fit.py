@@ -44,6 +44,7 @@ def test_exact_data_with_gaps_give_the_parameters_and_the_start():
     assert all((np.diff(result.history[result.stages == stage]) <= 0).all() for stage in result.stages)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_scatter_over_repeated_experiments(compilations):
     results = [fit(noisy(0))]
     compilations.clear()

@@ -49,6 +49,7 @@ def last(run):
     return {"last": run["x"][-1]}
 
 
+@pytest.mark.slow
 def test_helper_of_the_model_with_traces(monkeypatch):
     for value in 1.0, 2.0:
         redefine(monkeypatch, value)
@@ -102,6 +103,7 @@ def test_helper_of_a_loss(monkeypatch):
         assert result.system.a == pytest.approx((1 + 3 * value) / (1 + value), rel=1e-2)  # the weighted mean
 
 
+@pytest.mark.slow
 def test_schedule_of_an_optimizer(monkeypatch):
     optimizer = optax.sgd(lambda count: 0.1 * gain())
     options = STATISTICS | {"record": {"x": lt.Trace()}, "measure": last, "iterations": 2}

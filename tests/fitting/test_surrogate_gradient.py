@@ -29,6 +29,7 @@ def test_values_stay_and_slopes_are_those_of_a_sigmoid(function, slope):
     assert value == jax.jit(function)(0.3) and found == pytest.approx(slope)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:A rate changes in whole spikes")
 def test_a_count_of_spikes_gains_a_gradient_inside_the_wrapper_only():
     @jax.jit

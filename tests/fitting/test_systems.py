@@ -55,6 +55,7 @@ def test_a_search_that_ends_worse_gives_the_first_guess_back():
     assert result.parameters == {"b": 0.3} and not result.converged
 
 
+@pytest.mark.slow
 def test_an_integrate_and_fire_cell_with_calibrated_errors():
     scores = []
     for seed in range(15):

@@ -48,6 +48,7 @@ def test_a_map_hears_its_neighbours_late_and_itself_at_once(delay, backend):
     np.testing.assert_allclose(run.state["past.x"], course[-10:-1], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_two_phases_turn_at_the_frequency_that_the_delay_gives(backend):
     net = lt.Network(lt.PhaseOscillator(1.0), link=lt.Sinusoidal(lt.chain(2), 0.3, delay=0.77))
     record = {"theta": lt.Trace(every=100)}
@@ -69,6 +70,7 @@ def test_the_past_is_carried_on_bit_for_bit(backend):
         lt.simulate(echo(3.0), steps=1, start=first)
 
 
+@pytest.mark.slow
 def test_a_delay_is_a_parameter(compilations):
     def end(net):
         return lt.simulate(net, duration=2, dt=0.02, state={"x": 1.0}, backend="xla").state["x"][0]

@@ -48,6 +48,7 @@ def test_the_stated_error_of_large_counts(mean):
     np.testing.assert_allclose(cumulative, stats.poisson.cdf(counts, mean), atol=0.0061 / mean**2, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_shot_noise_has_campbells_mean_and_variance(backend):
     """Jumps into the first half of the cells, and a current that decays into the second."""
@@ -75,6 +76,7 @@ def test_spikes_depend_on_neither_the_back_end_nor_the_cuts(tmp_path):
     np.testing.assert_allclose(rest.state["v"], whole.state["v"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_only_the_derivative_by_the_rate_is_refused():
     net = lt.Network(Leak(), drive=lt.Poisson(rate=30.0, g=1.0, into="v"))
 
@@ -104,6 +106,7 @@ def test_given_spikes_decay_from_their_times(backend):
     np.testing.assert_allclose(found, expected, atol=5e-5)
 
 
+@pytest.mark.slow
 def test_a_conductance_and_its_derivative_by_the_time_of_a_spike():
     def end(times):
         net = lt.Network(Leak(leak=0.0), syn=lt.SpikeTimes(times, g=0.7, tau=2.0, reversal=3.0))

@@ -92,6 +92,7 @@ def test_states_and_spike_times(name, backend):
     np.testing.assert_allclose(found.state["V"], end, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EACH)
 def test_derivatives_by_the_start_and_the_delay(name):
     expected = exact(name)[1]

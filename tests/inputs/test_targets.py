@@ -61,6 +61,7 @@ def test_a_threshold_may_drift():
     assert run.state["V"] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("calculus", "integrator", "drift"),
     [("ito", "rk4", -0.5), ("ito", "euler", -0.5), ("stratonovich", "heun", 0)],
@@ -76,6 +77,7 @@ def test_the_calculus_of_a_strength(calculus, integrator, drift):
     assert np.mean(np.log(r) - end(lt.WhiteNoise(1.0, into="r"), 0.0)) == pytest.approx(drift, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_exponent_of_multiplicative_noise_and_its_code():
     power = [1.0]
     noise = lt.WhiteNoise(1.0, into="r", strength=lambda state: power[0] * state["r"])

@@ -17,6 +17,7 @@ def ax():
     return Figure().subplots()
 
 
+@pytest.mark.slow
 def test_importing_lattice_leaves_matplotlib_out():
     code = "import sys, lattice; lattice.plot.frame; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -62,6 +62,7 @@ class Folded(lt.Map):
         return {"folded": (state["folded"] + self.step) % (2 * np.pi), "free": state["free"] + self.step}
 
 
+@pytest.mark.slow
 def test_velocity_of_a_users_phase_under_vmap_and_grad():
     def velocities(step):
         record = {name: lt.PhaseVelocity(name) for name in Folded.variables}
@@ -97,6 +98,7 @@ def test_counts_under_noise_do_not_depend_on_dt(cell, sigma):
     assert fine == pytest.approx(coarse, rel=0.05)
 
 
+@pytest.mark.slow
 def test_statistics_leave_out_the_cells_outside_a_mask(backend):
     rng = np.random.default_rng(0)
     mask, chosen = rng.random((5, 6)) < 0.6, rng.random((5, 6)) < 0.6

@@ -43,6 +43,7 @@ def test_jvp():
     assert tangent == pytest.approx(slope("alpha", 7.0), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_taken_by_xla():
     def of(alpha, backend="auto"):
         return loss(NET.replace(alpha=alpha), backend)
@@ -90,6 +91,7 @@ def test_vmap_over_systems_seeds_and_states(backend):
         np.testing.assert_allclose(np.cos(batch["s"].phases[k]), np.cos(alone["s"].phases), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_lattice_keeps_its_threads_its_clock_and_its_gradient():
     def total(g, side):
         net = lt.Network(lt.Rulkov(), gap=lt.Electrical(lt.grid((side, side)), g=g), drive=lt.Sine(0.1, 7))

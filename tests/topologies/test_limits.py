@@ -12,6 +12,7 @@ from lattice.core import memory
 HUGE = [lt.grid((10**6, 10**6)), lt.grid((10**7,) * 3, "no-flux"), lt.ring(10**13), lt.all_to_all(10**13)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("topology", HUGE, ids=repr)
 def test_a_huge_topology_is_refused_when_it_is_run_or_listed(topology):
     net = lt.Network(lt.Rulkov(), gap=lt.Electrical(topology, g=0.1, normalize=True))

@@ -89,6 +89,7 @@ class Listener(lt.Map):
         return {"x": current}
 
 
+@pytest.mark.slow
 def test_derivatives_are_right_and_use_no_scatter():
     topology = with_hubs(120, 1)
     net = lt.Network(Listener(), gap=lt.Electrical(topology, g=0.1))

@@ -7,6 +7,7 @@ from tests.oracles import rulkov_trace
 from tests.systems import Logistic
 
 
+@pytest.mark.slow
 def test_rulkov_regimes_are_as_published():
     cases = np.transpose([(3.8, -0.01), (3.8, 0.1), (4.5, 0.14), (5.5, 0.19), (7, -0.25), (7, 0.8)])
     found = jax.vmap(lambda alpha, sigma: lt.analysis.cell_regime(lt.Rulkov(alpha, sigma)))(*cases)

@@ -17,6 +17,7 @@ class Circle(lt.Map):
         return {"theta": turned - jnp.floor(turned)}
 
 
+@pytest.mark.slow
 def test_pacemakers_lock_as_published():
     def locking(tau, s1, s2):
         return lt.analysis.locking(lt.Pacemakers(tau=tau, s1=s1, s2=s2), state={"phi": 0.4})

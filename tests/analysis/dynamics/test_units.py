@@ -64,6 +64,7 @@ def test_fixed_points(units):
     assert [point.kind for point in points] == ["saddle-focus", "saddle", "saddle-focus"]
 
 
+@pytest.mark.slow
 @everywhere
 def test_kinds_at_zero_and_at_a_double_root(units):
     def kinds(model, p):
@@ -95,6 +96,7 @@ def test_branches(model, span, curves, kinds, values, seed):
     assert len(found.curves) == curves
 
 
+@pytest.mark.slow
 @everywhere
 def test_census_and_orbit_diagram(units):
     a, _, _, k, t = units.values()

@@ -61,6 +61,7 @@ def test_too_long_an_interval_is_flagged(method):
         lorenz(duration=100, interval=10, method=method)
 
 
+@pytest.mark.slow
 def test_under_jit_a_lost_exponent_is_nan():
     exponents = jax.jit(lambda: lorenz(duration=100, interval=10).exponents)()
     assert np.isfinite(exponents[0])
@@ -77,6 +78,7 @@ def test_clones_with_a_ragged_last_interval():
     assert result.exponents[0] == pytest.approx(np.log(0.9), abs=1e-7)
 
 
+@pytest.mark.slow
 def test_k_up_to_the_number_of_variables():
     rates = np.array([0.9, 0.7, 0.5, 0.3, 0.1])
     for k in (1, 4, 5):
@@ -157,6 +159,7 @@ def test_the_program_does_not_grow_with_k():
     assert "[1000,1000]" not in text(50)
 
 
+@pytest.mark.slow
 def test_drive_and_noise_are_no_part_of_the_tangent():
     net = lt.Network(Decay(), drive=lt.Sine(1.0, period=3.0), noise=lt.OUNoise(1.0, tau=2.0))
     for method in ("tangent", "cloned"):
@@ -164,6 +167,7 @@ def test_drive_and_noise_are_no_part_of_the_tangent():
         np.testing.assert_allclose(result.exponents, [-1, -1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_firing_integrate_and_fire_cell_is_neutral():
     cell = lt.IntegrateAndFire(I=2.0)
     assert lt.simulate(cell, duration=100, dt=0.01, record={"s": lt.Spikes()}, backend="xla")["s"].count > 3
@@ -238,6 +242,7 @@ def test_bad_arguments(options, message):
         lt.lyapunov(Henon(), **{"steps": 10} | options)
 
 
+@pytest.mark.slow
 def test_float32_does_not_vouch_for_minus_infinity():
     with pytest.warns(UserWarning, match="use float64"):
         lt.lyapunov(lt.Rulkov(sigma=0.8), steps=100, dtype="float32", backend="xla")

@@ -61,6 +61,7 @@ class Saturating(lt.Coupling):
         return jnp.tanh(2 * (source["x"] - target["x"]))
 
 
+@pytest.mark.slow
 def test_a_matrix_of_links_into_the_current_a_variable_and_a_parameter(unoptimised):
     points, matrix = np.array([0.4, 2 + 1j]), {"current": {"y": 1.0}, "x": {"x": 0.5}, "a": {"x": 0.25}}
     result = lt.analysis.master_stability(Plane(), points, matrix=matrix, steps=20, transient=300)

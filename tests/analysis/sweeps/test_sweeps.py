@@ -191,6 +191,7 @@ def test_census_sees_one_chaotic_attractor():
         lt.analysis.census(Henon(), steps=10)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_sees_what_only_the_kernel_holds(tmp_path):
     def peaks(variable):
         return lambda s: lt.simulate(s, steps=5, record={"p": lt.Peaks(variable)}, backend="fused")["p"]
