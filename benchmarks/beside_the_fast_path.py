@@ -106,7 +106,11 @@ def measure(place: Place, words: list[str]) -> None:
         name: functools.partial(simulate, run, start(run.system.shape[0], run.dtype), place)
         for name, run in runs.items()
     }
-    seconds = interleave(jobs, ROUNDS)
+    seconds = {}
+    # Only runs of one size take turns: a large one is slower when it follows a small one.
+    for baseline in dict.fromkeys(case.baseline for case in chosen.values()):
+        names = [baseline, *(name for name, case in chosen.items() if case.baseline == baseline)]
+        seconds |= interleave({name: jobs[name] for name in names}, ROUNDS)
     for name, times in seconds.items():
         print(f"{name}: {spread([1e3 * time for time in times])} ms for {runs[name].steps} steps")
     costs = {name: ratio(seconds[name], seconds[case.baseline]) for name, case in chosen.items()}
