@@ -18,8 +18,8 @@ def ax():
 
 
 @pytest.mark.slow
-def test_importing_lattice_leaves_matplotlib_out():
-    code = "import sys, lattice; lattice.plot.frame; sys.exit('matplotlib' in sys.modules)"
+def test_importing_lattice_leaves_matplotlib_and_scipy_out():
+    code = "import sys, lattice; lattice.plot.frame; sys.exit(len({'matplotlib', 'scipy'} & {*sys.modules}))"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

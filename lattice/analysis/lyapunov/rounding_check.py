@@ -11,8 +11,6 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lattice.analysis.lyapunov.benettin import Benettin, Bundle
 from lattice.backends.sums.graph_arguments import LoopJit
@@ -40,6 +38,9 @@ def has_one_way_chain(system: System) -> bool:
         return False
     if sum(topology.n_edges for topology in topologies) > _MOST_EDGES:
         return True
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
     edges = np.concatenate([each._pairs() if isinstance(each, Grid) else each.edges for each in topologies])
     links = sparse.coo_array((np.ones(len(edges), bool), edges.T), shape=(topologies[0].n,) * 2)
     sources, targets = connected_components(links, connection="strong")[1][edges.T]
