@@ -4,7 +4,7 @@ The other blocks, and the docstrings' examples, are checked without running them
 
 python .ci/examples.py                    # all of them
 python .ci/examples.py docs/models.md     # only these files
-python .ci/examples.py --release          # the blocks of the release, which may warn but must run
+python .ci/examples.py --release          # the blocks of the releases, which may warn but must run
 python .ci/examples.py --no-run           # only the checks, in a few seconds
 """
 
@@ -48,6 +48,16 @@ def notebook_blocks(text: str) -> Iterator[tuple[str, str]]:
     sources[tagged[0]] = sources[tagged[0]].replace("QUICK = False", "QUICK = True")
     for number, source in enumerate(sources, start=1):
         yield f"code cell {number}", source
+
+
+def is_still_shown(old: Path) -> bool:
+    """Whether today's page has all blocks of a release's page in their order, and so runs them anyway."""
+    text = old.read_text(encoding="utf-8")
+    page = ROOT / text.split()[4]  # "The Python blocks of PAGE at commit ..."
+    today = (
+        code.strip() for _, code in page_blocks(page.read_text(encoding="utf-8") if page.exists() else "")
+    )
+    return all(code.strip() in today for _, code in page_blocks(text))
 
 
 def failure_of(path: Path, may_warn: bool) -> str | None:
@@ -107,11 +117,12 @@ def faults_without_running(paths: list[Path]) -> Iterator[str]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("files", nargs="*", type=Path, help="pages (.md) and notebooks (.ipynb)")
-    parser.add_argument("--release", action="store_true", help="run the pages in tests/release/examples")
+    parser.add_argument("--release", action="store_true", help="run the pages in tests/release/*/examples")
     parser.add_argument("--no-run", action="store_true", help="check the other blocks, and run none")
     options = parser.parse_args()
     if options.release:
-        suffixes, everything = (".txt",), sorted((ROOT / "tests/release/examples").iterdir())
+        pages = sorted(ROOT.glob("tests/release/*/examples/*.txt"))
+        suffixes, everything = (".txt",), [page for page in pages if not is_still_shown(page)]
     else:
         pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
         suffixes, everything = (".md", ".ipynb"), [*sorted(ROOT.glob("notebooks/*.ipynb")), *pages]

@@ -1,10 +1,10 @@
-"""Every call that the release accepted means the same today. `signatures.txt` here is the release's own."""
+"""Every call that a release accepted means the same today. Each release's folder has its `signatures.txt`."""
 
 import ast
 
 import pytest
 
-from tests.release.cases import SIGNATURES
+from tests.release.kinds import RELEASES, Release
 from tests.test_signatures import surface
 
 REQUIRED = "no default"
@@ -38,8 +38,9 @@ def by_name(lines):
     return dict(line.partition("(")[::2] for line in lines)
 
 
-def test_every_signature_of_the_release_holds():
-    old, new = by_name(SIGNATURES), by_name(surface())
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_signature_of_a_release_holds(release):
+    old, new = by_name(Release(release).signatures), by_name(surface())
     assert not old.keys() - new.keys()
     assert {name: (old[name], new[name]) for name in old if not holds(old[name], new[name])} == {}
 

@@ -1,10 +1,5 @@
-"""Files of format 2. Once a release has written this format, never rewrite those in `format_2/`.
+"""Files of format 2, which `network`, `spiking` and `own_code` wrote. Never rewrite those in `format_2/`."""
 
-Until then, add to `network`, `spiking` or `own_code`, and run `python -m tests.storage.test_format_2` to
-write them again.
-"""
-
-import contextlib
 import shutil
 from pathlib import Path
 
@@ -15,7 +10,7 @@ import pytest
 
 import lattice as lt
 from lattice.storage.identity import facts_of
-from tests.storage.test_format import NET, assert_close, write_run_and_unfinished
+from tests.storage.test_format import NET, assert_close
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -113,12 +108,3 @@ def test_changed_code_is_refused(change, tmp_path, chunks, chunks_of):
     chunks.interrupt(1, lambda: lt.simulate(own_code(), **OWN_CALL, checkpoint=tmp_path / "job.nc"))
     with pytest.raises(ValueError, match="the code of the equations changed"):
         lt.simulate(own_code(**{change: 1.001}), **OWN_CALL, checkpoint=tmp_path / "job.nc")
-
-
-if __name__ == "__main__":
-    shutil.rmtree(SAMPLES, ignore_errors=True)
-    (SAMPLES / "spiking").mkdir(parents=True)
-    lt.simulate(own_code(), **OWN_CALL).save(SAMPLES / "own_code.nc")
-    for folder, net in (SAMPLES, network()), (SAMPLES / "spiking", spiking()):
-        with contextlib.chdir(folder):  # so that no file holds a path of this machine
-            write_run_and_unfinished(Path(), net, CALL)

@@ -1,22 +1,18 @@
-"""The calls behind `files/`: a program written against the release, which runs on it and on today's code.
+"""The calls behind `files/`: a program written against 0.1.0, which runs on it and on today's code.
 
 Leave the cases as they are, since a checkpoint knows its call and the code of its functions. They are short
 or regular, so that another processor or version of JAX gives the same numbers to rounding.
 """
 
-from collections.abc import Callable, Mapping
 from functools import partial
-from pathlib import Path
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 import lattice as lt
+from tests.release.kinds import Job, Saved, parts_of
 
-FILES = Path(__file__).with_name("files")
-SIGNATURES = Path(__file__).with_name("signatures.txt").read_text(encoding="utf-8").splitlines()
+COMMIT, SOURCE = "1299859", "ebbf7ea7"  # the second is the release's digest of its own source
 
 
 class Logistic(lt.Map):
@@ -108,15 +104,6 @@ FLOW = {"dt": 0.125, "seed": 3, "backend": "xla"}
 MAP = {"seed": 3, "backend": "xla"}
 
 
-class Saved(NamedTuple):
-    """A run that was saved, or streamed to its end."""
-
-    system: object
-    arguments: dict
-    own: object = None  # the `system` argument of `load`
-    streamed: bool = False
-
-
 class Quadratic(lt.ResetFlow):
     variables = ("v",)
 
@@ -152,24 +139,6 @@ RUNS = {
 }
 
 
-def carry_on(run):
-    return lt.simulate(run.system, start=run, steps=40, backend="xla").state
-
-
-class Job(NamedTuple):
-    """A call that was interrupted."""
-
-    call: Callable
-    pieces: int  # how many were finished
-    own_code: bool = False
-    streamed: bool = False
-
-    def run(self, folder, name):
-        stream = {"stream": folder / f"{name}.nc"} if self.streamed else {}
-        return self.call(checkpoint=folder / f"{name}.ckpt", **stream)
-
-
-CHUNK = 20  # the steps in a piece of `simulate`
 noisy = partial(lt.simulate, NOISY, steps=60, transient=40, record=SERIES, **FLOW)
 recorded = partial(lt.simulate, LATTICE, steps=80, transient=20, record=RECORDERS, **MAP)
 spiking = partial(lt.simulate, RING, steps=800, record={"spikes": lt.Spikes()}, dt=0.125)
@@ -268,39 +237,9 @@ def graphs():
 
 
 SEEDED = {"starts": starts, "noise": noise, "noise32": partial(noise, dtype="float32"), "graphs": graphs}
-
-
-def parts_of(system):
-    """A system's parameters and wiring."""
-    inputs = getattr(system, "inputs", {})
-    return {
-        "parameters": system.parameters,
-        "inputs": {name: type(part).__name__ for name, part in inputs.items()},
-        "edges": {name: part.topology.edges for name, part in inputs.items() if hasattr(part, "topology")},
-    }
-
-
-def numbers_of(value, place):
-    """All that a result offers through the release's public attributes, as arrays by path."""
-    if isinstance(value, lt.Map | lt.Flow | lt.Network):
-        parts = parts_of(value)
-    elif isinstance(value, xr.Dataset):
-        parts = {name: variable.values for name, variable in value.variables.items()}
-    elif isinstance(value, Mapping):
-        parts = value
-    else:
-        prefix = f"{type(value).__name__}."
-        names = [line.removeprefix(prefix) for line in SIGNATURES if line.startswith(prefix)]
-        parts = {name: _offered(value, name) for name in names if "(" not in name}
-        if not parts:
-            return {} if value is None else {place: np.asarray(value)}
-    return {
-        path: x for name, part in parts.items() for path, x in numbers_of(part, f"{place}/{name}").items()
-    }
-
-
-def _offered(result, name):
-    try:
-        return getattr(result, name)
-    except ValueError:  # such as the times of `Spikes(times=False)`
-        return None
+FITS = {  # the parameter, its true value and the relative tolerance
+    "fit_traces": ("I", CURRENT, 1e-4),
+    "fit_traces_own": ("stiffness", STIFFNESS, 1e-4),
+    "fit_statistics": ("I", 2.0, 0.005),  # one spike in 289
+    "fit_statistics_own": ("r", GROWTH, 1e-4),
+}
