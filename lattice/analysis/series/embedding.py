@@ -82,5 +82,5 @@ def theiler_window(points: np.ndarray, theiler: int | None) -> int:
 def correlation_time(points: np.ndarray) -> int:
     """The 1/e time of the coordinate that varies most, in samples, and at most a tenth of the length."""
     longest = len(points) // 10
-    fallen = autocorrelation(points[:, points.std(axis=0).argmax()], max_lag=longest).values < 1 / np.e
+    fallen = autocorrelation(points[:, points.std(axis=0).argmax()], max_lag=longest).values < np.exp(-1)
     return int(fallen.argmax()) if fallen.any() else longest
