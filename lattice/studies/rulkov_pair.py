@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _STEPS = 50_000  # of the lone cell, of the transient and of the measurement
 _WATCHED = 6000  # steps of the lone cell: a few of its longest periods
+_STARTS = 200  # at either size, since fewer miss the narrow basins
 _APART = 0.03  # lags that differ by less, in units of pi, are of one attractor
+_INDEPENDENT = (0, 0.683, 0.912, 1)  # the lags that last at sigma -0.5 and g 0.01, in separate code
 _STYLES = {0.01: ("o", "#0072B2"), 0.08: ("x", "#D55E00")}  # by g
 
 
@@ -44,7 +46,7 @@ def compute(study: Study) -> dict[str, xr.Dataset]:
     half_step = 0.09 / columns  # which keeps g off 0
     gs = np.linspace(-0.08 + half_step, 0.1 - half_step, columns)
     return {
-        "basins": sweep("basins", list(_STYLES), [-0.5, -0.15, 0.2], study.pick(60, 200)),
+        "basins": sweep("basins", list(_STYLES), [-0.5, -0.15, 0.2], _STARTS),
         "scan": sweep("scan", list(_STYLES), np.linspace(-0.7, 0.6, study.pick(53, 261)), study.pick(10, 40)),
         "diagram": sweep("diagram", gs, np.linspace(-1, 1, rows), lags),
     }
@@ -111,7 +113,12 @@ def _judge(study: Study, lags: xr.DataArray) -> None:
         text = f"Final lags at sigma {sigma:g}, g {g:g} (in pi)"
         study.claim(text, published, found.round(3), f"±{within:g}", holds, known=known)
 
-    check(-0.5, 0.01, [0, 1], 0.05)
+    check(-0.5, 0.01, [0, 1], 0.05, known=False)
+    found = attractors(lags.sel(sigma=-0.5, g=0.01).values)
+    among = np.abs(found[:, None] - _INDEPENDENT).min(axis=1).max() <= _APART
+    holds = among and np.allclose(found[[0, -1]], [0, 1], rtol=0, atol=_APART)
+    text = "Those include 0 and 1, and are among these (independent code)"
+    study.claim(text, _INDEPENDENT, found.round(3), f"±{_APART:g}", holds)
     check(-0.5, 0.08, [0, 1], 0.05)
     shares = (lags.sel(sigma=-0.5) < 0.05).mean("initial").values
     study.claim("The share of starts that end at 0, for these g", "grows", shares, "", shares[1] > shares[0])
