@@ -4,10 +4,14 @@ import contextlib
 import dataclasses
 import functools
 import inspect
+import itertools
 import numbers
 import re
+import sys
+from abc import ABCMeta
 from collections.abc import Callable, Iterable, Iterator
-from typing import ClassVar, TypeVar, dataclass_transform
+from types import FunctionType
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
@@ -42,8 +46,45 @@ def _roles(cls: type) -> dict[str, str]:
     return {field.name: role(field) for field in dataclasses.fields(cls)}
 
 
+@functools.cache
+def _leaves_and_structure(cls: type) -> tuple[list[str], list[str]]:
+    leaves = [name for name, role in roles(cls).items() if role != "static"]
+    return leaves, [name for name in roles(cls) if name not in leaves]
+
+
+class _ComponentType(ABCMeta):
+    """Lets a class travel by cloudpickle, as Dask and joblib send those of `__main__`.
+
+    That makes an empty class, or takes the one that the process has already, and then sets each attribute.
+    """
+
+    def __setattr__(cls, name: str, value: Any) -> None:
+        if _is_copy_of_method(value, vars(cls).get(name)):
+            return  # it would go on reading the globals as they were when it was pickled
+        super().__setattr__(name, value)
+        if name == "__dataclass_fields__":
+            _roles.cache_clear()
+            _leaves_and_structure.cache_clear()
+            for field, slot in itertools.product(value.values(), ("default", "default_factory")):
+                if isinstance(getattr(field, slot), type(dataclasses.MISSING)):
+                    setattr(field, slot, dataclasses.MISSING)  # a subclass would take its copy for a default
+
+
+def _is_copy_of_method(new: object, old: object) -> bool:
+    """Whether `old` was written in a module of this process, and `new` is its code with other globals."""
+    new, old = (getattr(each, "fget", None) or getattr(each, "func", each) for each in (new, old))
+    new, old = (getattr(each, "__wrapped__", each) for each in (new, old))
+    return (
+        isinstance(new, FunctionType)
+        and isinstance(old, FunctionType)
+        and new.__code__ == old.__code__
+        and new.__globals__ is not old.__globals__
+        and old.__globals__ is getattr(sys.modules.get(old.__module__), "__dict__", None)
+    )
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-class Component:
+class Component(metaclass=_ComponentType):
     """Annotated attributes are parameters, and the leaves of the pytree.
 
     Those annotated `str`, `bool`, `int` or `Callable` are structure instead. Any public attribute here could
@@ -160,10 +201,9 @@ def is_users(cls: type) -> bool:
 
 def _register(cls: type[Component]) -> None:
     """Make a class a pytree. Its structure ends in the revision of its code: see tracing/revisions.py."""
-    leaves = [name for name, role in roles(cls).items() if role != "static"]
-    static = [name for name in roles(cls) if name not in leaves]
 
     def flatten(part: Component) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+        leaves, static = _leaves_and_structure(cls)
         revision, functions = 0, functions_of(part)
         if functions or is_users(cls):
             revision = revisions.SETTLED if _SETTLED in vars(part) else revisions.current(cls, functions)
@@ -172,7 +212,7 @@ def _register(cls: type[Component]) -> None:
 
     def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Component:
         # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
-        part = object.__new__(cls)
+        part, (leaves, static) = object.__new__(cls), _leaves_and_structure(cls)
         vars(part).update(zip(leaves + static, (*children, *structure)))
         if structure[-1] == revisions.SETTLED:
             vars(part)[_SETTLED] = True

@@ -9,8 +9,6 @@ flow gets its mean over the step, and so the exact charge wherever the edges fal
 midpoint.
 """
 
-import contextlib
-import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
@@ -18,7 +16,6 @@ from dataclasses import KW_ONLY, dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State, Values
@@ -26,9 +23,8 @@ from lattice.core.cells import CellChoice
 from lattice.core.component import PART, STATIC, brief
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting
-from lattice.equations.user_code import trace_repeatably
 from lattice.inputs.base import Course, Signal, Source
-from lattice.tracing.digests import code_of
+from lattice.inputs.frozen_function import FrozenFunction, trace_in_time
 
 
 class _Timed(Source):
@@ -214,7 +210,7 @@ class Stimulus(_Timed):
 
     function: Callable[[jax.Array], Values]
     amplitude: Parameter
-    _traced: "_Frozen" = field(metadata=STATIC)
+    _traced: FrozenFunction = field(metadata=STATIC)
     _captured: dict[int, jax.Array] = field(metadata=PART)  # what it reads from a surrounding vmap or grad
 
     def __init__(
@@ -228,10 +224,7 @@ class Stimulus(_Timed):
         if not callable(function):
             raise TypeError(f"Stimulus takes a function of time, got {brief(function)}; see also lt.Sampled")
         try:
-            with _apart_from_the_mesh():
-                closed, _ = trace_repeatably(
-                    "the function of a Stimulus", lambda t: jnp.asarray(function(t)), np.zeros((), widest())
-                )
+            closed = trace_in_time(function)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
             raise TypeError(
                 "the function of a Stimulus must be written in jax.numpy: "
@@ -240,7 +233,7 @@ class Stimulus(_Timed):
         if closed.out_avals[0].dtype.kind == "c":
             raise TypeError("the function of a Stimulus must return real numbers, got complex ones")
         captured = {i: value for i, value in enumerate(closed.consts) if checks.is_traced(value)}
-        traced = _Frozen(closed)
+        traced = FrozenFunction(function, closed)
         amplitude = checks.finite('parameter "amplitude"', amplitude)
         self._set(
             function=function, amplitude=amplitude, cells=cells, into=into, _traced=traced, _captured=captured
@@ -260,28 +253,3 @@ class Stimulus(_Timed):
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", type(self.function).__name__)
         return f"Stimulus({name}, amplitude={brief(self.amplitude)}, cells={self.cells}, into={self.into!r})"
-
-
-def _apart_from_the_mesh() -> contextlib.AbstractContextManager[object]:
-    """A trace keeps the mesh of `jax.set_mesh`, which a run may leave. That of a `shard_map` must stay."""
-    mesh = jax.sharding.get_abstract_mesh()
-    return jax.sharding.use_abstract_mesh(mesh if mesh.manual_axes else jax.sharding.AbstractMesh((), ()))
-
-
-class _Frozen:
-    """A function of time as it was when traced. Two that compute the same share their compiled code."""
-
-    def __init__(self, closed: ClosedJaxpr) -> None:
-        self.jaxpr, self.code, self.result = closed.jaxpr, code_of(closed), closed.out_avals[0]
-        # Copies, so that an array that is later changed in place has no effect either.
-        self.constants = [None if checks.is_traced(c) else copy.deepcopy(c) for c in closed.consts]
-
-    def __call__(self, captured: dict[int, jax.Array], time: jax.Array) -> jax.Array:
-        constants = [captured.get(i, constant) for i, constant in enumerate(self.constants)]
-        return jax.core.eval_jaxpr(self.jaxpr, constants, time)[0]
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Frozen) and self.code == other.code
-
-    def __hash__(self) -> int:
-        return hash(self.code)
