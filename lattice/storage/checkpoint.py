@@ -21,6 +21,7 @@ from lattice.storage.stored_classes import format_of
 
 _PAUSE = 10.0  # the least number of seconds between two writes
 _PATIENCE = 50  # and the least in units of the time that the last one took
+_DIFFERENTIATING = ("lyapunov", "fit")  # the trace of a sweep's function holds its derivatives already
 
 Progress = TypeVar("Progress")
 
@@ -49,7 +50,7 @@ class Checkpoint:
 
     Attributes:
         resumed: Whether the file was there.
-        rewritten: The code that another version traced otherwise than this one does.
+        rewritten: The code that another version traced otherwise, or that no trace shows whole.
         unchecked: Those of them of which nothing has shown yet that they do the same.
     """
 
@@ -69,7 +70,8 @@ class Checkpoint:
         self._due = time.monotonic() + _PAUSE
         if self.path is not None:
             atomic.check_writable("checkpoint", self.path)
-            self._facts = {fact.place: fact for fact in facts_of(identity)}
+            facts = facts_of(identity, derivatives=kind in _DIFFERENTIATING)
+            self._facts = {fact.place: fact for fact in facts}
 
     def __enter__(self) -> Self:
         if self.path is None:
@@ -129,8 +131,9 @@ class Checkpoint:
             names = " and of ".join(sorted({name_of(place) for place in self.unchecked}))
             warnings.warn(
                 f'checkpoint "{self.path}" is resumed, but it could not be checked that the code of {names} '
-                "is unchanged: another version wrote the file, or rounding alone changes the results. "
-                "If you have changed that code, delete the file to start anew",
+                "is unchanged: another version wrote the file, the code holds a callback or the like, or "
+                "rounding alone changes the results. If you have changed that code, delete the file to "
+                "start anew",
                 stacklevel=4,
             )
 
@@ -214,7 +217,7 @@ class Checkpoint:
             self._refuse(found)
 
     def _compare_code(self, told: _Description) -> None:
-        """Compare by test values the code whose fingerprints are by different versions."""
+        """Compare by test values the code whose fingerprints do not tell whether it has changed."""
         self._of_first_release = "test_values" not in told
         self._test_values = {tuple(place): values for place, values in told.get("test_values", [])}
         for parts, was in told["identity"]:
@@ -222,7 +225,7 @@ class Checkpoint:
                 continue
             if not fact.binding:
                 self._facts[place] = fact._replace(text=was)
-            elif not (fingerprints.comparable(was, fact.text) or fingerprints.same_digest(was, fact.text)):
+            elif fingerprints.undecided(was, fact.text):
                 self.rewritten.add(place)
                 self.unchecked.add(place)
                 if fact.probe is not None and place in self._test_values:

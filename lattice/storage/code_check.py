@@ -65,7 +65,7 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
         )
         if verdict is probes.Verdict.CHANGED:
             raise ValueError("the equations changed: they now give other values at some test states")
-    if fingerprints.comparable(old, new) and same_type:
+    if not fingerprints.undecided(old, new) and same_type:
         warnings.warn(
             f"The equations are not written as they were for the saved run, though they agree at {_POINTS} "
             "test points. Carrying on may give other results than the old code would.",

@@ -17,10 +17,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from lattice.tracing.digests import code_of
 
+_INCOMPLETE = " incomplete"  # some code, such as a callback's, is not in the digest
 
-def of_jaxpr(jaxpr: Jaxpr | ClosedJaxpr) -> str:
+
+def of_jaxpr(jaxpr: Jaxpr | ClosedJaxpr, derivatives: bool = False) -> str:
     """The operations and constants, without names, addresses, devices or anything else of this machine."""
-    return f"<code jax-{jax.__version__}-{_release()} {code_of(jaxpr).digest}>"
+    code = code_of(jaxpr, derivatives)
+    return f"<code jax-{jax.__version__}-{_release()} {code.digest}{_INCOMPLETE * (not code.complete)}>"
 
 
 def of_function(function: object) -> str:
@@ -45,8 +48,15 @@ def comparable(a: str, b: str) -> bool:
 
 
 def same_digest(a: str, b: str) -> bool:
-    """Whether two fingerprints are of code that is written alike, by whichever versions."""
-    return a.split()[2] == b.split()[2]
+    """Whether two fingerprints prove that code is written alike, by whichever versions."""
+    return a.split()[2] == b.split()[2] and _INCOMPLETE not in a + b
+
+
+def undecided(a: str, b: str) -> bool:
+    """Whether two texts are fingerprints that show neither a change nor that there is none."""
+    return (
+        is_fingerprint(a) and is_fingerprint(b) and not same_digest(a, b) and (a == b or not comparable(a, b))
+    )
 
 
 def is_fingerprint(text: str) -> bool:

@@ -56,15 +56,18 @@ class Choice:
     value: int
 
 
-def facts_of(identity: Mapping[str, object], traced: bool = True) -> list[Fact]:
-    """Flatten a call. If `traced`, a system with code of the user's is traced, in the call's `Setting`."""
+def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: bool = False) -> list[Fact]:
+    """Flatten a call. If `traced`, a system with code of the user's is traced, in the call's `Setting`.
+
+    With `derivatives`, the user's own rules for them count too.
+    """
     facts = list(_facts((), identity))
     setting = next((value for value in identity.values() if isinstance(value, Setting)), None)
     lengths = [identity.get(name) for name in ("transient", "steps")]
     steps = sum(length for length in lengths if isinstance(length, int))
     for name, system in identity.items():
         if traced and isinstance(system, System) and is_users(system):
-            step = fingerprints.of_jaxpr(traced_step(system, setting))
+            step = fingerprints.of_jaxpr(traced_step(system, setting), derivatives)
             facts.append(Fact((name, EQUATIONS), step, probe=equations_probe(system, setting, steps)))
             rest = fingerprints.of_jaxpr(_traced_rest(system, setting))
             facts.append(Fact((name, START), rest, probe=_rest_probe(system, setting)))

@@ -10,15 +10,25 @@ import hashlib
 import numbers
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+from lattice.tracing.jaxprs import AnyJaxpr, constants_of, evaluate
+
+_COMPOSITE = "call_hi_primitive"  # an object that stands for other operations, and has rules of its own
+_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call", _COMPOSITE)
+# Settings that are new objects in each trace. What they do shows in the trace of a derivative.
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+# Settings whose objects say where or how values are computed, or what other words say too.
+_WITHOUT_EFFECT = {
+    *("sharding", "out_sharding", "in_shardings", "out_shardings", "ctx_mesh", "devices", "srcs"),
+    *("policy", "transpose", "impl", "ft_in", "ft_out"),
+}
 
 
 def digest(*arrays: np.ndarray) -> str:
@@ -43,10 +53,12 @@ class Code:
     Attributes:
         digest: Of the operations and the constants. It is the same in every process, for one version of JAX.
         local: What has a meaning in this process only, such as a callback or a device.
+        complete: Whether the digest covers all that decides the values. If not, two equal ones prove nothing.
     """
 
     digest: str = ""
     local: tuple[object, ...] = ()
+    complete: bool = True
 
     def __hash__(self) -> int:
         return hash(self.digest)  # not all that is local can be hashed
@@ -56,15 +68,19 @@ class _Local(NamedTuple):
     """A word that cannot be written as text."""
 
     value: object
+    matters: bool = True  # to the values that are computed
 
 
 def is_jaxpr(value: object) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
-def code_of(jaxpr: Jaxpr | ClosedJaxpr) -> Code:
-    """The identity of what a jaxpr computes. Rules for derivatives, as of `jax.custom_jvp`, do not count."""
-    return _summarise(list(_jaxpr_words(jaxpr)))
+def code_of(jaxpr: AnyJaxpr, derivatives: bool = False) -> Code:
+    """The identity of what a jaxpr computes, and with `derivatives` of rules such as `jax.custom_jvp`'s."""
+    words = list(_jaxpr_words(jaxpr))
+    if derivatives and any(word in _OWN_DERIVATIVES for word in words if isinstance(word, str)):
+        words += _derivative_words(jaxpr)
+    return _summarise(words)
 
 
 def trace(function: Callable[..., object], *arguments: object) -> tuple[ClosedJaxpr, Code]:
@@ -74,23 +90,22 @@ def trace(function: Callable[..., object], *arguments: object) -> tuple[ClosedJa
         return function(*arguments)
 
     traced, shapes = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
-    words = [*_jaxpr_words(traced), _Local(jax.tree.structure(shapes))]
-    if any(word in _OWN_DERIVATIVES for word in words if isinstance(word, str)):
-        words += _derivative_words(traced)
-    return traced, _summarise(words)
+    code = code_of(traced, derivatives=True)
+    return traced, replace(code, local=(*code.local, jax.tree.structure(shapes)))
 
 
 def _summarise(words: list[str | _Local]) -> Code:
     text = " ".join(word for word in words if isinstance(word, str))
-    local = tuple(word.value for word in words if isinstance(word, _Local))
-    return Code(hashlib.sha256(text.encode()).hexdigest()[:16], local)
+    local = [word for word in words if isinstance(word, _Local)]
+    complete = not any(word.matters for word in local)
+    return Code(hashlib.sha256(text.encode()).hexdigest()[:16], tuple(word.value for word in local), complete)
 
 
-def _derivative_words(traced: ClosedJaxpr) -> list[str | _Local]:
+def _derivative_words(traced: AnyJaxpr) -> list[str | _Local]:
     """A rule of the user's own runs only when a derivative is taken, so take one."""
 
     def outputs(*inputs: jax.Array) -> list[jax.Array]:
-        results = jax.core.eval_jaxpr(traced.jaxpr, traced.consts, *inputs)
+        results = evaluate(traced, *inputs)
         return [result for result in results if jnp.issubdtype(jnp.result_type(result), jnp.floating)]
 
     def backward(*inputs: jax.Array) -> object:
@@ -104,7 +119,7 @@ def _derivative_words(traced: ClosedJaxpr) -> list[str | _Local]:
         ]
         return jax.jvp(outputs, inputs, tuple(tangents))
 
-    blanks = [jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in traced.in_avals]
+    blanks = _blanks(traced.invars)
     for derivative in (backward, forward):
         try:
             return list(_jaxpr_words(jax.make_jaxpr(derivative)(*blanks)))
@@ -113,9 +128,12 @@ def _derivative_words(traced: ClosedJaxpr) -> list[str | _Local]:
     return []
 
 
-def _jaxpr_words(closed: Jaxpr | ClosedJaxpr) -> Iterator[str | _Local]:
+def _blanks(variables: Iterable[Any]) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in variables]
+
+
+def _jaxpr_words(jaxpr: AnyJaxpr) -> Iterator[str | _Local]:
     """Checkpoints keep the digest of these words, so a change here makes their digests incomparable."""
-    jaxpr = getattr(closed, "jaxpr", closed)
     numbers_given: dict[int, int] = {}
 
     def words(variables: Iterable[Var | Literal]) -> Iterator[str]:
@@ -127,20 +145,38 @@ def _jaxpr_words(closed: Jaxpr | ClosedJaxpr) -> Iterator[str | _Local]:
                 yield str(numbers_given.setdefault(id(var), len(numbers_given)))
 
     yield from words([*jaxpr.constvars, *jaxpr.invars])
-    yield from _value_words(list(getattr(closed, "consts", ())))
+    yield from _value_words(list(constants_of(jaxpr)))
     for equation in jaxpr.eqns:
-        name, params = equation.primitive.name, equation.params
-        yield name
+        yield equation.primitive.name
         yield from words([*equation.invars, *equation.outvars])
-        if name == "ffi_call":  # a kernel's name depends on the processor
-            yield from (*_value_words(params["attributes"]), _Local(params["target_name"]))
-        elif "callback" in name:  # and a callback's arguments on an address
-            yield _Local(params)
-        else:
-            settings = _value_words([value for key, value in sorted(params.items()) if key != "name"])
-            # The rules for derivatives are new objects in each trace.
-            yield from (w for w in settings if isinstance(w, str) or name not in _OWN_DERIVATIVES)
+        yield from _setting_words(equation)
     yield from words(jaxpr.outvars)
+
+
+def _setting_words(equation: JaxprEqn) -> Iterator[str | _Local]:
+    name, params = equation.primitive.name, equation.params
+    if name == "ffi_call":  # a kernel's name depends on the processor
+        yield from (*_value_words(params["attributes"]), _Local(params["target_name"]))
+    elif "callback" in name:  # and a callback's arguments on an address
+        yield _Local(params, matters=bool(equation.outvars))
+    elif name == _COMPOSITE and (expanded := _expanded(equation)) is not None:
+        yield from _value_words(expanded)
+    else:
+        yield "("
+        for key in sorted(params.keys() - {"name", *_RULES}):
+            for word in _value_words(params[key]):
+                harmless = isinstance(word, _Local) and key in _WITHOUT_EFFECT
+                yield word._replace(matters=False) if harmless else word  # type: ignore[union-attr]
+        yield ")"
+
+
+def _expanded(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The operations that a composite one stands for, if JAX tells them."""
+    try:
+        expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+        return jax.make_jaxpr(expand)(*_blanks(equation.invars))
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
 
 
 def _value_words(value: object) -> Iterator[str | _Local]:
