@@ -22,7 +22,7 @@ class Call(NamedTuple):
     @property
     def steps(self) -> int:
         """The turns of its innermost loops."""
-        return _turns(self.function.trace(*self.arguments).jaxpr.jaxpr)
+        return _turns(self.function.trace(*self.arguments).jaxpr)
 
 
 def _turns(jaxpr: Jaxpr) -> int:

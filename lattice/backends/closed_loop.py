@@ -20,6 +20,7 @@ from lattice.backends.sums.xla_sums import xla_sum
 from lattice.backends.xla import run_xla
 from lattice.core.arrays import pick
 from lattice.core.precision import widest
+from lattice.tracing.jaxprs import bare
 
 Arrays = list[jax.Array]
 
@@ -109,4 +110,4 @@ class _Constants:
                 self._found[id(constant)] = len(self.arrays), constant
                 self.arrays.append(constant if isinstance(constant, jax.Array) else np.asarray(constant))  # type: ignore[arg-type]
         places = [self._found[id(constant)][0] for constant in closed.consts]
-        return Code(closed.jaxpr, places, jax.tree.structure(shapes))
+        return Code(bare(closed), places, jax.tree.structure(shapes))

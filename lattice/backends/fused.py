@@ -156,7 +156,7 @@ class _Reader:
     def __init__(self, sampler: Sampler, carry: Carry) -> None:
         self.sampler, self.effort = sampler, effort_of(sampler, carry)
         self.blank, self.tree = jax.tree.flatten(jax.tree.map(jnp.zeros_like, pick(carry, sampler.cells)))
-        jaxpr = jax.make_jaxpr(sampler.measure)(jax.tree.unflatten(self.tree, self.blank)).jaxpr
+        jaxpr = jax.make_jaxpr(sampler.measure)(jax.tree.unflatten(self.tree, self.blank))
         ranks = [leaf.ndim for leaf in jax.tree.leaves(carry)]  # a past has one more axis
         self.used = arguments_read(jaxpr) or [ranks.index(min(ranks))]
         self.shape = self.blank[self.used[0]].shape

@@ -114,7 +114,7 @@ class _SampleGradient:
         self.moved = [place for place in moved if place in code.places]
         copies = {place: inputs.carry[place] for place in measured}
         seed = {i: jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for i, x in self.seeds.items()}
-        needed = arguments_read(jax.make_jaxpr(self._pull_one)(copies, seed).jaxpr)
+        needed = arguments_read(jax.make_jaxpr(self._pull_one)(copies, seed))
         self.read = [place for position, place in enumerate(measured) if position in needed]
 
     def taps(self, done: Count) -> list[Tap]:

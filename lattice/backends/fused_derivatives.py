@@ -26,6 +26,7 @@ from lattice.backends.linear_maps import (
 )
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, trimmed
 from lattice.tracing.dependencies import arguments_read
+from lattice.tracing.jaxprs import bare
 
 ByPlace = dict[int, jax.Array]
 Result = tuple[Outcome, jax.Array]  # with whether `fused` ran
@@ -38,7 +39,7 @@ def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
         lambda: (trimmed(run_fused(loop.spec(inputs, loop.fused), inputs.carry), spec), jnp.asarray(True)),
         return_shape=True,
     )()
-    code = Code(plain.jaxpr, list(range(len(plain.consts))), jax.tree.structure(shapes))
+    code = Code(bare(plain), list(range(len(plain.consts))), jax.tree.structure(shapes))
     run = jax.custom_jvp(lambda constants, inputs: _batched_with(inputs, code(constants)))
     run.defjvp(functools.partial(_rule, loop, strict), symbolic_zeros=True)
     outcome, fused = run([c if isinstance(c, jax.Array) else np.asarray(c) for c in plain.consts], inputs)

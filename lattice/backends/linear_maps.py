@@ -14,9 +14,10 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from lattice.core.arrays import Tree
+from lattice.tracing.primitives import define_batching
 
 Arrays = Sequence[jax.Array]
 Cotangents = Sequence[jax.Array | None]  # None stands for zeros
@@ -138,7 +139,7 @@ _linear_p.def_abstract_eval(lambda *_, linear: linear.results)
 mlir.register_lowering(_linear_p, mlir.lower_fun(_apply, multiple_results=True))
 ad.primitive_jvps[_linear_p] = _jvp
 ad.primitive_transposes[_linear_p] = _transpose
-batching.primitive_batchers[_linear_p] = _batch
+define_batching(_linear_p, _batch)
 
 
 def _refuse_accelerator(*_: object) -> NoReturn:
@@ -157,7 +158,7 @@ _true_p.def_abstract_eval(lambda *_: ShapedArray((), np.dtype(bool)))
 mlir.register_lowering(_true_p, mlir.lower_fun(lambda *_: jnp.asarray(True), multiple_results=False), "cpu")
 mlir.register_lowering(_true_p, _refuse_accelerator)
 ad.primitive_jvps[_true_p] = lambda arrays, _: (_true_p.bind(*arrays), ad.Zero(_NO_TANGENT))
-batching.primitive_batchers[_true_p] = lambda arrays, axes: (
-    jnp.broadcast_to(_true_p.bind(*arrays), _batch_size(arrays, axes)),  # bound again for an outer vmap
-    0,
+# It is bound again, for an outer vmap.
+define_batching(
+    _true_p, lambda arrays, axes: (jnp.broadcast_to(_true_p.bind(*arrays), _batch_size(arrays, axes)), 0)
 )

@@ -13,6 +13,7 @@ from lattice.core.arrays import Count, pick
 from lattice.core.protocol import Setting, Summation
 from lattice.tracing.cellwise import is_simple
 from lattice.tracing.cost import work_of
+from lattice.tracing.jaxprs import bare
 
 _SLIGHT = 1024  # the work of a sample, up to which it costs no more than the simplest step
 
@@ -67,7 +68,7 @@ def effort_of(sampler: Sampler, carry: Carry) -> Effort:
     chosen = jax.eval_shape(lambda carry: pick(carry, sampler.cells), carry)
     traced = jax.make_jaxpr(sampler.measure)(chosen)
     written = sum(math.prod(kind.shape) for kind in traced.out_avals)
-    return Effort(work_of(traced.jaxpr) + written, is_simple(traced.jaxpr))
+    return Effort(work_of(traced) + written, is_simple(bare(traced)))
 
 
 @dataclass(frozen=True)

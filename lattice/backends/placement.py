@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, Primitive, jaxprs_in_params, take_current_trace
-from jax.interpreters import ad, batching, mlir
+from jax.extend.core import Primitive, jaxprs_in_params, take_current_trace
+from jax.interpreters import ad, mlir
 from jax.sharding import Mesh
 
 from lattice.backends.step_work import survey_step
@@ -23,6 +23,8 @@ from lattice.core import checks, platform
 from lattice.core.arrays import Tree
 from lattice.core.protocol import Setting
 from lattice.core.system import System
+from lattice.tracing.jaxprs import AnyJaxpr
+from lattice.tracing.primitives import define_batching
 
 BACKENDS = ("auto", "xla", "fused")
 
@@ -96,7 +98,7 @@ class Placement(contextlib.ExitStack):
         except Exception:  # the trace for the work itself meets it again, and explains it
             self._move_to(platform.host_device())
             return
-        self.arguments, loops = traced.consts, list(_loops_in(traced.jaxpr))
+        self.arguments, loops = traced.consts, list(_loops_in(traced))
         backends, members = {loop.backend for loop in loops}, min(size, *map(len, points.values()))
         if self._follow_user() or not loops:
             return
@@ -234,7 +236,7 @@ class _Loop(NamedTuple):
 _loop_p = Primitive("loop_to_place")
 
 
-def _loops_in(jaxpr: Jaxpr) -> Iterator[_Loop]:
+def _loops_in(jaxpr: AnyJaxpr) -> Iterator[_Loop]:
     for equation in jaxpr.eqns:
         if equation.primitive is _loop_p:
             yield equation.params["loop"]
@@ -263,5 +265,5 @@ _WORK = ShapedArray((), np.dtype(np.float32))
 _loop_p.def_impl(_at_once)
 _loop_p.def_abstract_eval(lambda *_, loop: _WORK)
 mlir.register_lowering(_loop_p, mlir.lower_fun(lambda *_, loop: np.float32(inf), multiple_results=False))
-batching.primitive_batchers[_loop_p] = _batched
+define_batching(_loop_p, _batched)
 ad.primitive_jvps[_loop_p] = _differentiated

@@ -6,7 +6,7 @@ It leaves out the recorders and the length, so that a run and its continuation g
 from dataclasses import replace
 from math import prod
 
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from lattice.backends.sums.graph_arguments import without_edges
 from lattice.core.arrays import Array
@@ -19,6 +19,7 @@ from lattice.topologies.complete import Complete
 from lattice.topologies.graph import Graph
 from lattice.tracing.compile_cache import learn
 from lattice.tracing.cost import cost_of
+from lattice.tracing.jaxprs import AnyJaxpr
 
 _WIDEST_STENCIL = 200  # a sum over more neighbours is a Fourier transform, which costs about as much
 
@@ -42,10 +43,10 @@ def survey_step(system: System, setting: Setting, enough: float) -> tuple[float,
 
 
 def _per_cell(system: System, setting: Setting) -> float:
-    return _operations(user_code.trace_step(system, setting).jaxpr, prod(setting.shape))
+    return _operations(user_code.trace_step(system, setting), prod(setting.shape))
 
 
-def _operations(jaxpr: Jaxpr, cells: int) -> float:
+def _operations(jaxpr: AnyJaxpr, cells: int) -> float:
     """For each cell. An operation on a past counts once, as it reads or writes one row."""
     count = 0.0
     for equation in jaxpr.eqns:

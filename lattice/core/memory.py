@@ -59,7 +59,7 @@ def readable(size: float) -> str:
 def _own_memory(devices: Sequence[jax.Device]) -> int:
     """What JAX may take of the smallest of the devices, or 0 if that is not known.
 
-    On a GPU it is the share XLA_PYTHON_CLIENT_MEM_FRACTION of the card, whether that is preallocated or not.
+    On a GPU it is the share XLA_CLIENT_MEM_FRACTION of the card, whether that is preallocated or not.
     A CPU has no statistics, and an allocator may leave a figure out or give -1. What is in use does not
     count, so that the same call always takes the same batches.
     """

@@ -145,7 +145,7 @@ def cautions(cell: Model, setting: Setting) -> list[str]:
         return own._equations(state, blank), own._jumps(state)
 
     blank = jax.ShapeDtypeStruct(setting.shape, widest())
-    if 0 in arguments_read(jax.make_jaxpr(equations)(parameters_of(cell)["refractory"], blank).jaxpr):
+    if 0 in arguments_read(jax.make_jaxpr(equations)(parameters_of(cell)["refractory"], blank)):
         return []
     name = type(cell).__name__
     return [

@@ -132,7 +132,7 @@ def _is_linear_in(target: Static[Target], cell: Model, setting: Setting) -> bool
             name: x**2 for name, x in jumps.items()
         }  # no threshold may be white
 
-    return is_affine(jax.make_jaxpr(rule)(zero).jaxpr)
+    return is_affine(jax.make_jaxpr(rule)(zero))
 
 
 class OUNoise(_Noise):

@@ -131,10 +131,10 @@ class Recording(NamedTuple):
 
     def _survey(self, state: State) -> tuple[float, dict[str, Samples]]:
         spec, carry = self._loop_spec(state, self.begin(state), 0, 1, 0, {})
-        work = work_of(jax.make_jaxpr(spec.body(_surveyed_sum))(carry, self.origin).jaxpr)
+        work = work_of(jax.make_jaxpr(spec.body(_surveyed_sum))(carry, self.origin))
         samplers = self._samplers(self.begin(state))
         for sampler in spec.samplers.values():
-            work += work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells)).jaxpr) / sampler.every
+            work += work_of(jax.make_jaxpr(sampler.measure)(pick(carry, sampler.cells))) / sampler.every
         return work, jax.eval_shape(
             lambda: {name: empty_samples(s, carry, 0) for name, s in samplers.items()}
         )

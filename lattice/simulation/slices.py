@@ -24,6 +24,7 @@ from lattice.core import checks, platform
 from lattice.core.arrays import Array
 from lattice.simulation.estimate import Processor, operations_of
 from lattice.tracing.compile_cache import Answer, Jit
+from lattice.tracing.jaxprs import AnyJaxpr, bare, constants_of, evaluate
 
 SLICE_SECONDS = 1.0
 WHOLE_SECONDS = 4.0  # what takes less is not worth the further compilations
@@ -56,7 +57,7 @@ class Slicer:
     mesh: Mesh | None = None
 
     def cut(self, closed: ClosedJaxpr) -> "Sliced":
-        return Sliced(self, pruned(closed.jaxpr), closed.consts)
+        return Sliced(self, pruned(closed), closed.consts)
 
     def seconds(self, equations: Sequence[JaxprEqn]) -> float:
         return self.processor.seconds(list(operations_of(equations)), self.members, batched=True)
@@ -92,7 +93,7 @@ _cuts: weakref.WeakKeyDictionary[object, dict[Hashable, tuple["Sliced", PyTreeDe
 _cuts = weakref.WeakKeyDictionary()
 
 
-def pruned(jaxpr: Jaxpr) -> Jaxpr:
+def pruned(jaxpr: AnyJaxpr) -> Jaxpr:
     """Without what no result needs, which XLA drops too. Its constants become its first arguments."""
     return dce_jaxpr(_without_constants(jaxpr), [True] * len(jaxpr.outvars), instantiate=True)[0]
 
@@ -190,9 +191,7 @@ class Sliced:
         if equation.primitive.name == "while":
             return _While(self.slicer, equation)
         inner = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
-        return Sliced(
-            self.slicer, _without_constants(getattr(inner, "jaxpr", inner)), getattr(inner, "consts", ())
-        )
+        return Sliced(self.slicer, _without_constants(inner), constants_of(inner))
 
 
 class _Slice(NamedTuple):
@@ -219,8 +218,8 @@ class _Scan:
         self.length, self.unroll = equation.params["length"], equation.params["unroll"]
         # Versions of JAX count the kinds of arguments in different ways, but a stack always has one more
         # axis.
-        self.carried = _alike(equation.outvars, self.body.jaxpr.outvars)
-        self.fixed = _alike(equation.invars, self.body.jaxpr.invars) - self.carried
+        self.carried = _alike(equation.outvars, self.body.outvars)
+        self.fixed = _alike(equation.invars, self.body.invars) - self.carried
         self.begin = slicer.compile(self._first_held, _ranks(equation.outvars[: self.carried]))
         count = self._block_length()
         blocks, rest = divmod(self.length, count)
@@ -238,7 +237,7 @@ class _Scan:
 
     def _block_length(self) -> int:
         """A divisor of the length is best, as a shorter block at the end is compiled apart."""
-        most = max(1, int(SLICE_SECONDS / self.slicer.seconds(self.body.jaxpr.eqns)))
+        most = max(1, int(SLICE_SECONDS / self.slicer.seconds(self.body.eqns)))
         unit = self.unroll if 0 < self.unroll <= most else 1
         options = range(most // unit * unit, most // 3, -unit)[:100_000]
         return next((count for count in options if self.length % count == 0), options[0])
@@ -252,7 +251,7 @@ class _Scan:
         inputs, outputs = self.equation.invars, self.equation.outvars
         given = [*inputs[: self.fixed], *inputs[self.fixed + self.carried :]]
         advance = functools.partial(self._advance, count)
-        if (seconds := count * self.slicer.seconds(self.body.jaxpr.eqns)) > WHOLE_SECONDS:
+        if (seconds := count * self.slicer.seconds(self.body.eqns)) > WHOLE_SECONDS:
             shapes = map(_shape_of, [*outputs, *given])
             return self.slicer.cut(jax.make_jaxpr(advance)(0, *shapes))
         ranks = [0, *_ranks([*outputs, *given])]
@@ -266,7 +265,7 @@ class _Scan:
         rows = [jax.lax.dynamic_slice_in_dim(x, first, count) for x in given[self.fixed :]]
 
         def iterate(carry: list[jax.Array], row: Arrays) -> tuple[list[jax.Array], Arrays]:
-            results = jax.core.eval_jaxpr(self.body.jaxpr, self.body.consts, *constants, *carry, *row)
+            results = evaluate(self.body, *constants, *carry, *row)
             return [_strong(x) for x in results[: self.carried]], results[self.carried :]
 
         if count == 1:  # without a loop around it, a long body can be cut in its turn
@@ -296,19 +295,19 @@ class _While:
 
     def _goes_on(self, *arrays: jax.Array) -> Arrays:
         read = *arrays[: self.of_test], *arrays[self.fixed :]
-        return jax.core.eval_jaxpr(self.test.jaxpr, self.test.consts, *read)
+        return evaluate(self.test, *read)
 
     def _iterate(self, *arrays: jax.Array) -> Arrays:
         [running] = self._goes_on(*arrays)
-        after = jax.core.eval_jaxpr(self.body.jaxpr, self.body.consts, *arrays[self.of_test :])
+        after = evaluate(self.body, *arrays[self.of_test :])
         return [
             jnp.where(jnp.expand_dims(running, range(jnp.ndim(running), old.ndim)), new, old)
             for new, old in zip(after, arrays[self.fixed :])
         ]
 
 
-def _without_constants(jaxpr: Jaxpr) -> Jaxpr:
-    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+def _without_constants(jaxpr: AnyJaxpr) -> Jaxpr:
+    return bare(jaxpr).replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
 
 
 def _variables(atoms: Sequence[Var | Literal]) -> list[Var]:

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 
 from lattice.core.arrays import Shape, State, Tree
 from lattice.core.precision import widest
+from lattice.tracing.jaxprs import bare, evaluate
 
 Readings = Mapping[str, np.ndarray]
 Probe = Callable[[int], Readings]  # takes the size of the errors to put in, in roundings: 0 for none
@@ -142,8 +143,8 @@ def _summary(output: jax.Array) -> jax.Array:
 def _evaluate(traced: ClosedJaxpr, point: jax.Array, roundings: int) -> list[jax.Array]:
     """Run a jaxpr, with errors of up to so many roundings in the result of each operation."""
     if not roundings:
-        return [jnp.asarray(x) for x in jax.core.eval_jaxpr(traced.jaxpr, traced.consts, point)]
-    jaxpr = traced.jaxpr
+        return [jnp.asarray(x) for x in evaluate(traced, point)]
+    jaxpr = bare(traced)
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*traced.consts, point]))
     shares = itertools.cycle(np.random.default_rng(abs(roundings)).uniform(-1, 1, 101))
 

@@ -3,7 +3,9 @@
 from math import prod
 
 import jax
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core import Literal, Var, jaxprs_in_params
+
+from lattice.tracing.jaxprs import AnyJaxpr
 
 # In units of an addition.
 _COSTLY = dict.fromkeys(["exp", "expm1", "log", "log1p", "logistic", "tanh", "sin", "cos"], 30)
@@ -11,7 +13,7 @@ _COSTLY |= dict.fromkeys(["pow", "atan2", "rem", "erf", "tan", "sinh", "cosh", "
 _COSTLY |= {"gather": 15, "take": 15, "sort": 1000, "div": 3, "sqrt": 5}
 
 
-def work_of(jaxpr: Jaxpr) -> float:
+def work_of(jaxpr: AnyJaxpr) -> float:
     """A rough count of the simple operations in a jaxpr. None counts for fewer than 50 elements."""
     work = 0.0
     for eqn in jaxpr.eqns:
@@ -39,7 +41,7 @@ def size_of(tree: object) -> int:
     return sum(prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
 
 
-def peak_of(jaxpr: Jaxpr) -> int:
+def peak_of(jaxpr: AnyJaxpr) -> int:
     """A rough guess at the memory that a jaxpr needs: a few copies of its largest set of results."""
     sizes = [4 * size_of([v.aval for v in eqn.outvars if hasattr(v.aval, "dtype")]) for eqn in jaxpr.eqns]
     inner = [peak_of(code) for eqn in jaxpr.eqns for code in jaxprs_in_params(eqn.params)]

@@ -1,7 +1,9 @@
 """Which arguments of a jaxpr its results depend on, and whether linearly."""
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jax.extend.core import JaxprEqn, jaxprs_in_params
+
+from lattice.tracing.jaxprs import AnyJaxpr
 
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint", "shard_map")
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
@@ -14,7 +16,7 @@ _LINEAR = {
 }
 
 
-def arguments_read(jaxpr: Jaxpr) -> list[int]:
+def arguments_read(jaxpr: AnyJaxpr) -> list[int]:
     """The positions of the arguments that reach a result, in rising order.
 
     It errs on one side only: a nested call or a loop counts as reading all of its inputs.
@@ -26,12 +28,12 @@ def arguments_read(jaxpr: Jaxpr) -> list[int]:
     return [position for position, variable in enumerate(jaxpr.invars) if id(variable) in needed]
 
 
-def is_affine(jaxpr: Jaxpr) -> bool:
+def is_affine(jaxpr: AnyJaxpr) -> bool:
     """Whether each result is a linear function of the arguments, plus a constant. In doubt it says no."""
     return _affine_results(jaxpr, [True] * len(jaxpr.invars)) is not None
 
 
-def _affine_results(jaxpr: Jaxpr, varies: list[bool]) -> list[bool] | None:
+def _affine_results(jaxpr: AnyJaxpr, varies: list[bool]) -> list[bool] | None:
     """Which results follow the arguments that vary, or None if any of them is not affine in those."""
     varying = {id(variable) for variable, flag in zip(jaxpr.invars, varies) if flag}
     bent: set[int] = set()

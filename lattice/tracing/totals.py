@@ -14,6 +14,8 @@ import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 
+from lattice.tracing.jaxprs import bare
+
 Arrays = dict[str, jax.Array]
 
 # What a term may be made of: operations that every back end has for single cells.
@@ -115,7 +117,7 @@ class Totals:
 
     def _flatten(self, closed: ClosedJaxpr, arguments: Sequence[_Node]) -> list[_Node]:
         """Add the operations of a jaxpr, with those of the jitted functions that it calls."""
-        jaxpr = closed.jaxpr
+        jaxpr = bare(closed)
         scope = dict(zip(jaxpr.invars, arguments))
         scope.update(zip(jaxpr.constvars, map(self._constant, jaxpr.constvars, closed.consts)))
 

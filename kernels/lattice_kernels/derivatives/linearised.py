@@ -10,7 +10,7 @@ from math import prod
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from lattice_kernels.errors import CannotFuse
 from lattice_kernels.program import Program, Value
@@ -86,7 +86,7 @@ class Linearised:
         started: Collection[int],
         moved: Sequence[int],
     ) -> None:
-        if _has_lags(jax.make_jaxpr(body)(carry, step, parameters).jaxpr):
+        if _has_lags(jax.make_jaxpr(body)(carry, step, parameters)):
             raise CannotFuse("it has no derivative of a delay per edge")
         floats = [i for i, member in enumerate(carry) if is_float(member)]
         self.members, self.moved = len(carry), list(moved)
@@ -186,7 +186,7 @@ class Linearised:
         }
 
 
-def _has_lags(jaxpr: Jaxpr) -> bool:
+def _has_lags(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     return any(
         equation.primitive is lagged_p or any(map(_has_lags, jaxprs_in_params(equation.params)))
         for equation in jaxpr.eqns

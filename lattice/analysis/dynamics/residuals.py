@@ -216,5 +216,5 @@ def interval(name: str, pair: tuple[float, float]) -> tuple[float, float]:
 
 def _reads_the_clock(system: System, setting: Setting, state: State) -> bool:
     """Whether a step is computed from the step count, as every stimulus in time and all noise are."""
-    jaxpr = jax.make_jaxpr(lambda count: stepper_of(system, setting).step(state, count).state)(0).jaxpr
+    jaxpr = jax.make_jaxpr(lambda count: stepper_of(system, setting).step(state, count).state)(0)
     return bool(arguments_read(jaxpr))

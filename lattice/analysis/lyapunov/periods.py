@@ -39,7 +39,7 @@ def periods_of(stepper: Stepper, state: State, step: jax.Array) -> jax.Array:
         return jnp.abs(motion(*moved) - unmoved).reshape(len(names), -1).max(axis=1)
 
     values = [state[name] for name in names]
-    unmoved, read = motion(*values), arguments_read(jax.make_jaxpr(motion)(*values).jaxpr)
+    unmoved, read = motion(*values), arguments_read(jax.make_jaxpr(motion)(*values))
     shifts = np.einsum("wt,p,ij->wiptj", [_TURNS, _TURNS + _PART], _PERIODS, np.eye(len(names)))
     changes = jax.lax.map(change, shifts.reshape(-1, len(names)).astype(setting.dtype))
     whole, part = changes.reshape(shifts.shape)

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.core import ShapedArray
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 from jax.sharding import Mesh
 
 from lattice.backends.sums.padding import Bucket, tight_buckets
 from lattice.core.arrays import Array
 from lattice.core.shares import split
+from lattice.tracing.primitives import define_batching
 
 
 class Groups:
@@ -199,4 +200,4 @@ _take_p.def_abstract_eval(_shape)
 mlir.register_lowering(_take_p, mlir.lower_fun(_take, multiple_results=False))
 ad.defjvp(_take_p, _tangent, None)
 ad.primitive_transposes[_take_p] = _transpose
-batching.primitive_batchers[_take_p] = _batch
+define_batching(_take_p, _batch)
