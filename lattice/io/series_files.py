@@ -25,6 +25,11 @@ _TIME = re.compile(
 _MAYBE_TIME = re.compile(
     rf"((elapsed([ _]?time)?|time|t)[ _/.,-]*(in[ _])?)?[(\[]?{_UNIT_OF_TIME}[)\]]?|elapsed([ _]?time)?"
 )
+# "T" is also a temperature, a tension or a concentration, which its unit shows.
+_NOT_TIME = re.compile(
+    r"t[ _/]*[(\[] *(([°o] *|deg(rees?)?[. _]*)?([cfk]|celsius|fahrenheit|kelvin)"
+    r"|[mμunp]?[vn]|[mμunp][am]|%) *[)\]]"
+)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -208,10 +213,7 @@ def _time_column(table: Table, time: str | int | bool | None) -> int | None:
     if time is not None:
         return None if time is False else table.column(time)
     if table.header:
-        found = [i for i, name in enumerate(table.names) if _TIME.fullmatch(key(name))]
-        if len(found) > 1:
-            raise table.header_fault(f"{[table.names[i] for i in found]} may each be the time; pass time=")
-        found = found or [i for i in range(len(table.names)) if _is_time_by_unit(table, i)]
+        found = _named_as_time(table)
         # A comment that happens to have a word for each column names nothing for sure.
         if found or not table.header.comment:
             return found[0] if found else None
@@ -232,6 +234,19 @@ def _time_column(table: Table, time: str | int | bool | None) -> int | None:
         cause = f"is an uneven step, so this may or may not be time; {advice}"
         table.require(np.arange(len(missing)) != odd, 0, cause)
     return None
+
+
+def _named_as_time(table: Table) -> list[int]:
+    """The columns whose names make them the time, the likeliest first."""
+    names = table.names
+    named = [
+        i for i, name in enumerate(names) if _TIME.fullmatch(key(name)) and not _NOT_TIME.fullmatch(key(name))
+    ]
+    last_resort = [i for i in named if i > 0 and names[i] == "T"]
+    found = [i for i in named if i not in last_resort]
+    if len(doubtful := found or last_resort) > 1:
+        raise table.header_fault(f"{[names[i] for i in doubtful]} may each be the time; pass time=")
+    return found or [i for i in range(len(names)) if _is_time_by_unit(table, i)] or last_resort
 
 
 def _is_time_by_unit(table: Table, column: int) -> bool:
