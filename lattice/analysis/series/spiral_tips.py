@@ -1,12 +1,14 @@
 """The tips of spiral waves: the points of a lattice around which the phase makes a whole turn."""
 
+import warnings
 from collections.abc import Sequence
 from math import prod
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lattice.analysis.series.samples import cells_within
+from lattice.analysis.series.samples import cells_within, time_first
 from lattice.core import checks
 from lattice.core.arrays import Array, Values, library_of
 from lattice.core.precision import widest
@@ -53,12 +55,23 @@ def spiral_tips(
         mask: The cells of the medium. A tip needs all four cells around it, so a spiral that is pinned to a
             hole has none.
         most: How many tips of each frame to keep: by default all.
+
+    Warns:
+        UserWarning: If `first` may be of a grid of three dimensions, whose spirals turn around filaments.
     """
-    x, y = _field(first, second, center)
+    x, y = _field(time_first(first), time_first(second), center)
     xp, frames, shape = library_of((x, y)), x.shape[:-2], x.shape[-2:]
     squares = _squares(shape, periodic, mask)
     if most is None and xp is not np:
         raise TypeError("under jit, vmap or sweep, or in a Measure, spiral_tips needs most=, such as most=10")
+    if _may_be_solid(first):
+        warnings.warn(
+            f"first has the shape {x.shape}, and is read as {prod(frames)} frames of a plane. In a grid of "
+            "three dimensions, that finds where filaments cross those planes, and misses those that run "
+            "along them. Pass one plane at a time, as by jax.vmap, or a film as a NumPy array (time, rows, "
+            "columns)",
+            stacklevel=2,
+        )
     x, y = x.reshape(-1, *shape), y.reshape(-1, *shape)
     size = max(1, _BLOCK // prod(shape)) if xp is np else len(x)
     blocks = [slice(start, start + size) for start in range(0, len(x), size)]
@@ -79,6 +92,13 @@ def spiral_tips(
         positions.reshape(*frames, most, 2),
         xp.where(used, charges[frame, found], 0).astype(widest(int)).reshape(*frames, most),
     )
+
+
+def _may_be_solid(values: ArrayLike) -> bool:
+    """Whether these may have three axes of space. A state is a JAX array, and a `Trace` one of NumPy."""
+    if np.ndim(values) != 3:
+        return np.ndim(values) > 3
+    return isinstance(values, jax.Array) or "time" not in getattr(values, "dims", ("time",))
 
 
 def _field(first: ArrayLike, second: ArrayLike | None, center: Values | None) -> Point:

@@ -3,10 +3,12 @@
 import jax
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import ndimage, signal
 
 import lattice as lt
 from lattice.analysis import kuramoto_order, local_order, slow_maxima, spiral_tips
+from tests.advice.messages import warned
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -83,6 +85,22 @@ def test_tips_across_periodic_edges_and_within_masks():
     np.testing.assert_allclose(spiral_tips(phase, mask=column != 4).positions, [[9.5, 18.5]])
     assert spiral_tips(0 * phase).positions.shape == (0, 2)
     assert spiral_tips(np.random.default_rng(4).uniform(0, 7, (20, 30)), periodic=True).charges.sum() == 0
+
+
+def test_a_state_of_three_dimensions_is_not_taken_for_a_film_in_silence():
+    _, row, column = np.indices((2, 6, 7))
+    film, tips = np.arctan2(row - 2.5, column - 3.5), [[[2.5, 3.5]]] * 2
+    state = jax.numpy.asarray(film)
+    for solid in state, film[None], xr.DataArray(film, dims=("z", "y", "x")):
+        with warned("Pass one plane at a time"):
+            spiral_tips(solid, most=1)
+    labelled = xr.DataArray(np.moveaxis(film, 0, 2), dims=("y", "x", "time"))
+    for found in (
+        spiral_tips(film),
+        spiral_tips(labelled),
+        jax.jit(jax.vmap(lambda x: spiral_tips(x, most=1)))(state),
+    ):
+        np.testing.assert_allclose(found.positions, tips)
 
 
 FRAME = np.zeros((4, 4))
