@@ -55,7 +55,8 @@ def written_in_jax(owner: object) -> Iterator[None]:
         yield
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
         raise TypeError(advice) from error
-    except ValueError as error:
-        if "truth value of an array" in str(error):  # what `if` gives for many cells
-            raise ValueError(advice) from error
+    except (ValueError, TypeError) as error:
+        # What `if` and `math` give for many cells.
+        if "truth value of an array" in str(error) or "converted to Python scalars" in str(error):
+            raise type(error)(advice) from error
         raise

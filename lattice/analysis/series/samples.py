@@ -75,7 +75,8 @@ def sampling_interval(series: ArrayLike, dt: Parameter | None) -> Parameter:
     if not abs(gaps[worst] - mean) < mean / 3:  # times that were rounded in a file may pass
         raise ValueError(
             f"the times of the series must rise evenly, but {times[worst]:g} is followed by "
-            f"{times[worst + 1]:g} where the mean step is {mean:g}; resample it, or pass dt="
+            f"{times[worst + 1]:g} where the mean step is {mean:g}; resample it or, if only the times "
+            "are wrong, pass dt="
         )
     return mean
 
