@@ -108,7 +108,7 @@ def test_phases_of_a_batch():
 
 @slow
 def test_the_derivative_of_a_count():
-    """The period is ln(I / (I - 1)), whose slope at 2 is -1/2. That of a located time is of first order in dt."""
+    """The period is ln(I / (I - 1)), with a slope of -1/2 at 2. Located times give it to first order."""
 
     def of(I, **options):
         return spikes(lt.IntegrateAndFire(I=I), **options)
