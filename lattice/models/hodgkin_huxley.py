@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.protocol import Uniform
+from lattice.equations.exprel import over_exprel
 from lattice.equations.model import Flow
 
 
@@ -66,14 +67,7 @@ class HodgkinHuxley(Flow):
 def _rates(V: Parameter) -> dict[str, tuple[jax.Array, jax.Array]]:
     """The opening and closing rates (alpha, beta) of each gate."""
     return {
-        "m": (_over_expm1((25 - V) / 10), 4 * jnp.exp(-V / 18)),
+        "m": (over_exprel((25 - V) / 10), 4 * jnp.exp(-V / 18)),
         "h": (0.07 * jnp.exp(-V / 20), jax.nn.sigmoid((V - 30) / 10)),
-        "n": (0.1 * _over_expm1((10 - V) / 10), 0.125 * jnp.exp(-V / 80)),
+        "n": (0.1 * over_exprel((10 - V) / 10), 0.125 * jnp.exp(-V / 80)),
     }
-
-
-def _over_expm1(x: Parameter) -> jax.Array:
-    """x / (exp(x) - 1). Near 0 / 0 its series takes over, so that the slope is right there too."""
-    near = jnp.abs(x) < 0.01
-    far = jnp.where(near, 1, x)
-    return jnp.where(near, 1 - x / 2 + x**2 / 12 - x**4 / 720, far / jnp.expm1(far))

@@ -57,14 +57,30 @@ def report(diverged: Array | np.bool_, dt: Parameter) -> jax.Array:
 
 def explain(system: System, setting: Setting, state: State, first: Count, steps: int) -> DivergenceError:
     """Run some steps again, one by one, to see where they went wrong."""
-    state, step = _until_divergence(system, setting, state, first, first + steps)
-    names = ", ".join(f'"{name}"' for name, values in state.items() if not is_finite(values)) or "the state"
+    end, step = _until_divergence(system, setting, state, first, first + steps)
+    if step == first + 1 and (names := _not_finite(_rule(system, setting, state, first))):
+        rule = "derivative" if setting.integrator else "update"
+        return DivergenceError(
+            f"the first {rule} of {names} is not finite, so the run diverged by step {step}. Look for a "
+            "division by 0 at the start, or a root or logarithm out of range, and start elsewhere; or, if a "
+            "rate is 0/0 there, write x / (exp(x) - 1) as 1 / lt.exprel(x)"
+        )
+    names = _not_finite(end) or "the state"
     if setting.integrator:
         when = f"step {step} (t = {step * setting.dt:.6g})"
         advice = f"try a smaller dt than {setting.dt}, or check the parameters and the start"
     else:
         when, advice = f"step {step}", "check the parameters and the start"
     return DivergenceError(f"the run diverged by {when}: {names} became infinite or NaN; {advice}")
+
+
+def _not_finite(state: State) -> str:
+    return ", ".join(f'"{name}"' for name, values in state.items() if not is_finite(values))
+
+
+@LoopJit
+def _rule(system: System, setting: Setting, state: State, count: jax.Array) -> State:
+    return stepper_of(system, setting).rule(state, count)
 
 
 @LoopJit
