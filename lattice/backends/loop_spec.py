@@ -11,8 +11,8 @@ import numpy as np
 
 from lattice.core.arrays import Count, pick
 from lattice.core.protocol import Setting, Summation
-from lattice.tracing.cellwise import is_simple
 from lattice.tracing.cost import work_of
+from lattice.tracing.flat_trace import is_simple
 from lattice.tracing.jaxprs import bare
 
 _SLIGHT = 1024  # the work of a sample, up to which it costs no more than the simplest step

@@ -17,8 +17,8 @@ from jax.interpreters import ad, batching, mlir
 
 from lattice.backends.xla_sines import QUARTERS, sine
 from lattice.core.arrays import Tree
-from lattice.tracing.cellwise import Arrays, Cellwise, Operation, Slots
 from lattice.tracing.cost import cost_of
+from lattice.tracing.flat_trace import Arrays, FlatTrace, Operation, Slots
 
 Results = TypeVar("Results")
 
@@ -40,7 +40,7 @@ def fenced(step: Callable[[Tree], Results], carry: Tree) -> Results:
         returned.append(tree)
         return _numbered(results)
 
-    trace = Cellwise(of_arrays, _numbered(leaves))
+    trace = FlatTrace(of_arrays, _numbered(leaves))
     results = trace.edited(_numbered(leaves), _Fences(trace).apply)
     return jax.tree.unflatten(returned[0], jax.tree.leaves(results))
 
@@ -79,7 +79,7 @@ class _Fences:
         backward: Those whose cotangents are stored. A gradient sends back what the step has received.
     """
 
-    def __init__(self, trace: Cellwise) -> None:
+    def __init__(self, trace: FlatTrace) -> None:
         self.operations = [each for each in trace.operations if any(map(trace.follows_state, each.inputs))]
         self.forward: set[int] = set()
         self.backward: set[int] = set()

@@ -12,7 +12,6 @@ Every stage is a smooth function of the time of the crossing. So derivatives inc
 the cell itself and for all that it feeds, as a saltation matrix would.
 """
 
-import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -24,7 +23,8 @@ from lattice.core.layout import TIMER
 from lattice.core.protocol import Drive, Felt, Setting, Step
 from lattice.equations.integrators import integrate
 from lattice.equations.refractory import Refractory
-from lattice.tracing.cellwise import Cellwise, Slots
+from lattice.tracing.cellwise import Cellwise
+from lattice.tracing.flat_trace import Slots
 
 if TYPE_CHECKING:
     from lattice.equations.model import ResetFlow
@@ -132,7 +132,7 @@ class _Overshoot:
         else:
             rise = jnp.asarray(gap + beyond)
         share = jnp.where(crosses, gap / jnp.where(crosses, rise, 1), 0)
-        return reached, jnp.where(share < 1, share, 1)
+        return reached, jnp.where(share <= 1, share, 1)
 
     def restart(self, share: jax.Array) -> State:
         """The state just after a reset at this share of the step."""
@@ -212,7 +212,7 @@ class Kicks(NamedTuple):
             slot: value + (own[slot] - at_end[slot] + weight * self.jumps[slot])
             for slot, value in instant.stage.sent.items()
         }
-        before, after = instant.slope(self.end), instant.rule.sending(state, own, sent)
+        before, after = instant.slope(self.end), instant.rule.sending(state, own, sent).results
         return {name: after[name] - before[name] for name in state}
 
     def _bent_moments(self) -> tuple[State, State]:
@@ -222,19 +222,31 @@ class Kicks(NamedTuple):
         by the rest of the step at which the jump came. The ratio of two linear parts tells a cell that.
         """
         whole = self._change(1.0, self.end)
-        linear = self._linear_change(1.0)
-        mean, moment = self._linear_change(self.rest), self._linear_change(self.rest**2 / 2)
+        (linear, totals), (mean, mean_totals) = self._linear_change(1.0), self._linear_change(self.rest)
+        moment = self._linear_change(self.rest**2 / 2)[0]
+        # Under a gain of 0 no slope changes, though its derivative does. The sums still tell the rest.
+        fallback: Parameter = 0.5
+        for slot, total in totals.items():
+            fallback = _ratio_or(mean_totals[slot], total, fallback)
         for name in self.end:
-            known = linear[name] != 0
-            rest = jnp.clip(jnp.where(known, mean[name] / jnp.where(known, linear[name], 1), 0.5), 0, 1)
+            rest = jnp.clip(_ratio_or(mean[name], linear[name], fallback), 0, 1)
             mean[name] += rest * (whole[name] - linear[name])
             moment[name] += rest**2 / 2 * (whole[name] - linear[name])
         return mean, moment
 
-    def _linear_change(self, weight: jax.Array | float) -> State:
-        slopes = functools.partial(self.instant.rule.sending, self.end, self.instant.sent(self.end))
+    def _linear_change(self, weight: jax.Array | float) -> tuple[State, Slots]:
+        """That of the slopes, and of the sums over neighbours."""
+
+        def respond(sent: Slots) -> tuple[State, Slots]:
+            found = self.instant.rule.sending(self.end, self.instant.sent(self.end), sent)
+            return found.results, found.totals
+
         jumps = {slot: weight * jump for slot, jump in self.jumps.items()}
-        return jax.jvp(slopes, (self.instant.stage.sent,), (jumps,))[1]
+        return jax.jvp(respond, (self.instant.stage.sent,), (jumps,))[1]
+
+
+def _ratio_or(part: jax.Array, whole: jax.Array, otherwise: Parameter) -> jax.Array:
+    return jnp.where(whole != 0, part / jnp.where(whole != 0, whole, 1), otherwise)
 
 
 def moved(state: State, slopes: State, dt: jax.Array) -> State:
