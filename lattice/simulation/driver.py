@@ -1,4 +1,4 @@
-"""The one loop behind all long work: pieces, progress, Ctrl-C, the checkpoint and the identity of the call.
+"""The one loop behind all long work: pieces, progress, signals, the checkpoint and the identity of the call.
 
 `simulate`, `lyapunov`, `sweep`, `hysteresis` and `fit` each describe their work as a `Job`, and `drive` it.
 """
@@ -11,7 +11,7 @@ from typing import ClassVar, Generic, TypeVar
 import jax
 from jax.sharding import Mesh
 
-from lattice.simulation import pace
+from lattice.simulation import pace, signals
 from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
 
@@ -71,19 +71,20 @@ class Job(ABC, Generic[Progress]):
 
 
 def drive(job: Job[Progress], checkpoint: FilePath | None, show: bool | None) -> Progress:
-    """Take a job to its end. An error or Ctrl-C leaves the last whole piece in the checkpoint."""
+    """Take a job to its end. An error, Ctrl-C or SIGTERM leaves the last whole piece in the checkpoint."""
     identity: Mapping[str, object] = {}
     if checkpoint is not None:
         with _identifying(True):
             identity = job.identity()
     with contextlib.ExitStack() as stack:
+        heard = stack.enter_context(signals.handled(job.mesh))
         saved = stack.enter_context(Checkpoint(checkpoint, job.kind, identity, job.mesh))
         progress = job.begin(saved)
         if saved.resumed:
             job.recheck(saved, progress)
             saved.warn_of_unchecked()
         count = stack.enter_context(pace.progress_bar(job.total, show, job.unit, job.label))
-        tally = _Tally(count, saved)
+        tally = _Tally(count, saved, heard)
         tally.after_piece(job.done(progress))
         job.meanwhile = tally.within_piece
         for progress in job.pieces(progress):  # noqa: B020
@@ -93,21 +94,23 @@ def drive(job: Job[Progress], checkpoint: FilePath | None, show: bool | None) ->
 
 
 class _Tally:
-    """Moves the bar, and sees that a finished piece is not left unwritten for all of a long one after it."""
+    """Moves the bar and lets signals act. It leaves no finished piece unwritten for all of a long one."""
 
-    def __init__(self, count: Callable[[float], object], saved: Checkpoint) -> None:
-        self.count, self.saved = count, saved
+    def __init__(self, count: Callable[[float], object], saved: Checkpoint, heard: signals.Signals) -> None:
+        self.count, self.saved, self.heard = count, saved, heard
         self.done, self.calls, self.shown = 0, 0, 0.0
 
     def after_piece(self, done: int) -> None:
         self.done, self.calls = done, 0
         self._show(done)
+        self.heard.pause(self.saved.write)
 
     def within_piece(self, units: float) -> None:
         self.calls += 1
         if self.calls == _LONG_PIECE:  # not by the clock, since several processes must write together
             self.saved.write()
         self._show(self.done + int(units * 1024) / 1024)  # such parts add up without rounding
+        self.heard.pause(self.saved.write)
 
     def _show(self, position: float) -> None:
         step, self.shown = position - self.shown, position

@@ -21,6 +21,7 @@ from jax.sharding import Mesh
 from lattice.backends import devices
 from lattice.core.arrays import State
 from lattice.core.memory import readable
+from lattice.simulation import signals
 from lattice.simulation.recording import Recording
 from lattice.simulation.run import Run
 from lattice.simulation.run_files import Contents
@@ -252,5 +253,9 @@ def open_stream(
     contents = Contents(recording.system, recording.setting, steps, recording.legends())
     owner = None if checkpoint is None else atomic.as_path("checkpoint", checkpoint)
     stream = Stream(atomic.as_path("stream", path), contents, shapes, owner, recording.setting.mesh)
-    with locks.exclusive("stream", stream.path, stream.mesh), contextlib.closing(stream):
+    with (
+        signals.handled(stream.mesh),
+        locks.exclusive("stream", stream.path, stream.mesh),
+        contextlib.closing(stream),
+    ):
         yield stream

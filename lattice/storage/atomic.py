@@ -107,7 +107,7 @@ def publish(draft: Path, path: Path) -> None:
 def _replace_mapped(draft: Path, path: Path) -> None:
     """The arrays of an earlier run still read the old file, so it gets a hidden name while they last."""
     old = _hidden(path, "old")
-    with _uninterrupted():
+    with uninterrupted():
         try:
             os.link(path, old)  # unlike a rename, it leaves a file at `path` if the process is killed here
         except OSError:  # a file system without hard links
@@ -125,11 +125,11 @@ def _replace_mapped(draft: Path, path: Path) -> None:
 
 @contextlib.contextmanager
 def shielded(path: Path) -> Iterator[io.FileIO]:
-    """Open a file for HDF5, and sync it afterwards. Errors and Ctrl-C wait until the block has ended.
+    """Open a file for HDF5, and sync it afterwards. Errors and signals wait until the block has ended.
 
     HDF5 cannot close a file after a write has failed, and may then crash the process.
     """
-    with _uninterrupted(), _Patient(path, "r+") as file:
+    with uninterrupted(), _Patient(path, "r+") as file:
         open_files.lock(file.fileno())  # so that no other job takes it for abandoned
         try:
             yield file
@@ -165,16 +165,23 @@ class _Patient(io.FileIO):
 
 
 @contextlib.contextmanager
-def _uninterrupted() -> Iterator[None]:
-    handler = signal.getsignal(signal.SIGINT)
+def uninterrupted() -> Iterator[None]:
+    """Python's handlers of Ctrl-C and SIGTERM wait until the block has ended."""
+    with _held(signal.SIGTERM), _held(signal.SIGINT):
+        yield
+
+
+@contextlib.contextmanager
+def _held(number: int) -> Iterator[None]:
+    handler = signal.getsignal(number)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield
         return
     heard: list[tuple[int, FrameType | None]] = []
-    signal.signal(signal.SIGINT, lambda number, frame: heard.append((number, frame)))
+    signal.signal(number, lambda number, frame: heard.append((number, frame)))
     try:
         yield
     finally:
-        signal.signal(signal.SIGINT, handler)
+        signal.signal(number, handler)
         if heard:
             handler(*heard[0])

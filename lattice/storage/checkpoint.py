@@ -36,7 +36,7 @@ class _Description(TypedDict):
 class Checkpoint:
     """Keeps the progress of a call in a file, from which the same call carries on. See simulation/driver.py.
 
-    Leaving the block, by an error or Ctrl-C too, writes the last update. The file stays afterwards, so a
+    Leaving the block, by an error or a signal too, writes the last update. The file stays afterwards, so a
     call that has finished returns at once when it is made again.
 
     Args:
@@ -171,7 +171,12 @@ class Checkpoint:
         if self.path is None or self._unwritten is None:
             return
         jax.block_until_ready(self._unwritten)
-        begin, arrays = time.monotonic(), devices.to_host(self._unwritten)
+        with atomic.uninterrupted():  # if this is the last write, none would make up for it
+            self._write(self._unwritten)
+
+    def _write(self, progress: dict[str, Array]) -> None:
+        assert self.path is not None
+        begin, arrays = time.monotonic(), devices.to_host(progress)
         try:
             if devices.writes_files(self.mesh):
                 self.before_write()

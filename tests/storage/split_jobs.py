@@ -13,6 +13,7 @@ import lattice as lt
 from lattice.core import platform
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
+from tests.clusters.jobs import join
 from tests.storage.cases import NOISY, arrays_of, assert_same
 from tests.storage.split_programs import COLLECTIVE, run_and_program
 
@@ -246,10 +247,7 @@ def refusals(folder):
 
 
 def one_of_two(folder, port, number):
-    address = f"127.0.0.1:{port}"
-    jax.distributed.initialize(
-        address, 2, int(number), coordinator_bind_address=address, cluster_detection_method="deactivate"
-    )
+    join(port, 2, number)
     assert (jax.device_count(), jax.local_device_count()) == (4, 2)
     matches_and_resumes(NOISY, folder / "even")
     matches_and_resumes(uneven_network(), folder / "uneven")

@@ -10,6 +10,11 @@ import pytest
 from lattice.backends.devices import resolve_devices
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 @contextlib.contextmanager
 def started(devices, *arguments, module="tests.storage.split_jobs"):
     environment = os.environ | {
@@ -46,8 +51,7 @@ def test_within_a_users_mesh():
 
 @pytest.mark.slow
 def test_two_processes(tmp_path):
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
+    port = free_port()
     with (
         started(2, "one_of_two", tmp_path, port, 0) as first,
         started(2, "one_of_two", tmp_path, port, 1) as second,

@@ -106,14 +106,16 @@ def test_twenty_kills(server, tmp_path, chunks_of):
     assert_same(lt.load(tmp_path / "run.nc"), long_job())
 
 
-def test_ctrl_c_keeps_what_was_done(server, tmp_path, chunks_of, chunks):
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_and_sigterm_keep_what_was_done(number, server, tmp_path, chunks_of, chunks):
     chunks_of(50)
     server.start(1000, linger=0.05)  # so no write falls due
     for _ in range(10):
         server.wait_for("update")
     assert not (tmp_path / "job.ckpt").exists()
-    os.kill(server.job, signal.SIGINT)
-    assert int(server.wait_for("ended")) == -signal.SIGINT
+    os.kill(server.job, number)
+    assert int(server.wait_for("ended")) == -number
+    assert sorted(os.listdir(tmp_path)) == ["job.ckpt", "run.nc.partial"]
     resumed = long_job(checkpoint=tmp_path / "job.ckpt", stream=tmp_path / "run.nc")
     assert 0 < chunks.count <= 200 - 9
     assert_same(resumed, long_job())
