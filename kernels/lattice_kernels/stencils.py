@@ -74,7 +74,9 @@ def reach_of(pattern: object) -> str:
     """The `Reach` of templates/vectors.h, which is empty for a pattern that knows no grid."""
     if isinstance(pattern, Window):
         return _reach([pattern.radius], [pattern.periodic], pattern.before, pattern.after)
-    return _reach(pattern.reach, pattern.periodic) if isinstance(pattern, Correlation) else "{}"
+    if isinstance(pattern, Correlation):
+        return _reach(pattern.reach, pattern.periodic, direct=pattern.direct)
+    return "{}"
 
 
 def grid_operations(total: Value) -> int:
@@ -83,13 +85,19 @@ def grid_operations(total: Value) -> int:
         return _WINDOW_OPERATIONS if isinstance(total.pattern, Window) else 0
     if total.is_edge_sum:
         return prod(total.inputs[1].shape) * (2 + len(total.along_edge))
-    return _FOURIER_OPERATIONS
+    # Equal weights and spikes, which make most direct sums, cost about as much as the kernel's rim.
+    return 6 * sum(total.inputs[1].shape) if total.pattern.direct else _FOURIER_OPERATIONS
 
 
-def _reach(cells: Sequence[int], periodic: Sequence[bool], before: bool = True, after: bool = True) -> str:
-    return _braces(
-        [_braces(_in_three_axes(cells)), _braces(_in_three_axes(periodic)), int(before), int(after)]
-    )
+def _reach(
+    cells: Sequence[int],
+    periodic: Sequence[bool],
+    before: bool = True,
+    after: bool = True,
+    direct: bool = False,
+) -> str:
+    axes = _braces(_in_three_axes(cells)), _braces(_in_three_axes(periodic))
+    return _braces([*axes, int(before), int(after), int(direct)])
 
 
 def _in_three_axes(values: Sequence[int]) -> list[int]:

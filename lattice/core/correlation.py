@@ -14,10 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.core.arrays import Array, Parameter, Shape
+from lattice.tracing.dependencies import as_linear
 
 Offset = tuple[int, ...]
+Correlate = Callable[[jax.Array], jax.Array]
 MOST_TERMS = 49  # of a sum that is written out term by term
 _MOST_EVEN_TERMS = 32  # the same for an even window
+_TERMS_AT_ONCE = 8  # in a loop over more
+_ROUNDING = 16  # of a Fourier transform, in units of epsilon: see `_ByFourier`
 
 
 class Window(NamedTuple):
@@ -77,15 +81,21 @@ class Kernel:
 
 
 def correlation(
-    kernel: Kernel, shape: Shape, periodic: Sequence[bool], dtype: np.dtype
-) -> Callable[[jax.Array], jax.Array]:
-    """The cheapest way to the sums, made ready for arrays of this shape and type."""
+    kernel: Kernel, shape: Shape, periodic: Sequence[bool], dtype: np.dtype, direct: bool
+) -> Correlate:
+    """The cheapest way to the sums, made ready for arrays of this shape and type.
+
+    If the weights are static or equal, or `direct` is set, only a cell's own inputs enter its sum.
+    """
     terms = np.count_nonzero(kernel.support)
     if terms > _MOST_EVEN_TERMS and (window := kernel.window):
         return _ByBlocks(window, periodic)
-    if terms > MOST_TERMS:
-        return _ByFourier(kernel, shape, periodic, dtype)
-    return _ByTerms(kernel, periodic, dtype)
+    if terms <= MOST_TERMS:
+        return _ByTerms(kernel, periodic, dtype)
+    if kernel.static:
+        return functools.partial(as_linear, _ByColumns(np.asarray(kernel.weights, dtype), periodic))
+    method = _ByLoop(kernel, periodic, dtype) if direct else _ByFourier(kernel, shape, periodic, dtype)
+    return functools.partial(as_linear, method)
 
 
 def padded(values: jax.Array, reach: Sequence[int], periodic: Sequence[bool]) -> jax.Array:
@@ -117,6 +127,80 @@ class _ByTerms:
             start = np.add(self.reach, offset)
             total += weight * jax.lax.slice(wide, start.tolist(), (start + values.shape).tolist())
         return total
+
+
+class _ByLoop:
+    """One shifted copy for each weight, in a loop whose code does not grow with their number."""
+
+    def __init__(self, kernel: Kernel, periodic: Sequence[bool], dtype: np.dtype) -> None:
+        self.terms = np.argwhere(kernel.support), jnp.asarray(kernel.weights, dtype).ravel()
+        self.reach, self.periodic = kernel.reach, periodic
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        wide = padded(values, self.reach, self.periodic)
+
+        @functools.partial(
+            jax.checkpoint, prevent_cse=False
+        )  # so that a gradient keeps no copy for each term
+        def add(total: jax.Array, term: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            start, weight = term
+            return total + weight * jax.lax.dynamic_slice(wide, list(start), values.shape), None
+
+        return jax.lax.scan(add, jnp.zeros_like(values), self.terms, unroll=_TERMS_AT_ONCE)[0]
+
+
+class _ByColumns:
+    """A column of the kernel is its weights at one offset along the last axis.
+
+    One that holds all the weights of another is that one's sum and a few more terms. So a disc costs as much
+    as its rim, and nothing is subtracted. Weights that are traced set the length of a loop, which then has no
+    reverse derivative.
+    """
+
+    def __init__(self, weights: Array, periodic: Sequence[bool]) -> None:
+        xp, sides = np if isinstance(weights, np.ndarray) else jnp, weights.shape
+        self.reach, self.periodic = [side // 2 for side in sides], periodic
+        order = xp.argsort((weights != 0).reshape(-1, sides[-1]).sum(0), stable=True)
+        columns = weights.reshape(-1, sides[-1]).T[order]
+        before = xp.pad(columns[:-1], ((1, 0), (0, 0)))
+        extends = ((before == 0) | (before == columns)).all(1)
+        added = xp.where(extends[:, None], columns - before, columns)
+        # Each turn of the loop adds one term. A column that needs none still has a turn, to join the total.
+        idle = columns.any(1) & ~added.any(1)
+        turns = (added != 0) | (idle[:, None] & (xp.arange(added.shape[1]) == 0))
+        self.count, taken = turns.sum(), xp.cumsum(turns, axis=1)
+        column, row = np.nonzero(turns) if xp is np else jnp.nonzero(turns, size=turns.size)
+        self.turns = _Turn(
+            xp.stack(xp.unravel_index(row * sides[-1], sides), axis=1),
+            added[column, row],
+            (taken[column, row] == 1) & ~extends[column],
+            taken[column, row] == taken[column, -1],
+            order[column],
+        )
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        wide, turns = padded(values, self.reach, self.periodic), jax.tree.map(jnp.asarray, self.turns)
+        rows = (*values.shape[:-1], wide.shape[-1])
+
+        def add(index: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            (column, total), turn = sums, _Turn(*(field[index] for field in turns))
+            term = turn.weight * jax.lax.dynamic_slice(wide, list(turn.start), rows)
+            column = jnp.where(turn.begins, 0, column) + jnp.where(turn.weight == 0, 0, term)
+            shifted = jax.lax.dynamic_slice_in_dim(column, turn.shift, values.shape[-1], -1)
+            return column, total + jnp.where(turn.ends, shifted, 0)
+
+        zeros = jnp.zeros_like(wide[tuple(map(slice, rows))]), jnp.zeros_like(values)
+        return jax.lax.fori_loop(0, self.count, jax.checkpoint(add, prevent_cse=False), zeros)[1]
+
+
+class _Turn(NamedTuple):
+    """A term of `_ByColumns`, or arrays of them."""
+
+    start: Array  # of its rows among the padded values
+    weight: Array
+    begins: Array  # whether the sum of its column starts from 0
+    ends: Array  # whether that sum is then whole
+    shift: Array  # of the column
 
 
 class _ByBlocks:
@@ -155,7 +239,11 @@ def _runs(line: jax.Array, width: int) -> jax.Array:
 
 
 class _ByFourier:
-    """A product of spectra. Its rounding errors are relative to the largest value anywhere."""
+    """A product of spectra, unless all weights but the zeros turn out to be equal.
+
+    Its rounding errors are relative to the largest sum anywhere and, where terms cancel, to the largest value
+    times the norm of the weights. A sum within them of 0 is 0. Derivatives are those of the product alone.
+    """
 
     def __init__(self, kernel: Kernel, shape: Shape, periodic: Sequence[bool], dtype: np.dtype) -> None:
         from scipy.fft import next_fast_len
@@ -165,6 +253,9 @@ class _ByFourier:
             for n, reach, wraps in zip(shape, kernel.reach, periodic)
         )
         folded = jnp.asarray(kernel.weights, dtype)
+        weights = jax.lax.stop_gradient(folded)
+        self.norm, self.by_columns = jnp.linalg.norm(weights.ravel()), _ByColumns(weights, periodic)
+        self.equal = ((weights == 0) | (weights == weights.ravel()[jnp.argmax(weights != 0)])).all()
         for axis, (side, reach) in enumerate(zip(self.sides, kernel.reach)):
             turns = _padded_along(folded, axis, 0, -folded.shape[axis] % side, False)
             turns = turns.reshape(*turns.shape[:axis], -1, side, *turns.shape[axis + 1 :])
@@ -175,4 +266,12 @@ class _ByFourier:
     def __call__(self, values: jax.Array) -> jax.Array:
         axes = range(values.ndim)
         total = jnp.fft.irfftn(jnp.fft.rfftn(values, self.sides, axes) * self.spectrum, self.sides, axes)
-        return total[tuple(map(slice, values.shape))]
+        fixed, whole = jax.lax.stop_gradient((values, total))
+        cells = tuple(map(slice, values.shape))
+
+        def cleaned() -> jax.Array:
+            unit = _ROUNDING * np.finfo(values.dtype).eps
+            rounding = unit * jnp.abs(whole).max() + unit * self.norm * jnp.abs(fixed).max()
+            return jnp.where(jnp.abs(whole[cells]) < rounding, 0, whole[cells])
+
+        return jax.lax.cond(self.equal, lambda: self.by_columns(fixed), cleaned) + (total - whole)[cells]

@@ -16,6 +16,7 @@ import numpy as np
 from lattice.core.arrays import Array, Parameter, Shape, State
 from lattice.core.correlation import Kernel, correlation
 from lattice.core.precision import widest
+from lattice.tracing.dependencies import as_linear
 from lattice.tracing.digests import digest
 
 
@@ -85,6 +86,7 @@ class Offsets(Operator):
         periodic: For each axis.
         fixed: For each axis, the values beyond its lower and its upper end, or None. It may be empty.
         inside: The mask.
+        direct: Whether no sum may be formed by a Fourier transform.
     """
 
     shape: Shape
@@ -92,6 +94,7 @@ class Offsets(Operator):
     periodic: tuple[bool, ...]
     fixed: tuple[tuple[Fixed | None, Fixed | None], ...] = ()
     inside: np.ndarray | None = None
+    direct: bool = False
 
     @property
     def mask(self) -> np.ndarray | None:
@@ -139,9 +142,9 @@ class Offsets(Operator):
         """The sum of the weights that fall on cells within the mask."""
         if self.inside is not None:
             inside = jax.lax.optimization_barrier(jnp.asarray(self.inside)).astype(widest())
-            return correlation(kernel, self.shape, self.periodic, widest())(inside)
+            return correlation(kernel, self.shape, self.periodic, widest(), self.direct)(inside)
         if all(self.periodic):
-            return float(kernel.weights.sum()) if kernel.static else kernel.weights.sum()
+            return float(kernel.weights.sum()) if kernel.static else kernel.weights.sum(dtype=widest())
         return self._within(kernel, [(0, n) for n in self.shape])
 
     def _from_beyond(self, kernel: Kernel, axis: int, end: int) -> jax.Array:
@@ -179,6 +182,21 @@ class Everyone(Operator):
     @property
     def in_degree(self) -> int:
         return self.n - 1
+
+
+def sum_of_others(values: jax.Array) -> jax.Array:
+    """For each cell, the sum over all the others.
+
+    The values of the largest size are kept apart. Their cells would lose the others to rounding if they had
+    to take their own value off a total.
+    """
+
+    def sums(values: jax.Array) -> jax.Array:
+        sizes = jnp.abs(jax.lax.stop_gradient(values))
+        leads = sizes == sizes.max()
+        return (jnp.where(leads, values, 0).sum() - values) + jnp.where(leads, 0, values).sum()
+
+    return as_linear(sums, values)
 
 
 class Wiring:

@@ -31,8 +31,10 @@ class Grid(Topology):
     _radius: float = field(default=1.0, metadata=STATIC)
     _mask: Mask | None = field(default=None, metadata=STATIC)
     kernel: Array | None = field(default=None, metadata=TABLE)
+    _sums: str = "auto"
 
     def _check(self) -> None:
+        checks.one_of("sums", self._sums, ("auto", "direct"))
         check_neighbourhood(self._neighbourhood, self._radius, len(self.sides))
         if self.kernel is not None:
             sides = np.shape(self.kernel)
@@ -131,7 +133,7 @@ class Grid(Topology):
             kernel = Kernel(self.kernel, static=False)
         periodic = tuple(lower == "periodic" for lower, _ in self._ends)
         fixed = tuple((fixed_values(lower), fixed_values(upper)) for lower, upper in self._ends)
-        return Offsets(self.sides, kernel, periodic, fixed, self.mask)
+        return Offsets(self.sides, kernel, periodic, fixed, self.mask, self._sums == "direct")
 
     def _lagged(self, lags: jax.Array, points: int) -> Lagged:
         if self.kernel is None:
@@ -156,6 +158,7 @@ class Grid(Topology):
             if self._radius % 1 == 0
             else self._radius,
             "mask": self.mask,
+            "sums": None if self._sums == "auto" else self._sums,
         }
         return {name: value for name, value in options.items() if value is not None}
 
@@ -173,6 +176,7 @@ def grid(
     kernel: str | ArrayLike | None = None,
     radius: float | None = None,
     mask: ArrayLike | None = None,
+    sums: str = "auto",
 ) -> Topology:
     """A lattice of one, two or three dimensions. By default each cell hears its nearest neighbours.
 
@@ -190,6 +194,9 @@ def grid(
             steps along each axis.
         mask: True at the cells that take part. The others neither send nor receive, and recorders leave them
             out of their statistics.
+        sums: With "auto", an array of more than 49 unequal weights is applied by Fourier transform, whose
+            rounding is relative to the largest value on the grid. With "direct" it is summed term by term,
+            which is slower, and keeps the digits of small values such as those ahead of a front.
 
     Example:
         lt.grid((256, 256), boundary=("periodic", 0.0), kernel="9-point")
@@ -198,7 +205,7 @@ def grid(
     if not 1 <= len(given) <= 3:
         raise ValueError(f"the shape of a grid must have 1, 2 or 3 sides, got {shape}")
     sides = tuple(checks.whole("each side of a grid's shape", side, 1) for side in given)
-    return _checked_grid(sides, boundary, False, kernel, radius, mask)
+    return _checked_grid(sides, boundary, False, kernel, radius, mask, sums)
 
 
 def chain(n: int, directed: bool = False, *, radius: int = 1) -> Topology:
@@ -233,6 +240,7 @@ def _checked_grid(
     kernel: str | ArrayLike | None = None,
     radius: float | None = None,
     mask: ArrayLike | None = None,
+    sums: str = "auto",
 ) -> Grid:
     name, weights = (kernel, None) if isinstance(kernel, str) else ("nearest", kernel)
     if weights is not None and radius is not None:
@@ -247,6 +255,7 @@ def _checked_grid(
         1.0 if radius is None else checks.single("radius", radius),
         None if mask is None else Mask(mask, sides),
         None if weights is None else checks.finite("kernel", weights),
+        sums,
     )
 
 
@@ -266,8 +275,9 @@ def grid_from_fields(
     kernel: str | ArrayLike | None = None,
     radius: float | None = None,
     mask: ArrayLike | None = None,
+    sums: str = "auto",
 ) -> Grid:
     """Undo `grid_fields`."""
     if boundary is None:
         boundary = "periodic" if periodic else "no-flux"
-    return _checked_grid(shape, boundary, directed, kernel, radius, mask)
+    return _checked_grid(shape, boundary, directed, kernel, radius, mask, sums)

@@ -34,9 +34,11 @@ class Case(NamedTuple):
     weights: np.ndarray
     mask: np.ndarray | None = None
     named: dict | None = None  # how to ask for these weights without giving them
+    sums: str = "auto"
 
     def topology(self):
-        return lt.grid(self.shape, self.ends, mask=self.mask, **(self.named or {"kernel": self.weights}))
+        kernel = self.named or {"kernel": self.weights}
+        return lt.grid(self.shape, self.ends, mask=self.mask, sums=self.sums, **kernel)
 
     def network(self, edge=True):
         topology = self.topology()

@@ -143,7 +143,7 @@ def test_files_keep_everything(tmp_path, unoptimised):
     mask = np.arange(12).reshape(3, 4) != 5
     grids = {
         "a": lt.grid((3, 4), ("periodic", ({"x": -1.0}, "no-flux")), kernel=np.arange(3.0)[None], mask=mask),
-        "b": lt.grid((3, 4), 0.0, kernel="moore", radius=2),
+        "b": lt.grid((3, 4), 0.0, kernel="moore", radius=2, sums="direct"),
     }
     net = lt.Network(lt.Rulkov(), **{name: lt.Electrical(grid, g=0.01) for name, grid in grids.items()})
     options = {"steps": 3, "backend": "xla", "checkpoint": tmp_path / "job.ckpt"}
@@ -152,7 +152,7 @@ def test_files_keep_everything(tmp_path, unoptimised):
     assert jax.tree.structure(loaded) == jax.tree.structure(net)
     assert loaded.inputs["a"].topology.kernel.tolist() == [[0, 1, 2]]
     with pytest.raises(ValueError, match=r"b\.topology\.boundary was 0, now 1"):
-        other = lt.Electrical(lt.grid((3, 4), 1.0, kernel="moore", radius=2), g=0.01)
+        other = lt.Electrical(lt.grid((3, 4), 1.0, kernel="moore", radius=2, sums="direct"), g=0.01)
         lt.simulate(net.with_inputs(b=other), **options)
 
 
@@ -173,6 +173,7 @@ def test_repr():
         ({"kernel": "hexagon"}, 'unknown kernel "hexagon"; did you mean "hexagonal"'),
         ({"kernel": "9-point", "radius": 2}, "takes no radius"),
         ({"kernel": np.ones((3, 3)), "radius": 2}, "leave radius out"),
+        ({"sums": "exact"}, 'unknown sums "exact".*"direct"'),
         ({"radius": 0.5}, "radius must be at least 1"),
         ({"mask": np.ones((5, 4), bool)}, r"mask must have the grid's shape \(4, 5\), got shape \(5, 4\)"),
         ({"mask": np.full((4, 5), 0.5)}, "mask must hold only True and False"),

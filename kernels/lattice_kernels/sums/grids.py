@@ -34,11 +34,13 @@ class Window:
 class Correlation:
     """The sum with an array of weights that is centred on the cell, and has sides of 2 `reach` + 1.
 
-    `neighbour_sum` forms it by Fourier transforms, whose rounding is relative to the largest value anywhere.
+    `neighbour_sum` forms it by Fourier transforms, unless it is `direct` or all weights but the zeros are
+    equal. Their rounding is relative to the largest value anywhere, and a sum within that of 0 is 0.
     """
 
     reach: tuple[int, ...]
     periodic: tuple[bool, ...]
+    direct: bool = False
 
 
 shifted_p = Primitive("shifted")

@@ -12,6 +12,15 @@
 #pragma once
 #include "fourier.h"
 
+// The errors of a transform stay below this share of the largest sum, plus as much of the largest value times the
+// norm of the weights. It is the bound of lattice/core/correlation.py.
+constexpr scalar FOURIER_ROUNDING = 16 * (sizeof(scalar) == 8 ? __DBL_EPSILON__ : __FLT_EPSILON__);
+
+INLINE real widened(real sizes, const Complex& values) {
+  const real re = absolute(values.re), im = absolute(values.im), larger = re > im ? re : im;
+  return larger > sizes ? larger : sizes;
+}
+
 // One axis of the cells, within a cyclic axis so long that no weight reaches a cell that it should not.
 struct PaddedAxis {
   long cells, reach, length;
@@ -56,7 +65,7 @@ template <bool LINE> class Convolution {
         strips(divide_up(box.x, STRIP)), groups(divide_up(box.y / 2 + 1, LANES)), row(strips * STRIP + 1),
         along_z(box.z, failed), along_y(box.y, failed), along_x(box.x, failed), waves(groups * box.z * row, failed),
         spectrum(groups * box.z * row, failed), columns(threads * box.y, failed),
-        kernel(box.z * box.y * box.x, failed) {}
+        kernel(box.z * box.y * box.x, failed), sizes(threads, failed) {}
 
   // All of the team call it, with the weights in C order.
   __attribute__((noinline)) void set_weights(const scalar* weights, Team& team, int rank) {
@@ -70,9 +79,9 @@ template <bool LINE> class Convolution {
     team.wait();
   }
 
-  // All of the team call it. The sums are laid out as the values are.
-  __attribute__((noinline)) void apply(const scalar* values, scalar* sums, Team& team, int rank) {
-    forward_strips(values, padding, waves.data, team, rank);
+  // All of the team call it. The sums are laid out as the values are. Returns a bound on their rounding errors.
+  __attribute__((noinline)) scalar apply(const scalar* values, scalar* sums, Team& team, int rank) {
+    const real largest_values = forward_strips(values, padding, waves.data, team, rank);
     for (long group = groups * rank / team.size; group < groups * (rank + 1) / team.size; ++group) {
       Complex *mine = waves.data + group * box.z * row, *factors = spectrum.data + group * box.z * row;
       forward_group(mine);
@@ -84,14 +93,21 @@ template <bool LINE> class Convolution {
     }
     team.wait();
     const long wanted = LINE ? strips : divide_up(padding.x.cells, STRIP), all = padding.z.cells * wanted;
+    real largest_sums{};
     for (long i = all * rank / team.size; i < all * (rank + 1) / team.size; ++i)
-      backward_strip(i / wanted, i % wanted * STRIP, columns.data + rank * box.y, sums);
+      backward_strip(i / wanted, i % wanted * STRIP, columns.data + rank * box.y, sums, largest_sums);
+    sizes[rank] = {largest_values, largest_sums};
     team.wait();
+    scalar value = 0, sum = 0;
+    for (int i = 0; i < team.size; ++i)
+      for (int lane = 0; lane < LANES; ++lane) value = maximum(value, sizes[i].values[lane]), sum = maximum(sum, sizes[i].sums[lane]);
+    return FOURIER_ROUNDING * sum + FOURIER_ROUNDING * norm * value;
   }
 
  private:
   static constexpr long STRIP = 2 * LANES;
   struct Box { long z, y, x; };
+  struct Sizes { real values, sums; };
   const Reach reach;
   Padding padding;
   const Box box;
@@ -100,6 +116,8 @@ template <bool LINE> class Convolution {
   Memory<Complex> waves, spectrum;  // by group, z and x
   Memory<Complex> columns;          // a strip for each thread
   Memory<scalar> kernel;
+  Memory<Sizes> sizes;  // the largest that each thread has met
+  scalar norm;          // of the weights
 
   PaddedAxis axis(const long* extent, int i) const { return {extent[i], reach.cells[i], reach.periodic[i]}; }
 
@@ -123,6 +141,9 @@ template <bool LINE> class Convolution {
   void place_weights(const scalar* weights) {
     const long size = box.z * box.y * box.x;
     const int* far = reach.cells;
+    double squares = 0;
+    for (long i = 0; i < (2L * far[0] + 1) * (2 * far[1] + 1) * (2 * far[2] + 1); ++i) squares += double(weights[i]) * weights[i];
+    norm = __builtin_sqrt(squares);
     __builtin_memset(kernel.data, 0, size * sizeof(scalar));
     for (long a = -far[0]; a <= far[0]; ++a)
       for (long b = -far[1]; b <= far[1]; ++b) {
@@ -159,19 +180,23 @@ template <bool LINE> class Convolution {
     }
   }
 
-  __attribute__((noinline)) void forward_strips(const scalar* values, const Padding& from, Complex* into, Team& team,
+  // Returns the largest size that it has read in each lane.
+  __attribute__((noinline)) real forward_strips(const scalar* values, const Padding& from, Complex* into, Team& team,
                                                 int rank) {
     const long all = box.z * strips;
+    real largest{};
     for (long i = all * rank / team.size; i < all * (rank + 1) / team.size; ++i)
-      forward_strip(values, from, i / strips, i % strips * STRIP, columns.data + rank * box.y, into);
+      forward_strip(values, from, i / strips, i % strips * STRIP, columns.data + rank * box.y, into, largest);
     team.wait();
+    return largest;
   }
 
   INLINE long mirror(long frequency) const { return along_y.place(frequency ? box.y - frequency : 0); }
 
   // If c is the transform of a + i b, then c(k) + conj(c(-k)) is twice that of a, and the difference 2i times b's.
-  INLINE void forward_strip(const scalar* values, const Padding from, long z, long x, Complex* strip, Complex* into) const {
-    for (long y = 0; y < box.y; ++y) read_row(values, from, z, y, x, strip[y]);
+  INLINE void forward_strip(const scalar* values, const Padding from, long z, long x, Complex* strip, Complex* into,
+                            real& largest) const {
+    for (long y = 0; y < box.y; ++y) read_row(values, from, z, y, x, strip[y]), largest = widened(largest, strip[y]);
     along_y.forward(strip);
     for (long group = 0; group < groups; ++group) {
       Complex* out = into + (group * box.z + z) * row + x;
@@ -195,7 +220,7 @@ template <bool LINE> class Convolution {
       for (long x = 0; x < box.x; ++x) along_z.forward(group + x, row);
   }
 
-  INLINE void backward_strip(long z, long x, Complex* strip, scalar* sums) const {
+  INLINE void backward_strip(long z, long x, Complex* strip, scalar* sums, real& largest) const {
     for (long group = 0; group < groups; ++group) {
       const Complex* in = waves.data + (group * box.z + z) * row + x;
       real parts[4][LANES];
@@ -209,7 +234,8 @@ template <bool LINE> class Convolution {
       }
     }
     along_y.backward(strip);
-    for (long y = 0; y < (LINE ? box.y : padding.y.cells); ++y)
+    for (long y = 0; y < (LINE ? box.y : padding.y.cells); ++y) {
+      largest = widened(largest, strip[y]);
       if constexpr (LINE) {
         along_winding(y, x, [&](long i, long position) {
           if (position < padding.x.cells) sums[position] = reinterpret_cast<scalar*>(strip + y)[i];
@@ -219,5 +245,6 @@ template <bool LINE> class Convolution {
         store(out, strip[y].re);
         if (x + LANES < padding.x.cells) store(out + LANES, strip[y].im);
       }
+    }
   }
 };

@@ -39,7 +39,8 @@ struct RowIo {
   real held[BESIDES + 1][3];  // of each of those rows, the vectors before, at and after `at`
   const scalar* formed[SUMS + 1];  // this row of the sums that are formed before it runs
   scalar* out[SUMS + 1];
-  const scalar* everyone;
+  const Others<scalar>* everyone;
+  const scalar* rounding;  // the size below which a sum by Fourier transform is 0
   const Products* products;
   RowEdges edges;
   scalar* pasts[PASTS + 1];  // this row, in the first slot
@@ -103,7 +104,10 @@ struct RowIo {
   template <int phase, int i> INLINE real sum() const {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
-      return splat<real>(everyone[i]);
+      return Others<real>{splat<real>(everyone[i].largest), splat<real>(everyone[i].rest)}.of(own<i>());
+    } else if constexpr (exchange.kind == CORRELATION) {
+      const real sums = load<real>(formed[i] + at);
+      return absolute(sums) < rounding[i] ? real{} : sums;
     } else if constexpr (exchange.kind == FANOUT) {
       return Fanouts::read<phase, i>(formed, first + at);
     } else if constexpr (exchange.kind == LAGGED) {
@@ -196,7 +200,8 @@ class Rows {
 
   struct Worker {
     Shared shared;
-    scalar everyone[SUMS + 1];
+    Others<scalar> everyone[SUMS + 1];
+    scalar rounding[SUMS + 1];
     scalar* gathered;  // the sparse sums and the windows of the present row
     int rank;
   };
@@ -267,7 +272,7 @@ class Rows {
       const long level = level_of(step, phase);
       if constexpr (kind == EVERYONE) worker.everyone[i] = add_cells(buffer(level, i));
       if constexpr (kind == WINDOW) windows.open_level<phase, i>(level, worker.rank);
-      if constexpr (kind == CORRELATION) kernels.form<phase, i>(buffer(level, i), team, worker.rank);
+      if constexpr (kind == CORRELATION) worker.rounding[i] = kernels.form<phase, i>(buffer(level, i), team, worker.rank);
       if constexpr (leads_pass(phase, i))
         fanouts.add<EXCHANGES[phase][i].weighted>(i, level, tables[EXCHANGES[phase][i].table], buffer(level, i),
                                                   buffer(level, partner(phase, i)), worker.rank, first_cell(begin), first_cell(end));
@@ -336,7 +341,7 @@ class Rows {
     RowIo io;
     normals::Stretch stretches[DRAWS + 1];
     io.stretches = stretches;
-    io.everyone = worker.everyone, io.count = count;
+    io.everyone = worker.everyone, io.rounding = worker.rounding, io.count = count;
     io.products = &products, io.first = row * layout.width;
     io.edges = {tables, {}, layout.cells, layout.width, layout.pitch, call.extent, series.results};
     for (int i = 0; i < PASTS; ++i) io.pasts[i] = pasts[i] + io.first;
@@ -480,17 +485,28 @@ class Rows {
     }
   }
 
-  scalar add_cells(const scalar* all) const {
+  // One value is kept apart only if it makes up nearly all of the total.
+  Others<scalar> add_cells(const scalar* all) const {
     double sum = 0;
+    real sizes{};
     for (long row = 0; row < layout.rows; ++row) {
       const scalar* mine = all + row * layout.pitch;
       real part{};
       long at = 0;
-      for (; at + LANES <= layout.count(row); at += LANES) part += load<real>(mine + at);
-      for (; at < layout.count(row); ++at) sum += mine[at];
+      for (; at + LANES <= layout.count(row); at += LANES) {
+        const real values = load<real>(mine + at), size = absolute(values);
+        part += values, sizes = size > sizes ? size : sizes;
+      }
+      for (; at < layout.count(row); ++at) sum += mine[at], sizes = maximum(sizes, absolute(splat<real>(mine[at])));
       sum += add_lanes(part);
     }
-    return sum;
+    scalar size = 0;
+    for (int lane = 0; lane < LANES; ++lane) size = maximum(size, sizes[lane]);
+    if (!(__builtin_fabs(__builtin_fabs(sum) - size) < size / 64)) return {0, scalar(sum)};
+    Others<double> apart{};
+    for (long row = 0; row < layout.rows; ++row)
+      for (long at = 0; at < layout.count(row); ++at) apart.add(all[row * layout.pitch + at]);
+    return {scalar(apart.largest), scalar(apart.rest)};
   }
 
   void add_rows(long step) const {

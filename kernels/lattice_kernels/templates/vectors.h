@@ -140,10 +140,11 @@ INLINE f64 inline_exp(f64 x) {
 // One sum over neighbours, as described in exchange.py.
 enum Kind { NONE, STENCIL, SPARSE, FANOUT, EVERYONE, DENSE, OFFERED, WINDOW, CORRELATION, LAGGED };
 
-// How far a pattern reads along the three axes of a grid. A window may leave out one side.
+// How far a pattern reads along the three axes of a grid. A window may leave out one side, and a kernel of
+// weights may ask for direct sums.
 struct Reach {
   int cells[3];
-  bool periodic[3], before, after;
+  bool periodic[3], before, after, direct;
 };
 struct Exchange {
   Kind kind;

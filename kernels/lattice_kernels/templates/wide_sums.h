@@ -1,6 +1,7 @@
 // The sums of rows.h that reach far across a grid: windows on a line, and wide kernels.
 #pragma once
 #include "convolution.h"
+#include "direct_sums.h"
 #include "layout.h"
 #include "windows.h"
 
@@ -55,7 +56,14 @@ class WindowSums {
   }
 };
 
-// Each kernel of weights has one convolution, which all phases share. The whole team calls its methods.
+constexpr bool may_transform() {
+  for (auto& phase : EXCHANGES)
+    for (auto& exchange : phase)
+      if (exchange.kind == CORRELATION && !exchange.reach.direct) return true;
+  return false;
+}
+
+// Each kernel of weights has one method, which all phases share. The whole team calls its functions.
 class KernelSums {
  public:
   KernelSums(const Call& call, const Layout& layout, int threads, bool& failed)
@@ -63,28 +71,44 @@ class KernelSums {
     if constexpr (uses(CORRELATION)) {
       for (auto& phase : EXCHANGES)
         for (auto& exchange : phase)
-          if (exchange.kind == CORRELATION && !by_table[exchange.table])
-            by_table[exchange.table] = new Convolution<!GRID>(exchange.reach, call.extent, layout.pitch, threads, failed);
+          if (exchange.kind == CORRELATION && !direct[exchange.table]) {
+            direct[exchange.table] = new DirectSum(exchange.reach, call.extent, layout.pitch, threads, failed);
+            if constexpr (may_transform())
+              if (!exchange.reach.direct)
+                by_fourier[exchange.table] = new Convolution<!GRID>(exchange.reach, call.extent, layout.pitch, threads, failed);
+          }
       if (!failed) __builtin_memset(sums.data, 0, SUMS * span * sizeof(scalar));  // for lanes past the end
     }
   }
   ~KernelSums() {
     if constexpr (uses(CORRELATION))
-      for (auto* convolution : by_table) delete convolution;
+      for (int i = 0; i < TABLES; ++i) delete direct[i], delete by_fourier[i];
   }
 
-  INLINE void set_weights(const Table* tables, Team& team, int rank) const {
+  INLINE void set_weights(const Table* tables, Team& team, int rank) {
     if constexpr (uses(CORRELATION))
-      for (int i = 0; i < TABLES; ++i)
-        if (by_table[i]) by_table[i]->set_weights(tables[i].weights, team, rank);
+      for (int i = 0; i < TABLES; ++i) {
+        if (!direct[i]) continue;
+        if (rank == 0) transforms[i] = by_fourier[i] && !direct[i]->are_equal(tables[i].weights);
+        team.wait();
+        if (!transforms[i]) direct[i]->set_weights(tables[i].weights, team, rank);
+        else if constexpr (may_transform()) by_fourier[i]->set_weights(tables[i].weights, team, rank);
+      }
   }
-  template <int phase, int i> INLINE void form(const scalar* all, Team& team, int rank) const {
-    by_table[EXCHANGES[phase][i].table]->apply(all, of(i), team, rank);
+  // Returns the size below which a sum is only rounding.
+  template <int phase, int i> INLINE scalar form(const scalar* all, Team& team, int rank) const {
+    constexpr int table = EXCHANGES[phase][i].table;
+    if constexpr (!EXCHANGES[phase][i].reach.direct)
+      if (transforms[table]) return by_fourier[table]->apply(all, of(i), team, rank);
+    direct[table]->apply(all, of(i), team, rank);
+    return 0;
   }
   INLINE scalar* of(int i) const { return sums.data + i * span; }
 
  private:
   const long span;
   Memory<scalar> sums;
-  Convolution<!GRID>* by_table[TABLES + 1] = {};
+  DirectSum* direct[TABLES + 1] = {};
+  Convolution<!GRID>* by_fourier[TABLES + 1] = {};
+  bool transforms[TABLES + 1] = {};
 };

@@ -16,7 +16,6 @@ from lattice.topologies.base import Topology
 from lattice.tracing.compile_cache import jit
 
 _BLOCK = 2**18  # cells of frames that are summed at once
-_ROUNDING = 1000  # a sum by FFT leaves some multiples of epsilon where it should be 0
 
 
 def local_order(phases: ArrayLike | Events, topology: Topology, *, times: ArrayLike | None = None) -> Array:
@@ -58,8 +57,7 @@ def _order(phasors: jax.Array, topology: Topology) -> jax.Array:
         missing = jnp.isnan(phasor) & inside
         phasor = jnp.where(inside & ~missing, phasor, 0)
         weight, unknown = total((phasor != 0).astype(widest())), total(missing.astype(widest()))
-        zero = _ROUNDING * np.finfo(widest()).eps * jnp.max(weight + unknown)
-        known = inside & (weight > zero) & (unknown <= zero)
+        known = inside & (weight > 0) & (unknown == 0)
         length = jnp.hypot(total(phasor.real), total(phasor.imag))
         return jnp.where(known, length / jnp.where(known, weight, 1), np.nan)
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from lattice.core.operators import Offsets, Sum
 from lattice.core.protocol import Setting
 
 _MOST_UNROLLED = 12  # copies of the function of an edge in a phase
-_MOST_BOX_TERMS = 80  # beyond which a Fourier transform is faster than a box that is summed axis by axis
+_MOST_BOX_TERMS = 80  # of a box that is written out axis by axis
 
 
 def grid_sum(operator: Offsets, setting: Setting) -> Sum:
@@ -29,7 +30,7 @@ def grid_sum(operator: Offsets, setting: Setting) -> Sum:
         return _ByTerms(operator, setting)
     if window and sum(window.before + window.after) <= _MOST_BOX_TERMS:
         return _ByAxes(operator, setting, window)
-    return _ByFourier(operator, setting)
+    return _Wide(operator, setting)
 
 
 class _GridSum(Sum):
@@ -39,7 +40,9 @@ class _GridSum(Sum):
         self.operator, self.periodic = operator, operator.periodic
         self.weights = jnp.asarray(operator.kernel.weights, setting.dtype)
         self.kernel = operator.kernel if operator.kernel.static else Kernel(self.weights, static=False)
-        self.pattern = kernels.Correlation(self.kernel.reach, self.periodic)
+        self.pattern = kernels.Correlation(
+            self.kernel.reach, self.periodic, self.kernel.static or operator.direct
+        )
 
     @property
     def strength(self) -> Parameter:
@@ -116,9 +119,14 @@ class _ByAxes(_EvenSum):
         return self._weighted(_add_in_pairs(parts), emitted)
 
 
-class _ByFourier(_GridSum):
+class _Wide(_GridSum):
+    """By Fourier transforms or directly: see `kernels.Correlation`."""
+
     def __call__(self, emitted: jax.Array) -> jax.Array:
         return kernels.neighbour_sum(emitted, self.pattern, self.weights)
+
+    def of_rare(self, emitted: jax.Array) -> jax.Array:
+        return kernels.neighbour_sum(emitted, replace(self.pattern, direct=True), self.weights)
 
 
 def _add_in_pairs(terms: list[jax.Array]) -> jax.Array:

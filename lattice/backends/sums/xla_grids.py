@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec
 
 from lattice.core import platform
 from lattice.core.arrays import Parameter, State, Tree
-from lattice.core.correlation import correlation, padded
+from lattice.core.correlation import Correlate, correlation, padded
 from lattice.core.operators import Offsets, Sum
 from lattice.core.protocol import Setting
 from lattice.core.shares import Shares
@@ -156,13 +156,22 @@ class _Correlation(_GridSum):
         if self.shares is not None:
             shape = (self.shares.rows + 2 * self.reach[0], *shape[1:])
             periodic = (False, *periodic[1:])
-        self.correlate = correlation(operator.kernel, shape, periodic, setting.dtype)
+        self.method = functools.partial(correlation, operator.kernel, shape, periodic, setting.dtype)
+        self.usual = self.method(operator.direct)
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return self.correlate(emitted) if self.shares is None else self._on_each_device(self._share, emitted)
+        return self._by(self.usual, emitted)
 
-    def _share(self, values: jax.Array) -> jax.Array:
-        total = self.correlate(self._with_halo(values, self.periodic[0]))
+    def of_rare(self, emitted: jax.Array) -> jax.Array:
+        return self._by(self.method(direct=True), emitted)
+
+    def _by(self, correlate: Correlate, emitted: jax.Array) -> jax.Array:
+        if self.shares is None:
+            return correlate(emitted)
+        return self._on_each_device(functools.partial(self._share, correlate), emitted)
+
+    def _share(self, correlate: Correlate, values: jax.Array) -> jax.Array:
+        total = correlate(self._with_halo(values, self.periodic[0]))
         return total[self.reach[0] : self.reach[0] + len(values)]
 
 
