@@ -1,5 +1,6 @@
 """C++ expressions for JAX primitives. The functions that they call are in templates/vectors.h."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,7 @@ TYPES = {
 # Functions of the C library, with their number of arguments. Each is printed as v_<name>.
 LIBM = {"pow": 2, "atan2": 2, "fmod": 2} | dict.fromkeys(
     [
-        *("exp", "exp2", "expm1", "log", "log1p", "sqrt", "cbrt", "erf", "erfc", "floor", "ceil"),
+        *("exp", "exp2", "expm1", "log", "log2", "log1p", "sqrt", "cbrt", "erf", "erfc", "floor", "ceil"),
         *("sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
         *("round", "nearbyint"),
     ],
@@ -51,12 +52,17 @@ _FLOATS = {name: f"v_{name}({{0}})" if n == 1 else f"v_{name}({{0}}, {{1}})" for
     "rsqrt": "1 / v_sqrt({0})",
     "logistic": "1 / (1 + v_exp(-{0}))",
     "one_minus_square": "(1 + {0}) * (1 - {0})",
+    "fmuladd": "{0} * {1} + {2}",
     "abs": "absolute({0})",
     "sign": "sign({0})",
     "is_finite": "to<mask>({0} * 0 == 0)",
 }
 _BITS = {"and": "{0} & {1}", "or": "{0} | {1}", "xor": "{0} ^ {1}", "not": "~{0}"}
-_SHIFTS = {"shift_left": "<<", "shift_right_logical": ">>"}
+_SHIFTS = {
+    ("shift_left", "u"): "<<",
+    ("shift_right_logical", "u"): ">>",
+    ("shift_right_arithmetic", "i"): ">>",
+}
 _BY_KIND = {"f": _NUMBERS | _FLOATS, "i": _NUMBERS | _BITS, "u": _NUMBERS | _BITS, "m": _BITS}
 
 _NORMAL = "_threefry_normal"  # a jitted function of two keys, the numbers of the cells, and the step
@@ -115,10 +121,14 @@ def expression(
         return f"power<{params['y']}>({first})"
     if name == "pow" and kind == "f":
         return f"v_pow({first}, to<{result}>({arguments[1]}))"
+    if name == "polynomial" and kind == "f":  # by Horner's rule. The constant is the first coefficient
+        return functools.reduce(lambda rest, lower: f"({rest}) * {first} + {lower}", arguments[:0:-1])
+    if name == "bitcast_convert_type" and types[0][1:] == result[1:]:
+        return f"{result}({first})"
     if name == "round" and kind == "f":
         return f"v_nearbyint({first})" if int(params["rounding_method"]) else f"v_round({first})"
-    if name in _SHIFTS and kind == "u" and literals[1] is not None and literals[1] < int(result[1:]):
-        return f"{first} {_SHIFTS[name]} {int(literals[1])}"
+    if (name, kind) in _SHIFTS and literals[1] is not None and 0 <= literals[1] < int(result[1:]):
+        return f"{first} {_SHIFTS[name, kind]} {int(literals[1])}"
     if name == "div" and kind == "f" and literals[1] is not None and 1e-30 < abs(literals[1]) < 1e30:
         return f"{first} * {literal(1 / literals[1])}"  # as XLA does
     template = (_ANY_TYPE | _BY_KIND[kind]).get(name)

@@ -24,7 +24,7 @@ ON_FLOATS = {
     *("copy", "cos", "cosh", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "floor", "ge", "gt"),
     *("integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg"),
     *("pow", "rem", "round", "rsqrt", "sign", "sin", "sinh", "sqrt", "square", "stop_gradient", "sub", "tan"),
-    "tanh",
+    *("tanh", "log2", "polynomial", "fmuladd", "one_minus_square"),
 }
 _ON_BOOLEANS = {"and", "or", "xor", "not"}
 _TYPES = {"float64", "float32", "int64", "int32", "bool"}

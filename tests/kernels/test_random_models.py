@@ -12,7 +12,7 @@ import lattice as lt
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 UNARY = [
-    *(getattr(lax, name) for name in LIBM if LIBM[name] == 1 and name != "nearbyint"),
+    *(getattr(lax, name) for name in LIBM if LIBM[name] == 1 and name not in ("nearbyint", "log2")),
     *(jnp.rint, lax.rsqrt, lax.logistic, jnp.abs, jnp.sign, jnp.negative, jnp.square, lax.stop_gradient),
     *(lambda a: a**3, lambda a: a**-2, lambda a: a / 3, lambda a: jnp.isfinite(a) * 1.0, jax.nn.relu),
     lambda a: jax.jvp(jnp.tanh, (a,), (jnp.ones_like(a),))[1],
