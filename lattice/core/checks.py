@@ -92,7 +92,7 @@ def single(name: str, value: Any) -> Any:
     value = finite(name, value)
     if np.ndim(value):
         raise ValueError(f"{name} must be one number, got an array of shape {np.shape(value)}")
-    return value
+    return value.astype(float) if is_traced(value) and value.dtype != jnp.result_type(float) else value
 
 
 def per_cell(name: str, value: ArrayLike, cells: tuple[int, ...]) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
+from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks, widened
 from lattice.core.component import (
     Component,
     cast,
@@ -50,7 +50,7 @@ class Identified(NamedTuple):
 def settle(tree: Tree) -> Tree:
     """The package's own copy of some components, with arrays for leaves. A `Code` must go along with it."""
     with revisions.settling():
-        return as_arrays(tree)
+        return widened(as_arrays(tree))
 
 
 def identify(

@@ -62,7 +62,10 @@ class _Table(Signal):
         self.spacing = jnp.ones((), widest()) if source.dt is None else in_steps(source.dt, setting)
         self.totals = None
         if source.dt is not None and setting.integrator:  # a step may span whole samples
-            self.totals = jax.lax.cond(self.spacing < 1, self._running_totals, jnp.zeros_like, self.values)
+            values = self.values.astype(setting.dtype)
+            self.totals = jax.lax.cond(
+                self.spacing < 1, self._running_totals, lambda values: (jnp.zeros_like(values),) * 2, values
+            )
 
     def during(self, own: State, count: jax.Array) -> Course:
         begin, middle, end = (self.position(count, fraction) for fraction in (0.0, 0.5, 1.0))
@@ -96,7 +99,7 @@ class _Table(Signal):
         mean = part(first, low, head) + part(last, tail, high)
         if self.totals is None:
             return mean
-        between = self.totals[jnp.maximum(last - 1, first)] - self.totals[first]
+        between = sum(totals[jnp.maximum(last - 1, first)] - totals[first] for totals in self.totals)
         return mean + (between / (end - begin)).astype(self.setting.dtype)
 
     def _within(self, index: jax.Array, beyond: jax.Array) -> jax.Array:
@@ -106,11 +109,12 @@ class _Table(Signal):
         following = self.values[jnp.minimum(index + 1, len(self.values) - 1)].astype(self.setting.dtype)
         return current + (following - current) * beyond.astype(self.setting.dtype)
 
-    def _running_totals(self, values: jax.Array) -> jax.Array:
-        """The integral up to the end of each sample."""
+    def _running_totals(self, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The integral up to the end of each sample, and what rounding took from it as it grew."""
         if self.joined:
             values = (values + jnp.concatenate([values[1:], values[-1:]])) / 2
-        return jnp.cumsum(values, axis=0)
+        totals = jnp.cumsum(values, axis=0)
+        return totals, jnp.cumsum(values - jnp.diff(totals, axis=0, prepend=0), axis=0)
 
 
 @dataclass(frozen=True)

@@ -89,10 +89,10 @@ def with_weights_on_device(tree: Tree) -> Tree:
 def _on_device(weights: np.ndarray) -> jax.Array:
     """Weights that cannot change get the same copy each time, so that their tables are made only once."""
     if weights.flags.writeable or not weights.flags.owndata:
-        return jax.device_put(weights)
-    key = id(weights), jax.dtypes.canonicalize_dtype(weights.dtype), platform.current_device()
+        return jax.device_put(np.asarray(weights, float))
+    key = id(weights), jax.dtypes.canonicalize_dtype(float), platform.current_device()
     if key not in _copies:
-        _copies[key] = jax.device_put(weights.copy())  # which must not keep the original alive
+        _copies[key] = jax.device_put(np.array(weights, float))  # which must not keep the original alive
         weakref.finalize(weights, _copies.pop, key, None)
     return _copies[key]
 
