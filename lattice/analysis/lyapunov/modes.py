@@ -163,8 +163,8 @@ class IdenticalCells:
             uneven = [name for name in self.weights if np.ptp(self.gains[name] * self.totals[name])]
             raise ValueError(
                 f"there is no synchronous orbit, as cells in step get unequal inputs from "
-                f"{_listed(uneven or self.weights)}; give all cells the same sum of weights, as by "
-                "normalize=True, or use a coupling that vanishes in step"
+                f"{_listed(uneven or self.weights)}; give all cells the same sum of weights, as "
+                "normalize=True does where all weights are equal, or use a coupling that vanishes in step"
             )
 
     def _groups(self, responses: dict[str, np.ndarray]) -> list[_Group]:
