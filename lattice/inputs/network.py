@@ -1,6 +1,6 @@
 """A model with named inputs."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import field
 from math import prod
 
@@ -23,6 +23,9 @@ from lattice.inputs.noise import WhiteNoise
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.surroundings import NetworkSurroundings
 from lattice.inputs.targets import Entry, add_up, find_target
+from lattice.topologies.base import Topology
+from lattice.topologies.boundaries import Mask
+from lattice.topologies.graph import Graph
 from lattice.topologies.grid import Grid
 
 
@@ -43,6 +46,7 @@ class Network(System):
     inputs: Mapping[str, Input] = field(metadata=PART)
     _populations: tuple[tuple[str, Cells], ...] = field(metadata=STATIC)
     _pasts: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # with their rows, once dt is known
+    _mask: Mask | None = field(metadata=STATIC)  # kept, since a compiled loop has no edges to find it from
 
     def __init__(
         self, model: Model, *, populations: Mapping[str, CellChoice] | None = None, **inputs: Input
@@ -58,11 +62,15 @@ class Network(System):
             if "." in name or not name:
                 raise ValueError(f'the name of an input must not be empty or hold a dot, got "{name}"')
         groups = tuple((str(name), Cells(cells)) for name, cells in (populations or {}).items())
-        self._set(model=model, inputs=dict(sorted(inputs.items())), _populations=groups, _pasts=())
+        self._set(
+            model=model, inputs=dict(sorted(inputs.items())), _populations=groups, _pasts=(), _mask=None
+        )
         made_of = self._anatomy()
         made_of.check_inputs()
         self._set(_pasts=tuple((name, 0) for name in made_of.readers_of_pasts()))
         if shape := self.shape:
+            inside = _members(made_of.couplings.values(), shape)
+            self._set(_mask=None if inside is None else Mask(inside, shape))
             labels = made_of.labels
             for source in made_of.sources.values():
                 if source.cells is not None:
@@ -84,6 +92,27 @@ class Network(System):
 
     def __repr__(self) -> str:
         return f"Network({', '.join([repr(self.model), *(f'{k}={v!r}' for k, v in self.inputs.items())])})"
+
+
+def _members(couplings: Collection[Coupling], shape: Shape) -> np.ndarray | None:
+    """The cells that belong to a network, or None for all. Once a grid has a mask, those that are wired do.
+
+    A grid wires the cells within its mask, a graph those that have an edge, and any other topology all.
+    """
+    topologies = [coupling.topology for coupling in couplings]
+    if not any(map(_is_masked, topologies)):
+        return None
+    inside = np.zeros(shape, bool)
+    for topology in topologies:
+        if isinstance(topology, Graph):
+            inside.reshape(-1)[topology.edges] = True
+        else:
+            inside |= topology._operator().mask if _is_masked(topology) else True
+    return None if inside.all() else inside
+
+
+def _is_masked(topology: Topology) -> bool:
+    return isinstance(topology, Grid) and topology.mask is not None
 
 
 class _NetworkAnatomy(Anatomy):
@@ -171,10 +200,9 @@ class _NetworkAnatomy(Anatomy):
 
     @property
     def mask(self) -> np.ndarray | None:
-        masks = [coupling.topology._operator().mask for coupling in self.couplings.values()]
-        given = [mask for mask in masks if mask is not None]
-        # A coupling without a mask, such as a graph, reaches every cell, and so makes it part of the system.
-        return np.logical_or.reduce(given) if given and len(given) == len(masks) else None
+        # An analysis may have put topologies of one cell in place of the grids.
+        masked = any(_is_masked(coupling.topology) for coupling in self.couplings.values())
+        return self.network._mask.inside if masked and self.network._mask else None
 
     def check_inputs(self) -> None:
         """Refuse an input that names what this cell does not have."""
@@ -256,7 +284,24 @@ class _NetworkAnatomy(Anatomy):
             source._caution(name, self.cell, find_target(source.into, self, name), setting)
             for name, source in self.sources.items()
         )
-        return [caution for caution in found if caution]
+        return [caution for caution in (*found, self._idle_wiring(setting.shape)) if caution]
+
+    def _idle_wiring(self, shape: Shape) -> str | None:
+        """Which cells belong is structure, so a coupling brings them in even while it does nothing."""
+        if not any(_is_masked(coupling.topology) for coupling in self.couplings.values()):
+            return None
+        known = {name: c.g for name, c in self.couplings.items() if not checks.is_traced(c.g)}
+        idle = [name for name, g in known.items() if not np.any(np.asarray(g))]
+        inside = _members([c for name, c in self.couplings.items() if name not in idle], shape)
+        if inside is None or not (
+            added := (prod(shape) if self.mask is None else self.mask.sum()) - inside.sum()
+        ):
+            return None
+        names = " and ".join(f'"{name}"' for name in idle)
+        return (
+            f"{added} cells outside the mask count in statistics and analyses, because they are wired by "
+            f"{names}, though with g = 0. Keep that wiring within the mask, or give recorders cells=mask"
+        )
 
     def initial(self, uniform: Uniform) -> dict[str, Parameter]:
         start = super().initial(uniform)

@@ -133,7 +133,7 @@ class View:
     def read_by(self, function: Callable[[State], object]) -> set[str]:
         """The variables that a function of the state depends on."""
         names = sorted(blank := self.blank_state())
-        return {names[i] for i in arguments_read(jax.make_jaxpr(function)(blank).jaxpr)}
+        return {names[i] for i in arguments_read(jax.make_jaxpr(function)(blank))}
 
     @property
     def jumping(self) -> set[str]:

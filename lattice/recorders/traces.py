@@ -1,8 +1,10 @@
 """Recorders whose result is their samples."""
 
 import functools
+import inspect
+import warnings
 from collections.abc import Callable
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +12,11 @@ import numpy as np
 
 from lattice.core.arrays import Parameter, State, Tree
 from lattice.core.component import cast
-from lattice.core.protocol import Step, anatomy
+from lattice.core.protocol import Setting, Step, anatomy
+from lattice.core.system import System
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.recorders.crossings import turns_past
+from lattice.tracing.influence import is_symmetric, mixes
 from lattice.tracing.totals import Totals
 
 _SUMMED_EVERY = 8  # up to this `every`, sums at each step cost less than a copy of the state for each sample
@@ -45,6 +49,9 @@ class Trace(_Samples):
 class Measure(_Samples):
     """Any function of the state over time, such as `Measure(lambda state: state["x"].max())`.
 
+    On a masked grid, a statistic of all cells is taken over those within the mask. A function that has an
+    argument `mask=None` is given the mask. Any other that mixes cells from both sides draws a warning.
+
     Args:
         function: Written in `jax.numpy`. It takes the state without pasts, a dict of arrays, and returns an
             array or a pytree of arrays, each of which gets a leading axis of time.
@@ -61,6 +68,31 @@ class Measure(_Samples):
         if not callable(self.function):
             raise TypeError(f"Measure takes a function of the state, got {self.function!r}")
 
+    def _view(self, system: System, setting: Setting) -> View:
+        view = super()._view(system, setting)
+        if not self._mixes_outsiders(view) or not is_symmetric(*self._traceable(view), view.members):
+            return view
+        inside = np.asarray(view.inside)
+        return replace(view, cells=np.flatnonzero(inside) if view.cells is None else view.cells[inside])
+
+    def _warn(self, name: str, view: View, notes: Notes) -> None:
+        if self._mixes_outsiders(view):
+            warnings.warn(
+                f'the function of "{name}" mixes cells outside the mask of the grid with those within it. '
+                "Give the Measure cells=mask, or leave them out in the function, as by jnp.where(mask, x, 0)",
+                stacklevel=4,
+            )
+
+    def _mixes_outsiders(self, view: View) -> bool:
+        inside = view.inside
+        return inside is not None and 0 < inside.sum() < inside.size and mixes(*self._traceable(view), inside)
+
+    def _traceable(self, view: View) -> tuple[Callable[[State], object], dict[str, jax.ShapeDtypeStruct]]:
+        """A sample as a function of the chosen cells, and their shapes."""
+        shape = view.setting.shape if view.cells is None else view.cells.shape
+        blank = jax.ShapeDtypeStruct(shape, view.setting.dtype)
+        return functools.partial(self._measure, view, Notes({}, {})), dict.fromkeys(view.variables, blank)
+
     def _call_user_code(self, view: View, state: State) -> object:
         return self._measure(view, Notes({}, {}), view.pick(state))
 
@@ -69,13 +101,23 @@ class Measure(_Samples):
 
     def _measure(self, view: View, notes: Notes, state: State) -> object:
         present = {name: values for name, values in state.items() if name in view.variables}
-        return jax.tree.map(jnp.asarray, self.function(present))
+        masked = view.mask is not None and _takes_a_mask(self.function)
+        return jax.tree.map(jnp.asarray, self.function(present, **({"mask": view.inside} if masked else {})))
 
     def _as_totals(self, view: View, state: State, variances: bool) -> Totals | None:
         if self.every > _SUMMED_EVERY or view.cells is not None or view.count == 1:
             return None
         present = {name: values for name, values in state.items() if name in view.variables}
         return Totals.of(functools.partial(self._call_user_code, view), present, variances)
+
+
+def _takes_a_mask(function: Callable[..., object]) -> bool:
+    """Whether it has an argument `mask=None`."""
+    try:
+        argument = inspect.signature(function).parameters.get("mask")
+    except ValueError:  # a built-in, such as dict
+        return False
+    return argument is not None and argument.default is None
 
 
 class Activity(_Samples):
