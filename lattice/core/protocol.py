@@ -33,6 +33,7 @@ from jax.sharding import Mesh
 from lattice.core import checks
 from lattice.core.arrays import Count, Parameter, Shape, State, Tree
 from lattice.core.component import Component, cast, parameters_of, roles
+from lattice.core.jumps import Decay, Jump
 from lattice.core.layout import TIMER, Kind, Layout, Variable
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
@@ -119,14 +120,6 @@ class Step(NamedTuple):
     rest: jax.Array | None = None  # where a cell was reset, the share of the step that was left then
 
 
-class Jump(NamedTuple):
-    """What the spikes that arrive within a step of a flow add to a variable."""
-
-    variable: str
-    size: jax.Array
-    moment: jax.Array  # the sum of each spike's size times the share of the step that follows it
-
-
 class Drive(ABC):
     """The inputs of a system during one step."""
 
@@ -134,9 +127,14 @@ class Drive(ABC):
     def at(self, state: State, fraction: float) -> Felt:
         """What they do at a stage of the integrator, when this fraction of the step has gone."""
 
-    def jumps(self, flowed: Step) -> list[Jump]:
-        """In a flow, the spikes that arrive during the step, which without them has `flowed` so."""
-        return []
+    def jumps(self, flowed: Step) -> dict[str, Jump]:
+        """In a flow, what arrives at each variable during the step, which without that has `flowed` so."""
+        return {}
+
+    @property
+    def decays(self) -> dict[str, Decay]:
+        """The dynamic variables that are exponential synapses."""
+        return {}
 
     def records(self, flowed: Step, final: Step, rest: jax.Array) -> State:
         """What the inputs keep of the step's spikes. `rest` is the share of it that follows the jumps."""
@@ -311,10 +309,12 @@ class Stepper:
         """Take the step that follows `count` earlier ones."""
         drive = self.surroundings.during(state, count)
         moving = {name: values for name, values in state.items() if name in self.stepped}
-        flowed = self.cell._advance(moving, drive, self.setting)
+        # A synapse that is too brief for the integrator is left to the jumps.
+        resolved = {name: jnp.where(decay.is_brief, 0, state[name]) for name, decay in drive.decays.items()}
+        flowed = self.cell._advance(moving | resolved, drive, self.setting)
         final, rest = flowed, jnp.zeros((), self.setting.dtype)
         if jumps := drive.jumps(flowed):
-            final, rest = self.cell._take(jumps, flowed, drive, self.setting)
+            final, rest = self.cell._take(jumps, state, flowed, drive, self.setting)
         return final._replace(
             state=self._filled(final.state | drive.held() | drive.records(flowed, final, rest))
         )

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import GIVES_WAY, Component, inherits, with_fields
+from lattice.core.jumps import Jump
 from lattice.core.protocol import (
     Anatomy,
     Changes,
     Drive,
     Felt,
-    Jump,
     Setting,
     Step,
     Summation,
@@ -64,8 +64,10 @@ class Model(System):
         """For how long a reset holds the first variable, if it does."""
         return None
 
-    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
-        """The step with the spikes that arrived in it, and the share of it that follows them."""
+    def _take(
+        self, jumps: Mapping[str, Jump], start: State, step: Step, drive: Drive, setting: Setting
+    ) -> tuple[Step, jax.Array]:
+        """The step from `start` with the spikes that arrived in it, and the share of it that follows them."""
         raise NotImplementedError("a map takes spikes as it takes any input")
 
     def _silent_level(self) -> Parameter | None:
@@ -97,6 +99,10 @@ class Model(System):
     def _jumps(self, state: State) -> State:
         """What the user's code says of jumps, if the model has any. Only its trace is used."""
         return {}
+
+    def _reset_variables(self, like: jax.Array | jax.ShapeDtypeStruct) -> set[str]:
+        """The variables that a reset changes, in cells of this shape and type."""
+        return set()
 
     def _check(self) -> None:
         check_names(self, getattr(self, "variables", None))
@@ -186,8 +192,10 @@ class Flow(Model):
         )
         return Step(moved, None)
 
-    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
-        arrivals = Arrivals(self, step, jumps, drive, setting)
+    def _take(
+        self, jumps: Mapping[str, Jump], start: State, step: Step, drive: Drive, setting: Setting
+    ) -> tuple[Step, jax.Array]:
+        arrivals = Arrivals(self, start, step, jumps, drive, setting)
         return arrivals.into_smooth_cells(), arrivals.rest
 
 
@@ -220,8 +228,10 @@ class ResetFlow(Flow):
     def _advance(self, state: State, drive: Drive, setting: Setting) -> Step:
         return step_with_resets(self, state, drive, setting)
 
-    def _take(self, jumps: list[Jump], step: Step, drive: Drive, setting: Setting) -> tuple[Step, jax.Array]:
-        arrivals = Arrivals(self, step, jumps, drive, setting)
+    def _take(
+        self, jumps: Mapping[str, Jump], start: State, step: Step, drive: Drive, setting: Setting
+    ) -> tuple[Step, jax.Array]:
+        arrivals = Arrivals(self, start, step, jumps, drive, setting)
         return arrivals.into_reset_cells(self), arrivals.rest
 
     def _refractory_time(self) -> Parameter | None:
@@ -231,6 +241,15 @@ class ResetFlow(Flow):
         super()._check()
         if (duration := self._refractory_time()) is not None:
             checks.positive("refractory", duration, or_zero=True)
+
+    def _reset_variables(self, like: jax.Array | jax.ShapeDtypeStruct) -> set[str]:
+        found: set[str] = set()
+
+        def compare(state: State) -> None:
+            found.update(name for name, after in self._restart(state).items() if after is not state[name])
+
+        jax.eval_shape(compare, dict.fromkeys(self.variables, like))
+        return found
 
     def _restart(self, state: State) -> State:
         """The whole state just after a reset, from the state at the threshold."""

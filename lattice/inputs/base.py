@@ -1,15 +1,18 @@
 """What all inputs share, and the base of the sources: stimuli and noise."""
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import jax
 
-from lattice.core.arrays import Parameter, State
+from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, Component
-from lattice.core.protocol import Setting, Uniform
+from lattice.core.hooks import uncalled
+from lattice.core.jumps import Jump
+from lattice.core.protocol import Anatomy, Setting, Uniform
 from lattice.equations.model import Model
 from lattice.inputs.targets import Target
 
@@ -21,8 +24,8 @@ class Course(ABC):
     def at(self, fraction: float) -> Parameter:
         """The current when this fraction of the step has gone."""
 
-    def jump(self) -> tuple[jax.Array, jax.Array]:
-        """If the source makes jumps, their size and moment in a flow: see `Jump`."""
+    def jump(self) -> Jump:
+        """In a flow, the spikes that arrive, if the source makes jumps."""
         raise NotImplementedError
 
     def after(self) -> State:
@@ -62,6 +65,16 @@ class Input(Component, ABC):
             raise TypeError(
                 f'into must be "current", or the name of a variable or a parameter, got {self.into!r}'
             )
+        if uncalled(type(self), ["reset"]):
+            raise TypeError(
+                f"{type(self).__name__}.reset would never be called, since only a cell is reset. Make what "
+                "jumps a variable of a model that derives from lt.ResetFlow, or let lt.OnSpike make it jump"
+            )
+
+    @property
+    def _makes_jumps(self) -> bool:
+        """Whether it makes a variable of a flow's cell jump, and so adds nothing to a derivative."""
+        return False
 
     def _initial(self, uniform: Uniform) -> dict[str, Parameter]:
         """A start for its variables."""
@@ -86,8 +99,13 @@ class Source(Input):
         self._set(cells=Cells.of(self.cells))
 
     @property
-    def _makes_jumps(self) -> bool:
-        """Whether it makes a variable of a flow jump, and so adds nothing to a derivative."""
+    def _noise_size(self) -> Parameter | None:
+        """If it is random, its sigma, or that of the Gaussian noise that is most like it."""
+        return None
+
+    @property
+    def _is_white(self) -> bool:
+        """Whether it is random, and has no memory."""
         return False
 
     def _caution(self, name: str, cell: Model, target: Target, setting: Setting) -> str | None:
@@ -109,3 +127,11 @@ class Source(Input):
     @abstractmethod
     def _signal(self, name: str, setting: Setting) -> Signal:
         """The current. `name` is the input's name in its network, which picks its stream of noise."""
+
+
+def largest_noise(network: Anatomy) -> Parameter | None:
+    """The largest sigma of any noise that drives a flow."""
+    sources = [part for _, part in network.parts if isinstance(part, Source) and network.continuous]
+    sizes = [size for source in sources if (size := source._noise_size) is not None]
+    library = library_of(sizes)
+    return functools.reduce(library.maximum, map(library.max, sizes)) if sizes else None

@@ -35,6 +35,10 @@ class _Noise(Source):
                 f"strength must be a function of the state, got {self.strength!r}; a number goes in sigma"
             )
 
+    @property
+    def _noise_size(self) -> Parameter:
+        return self.sigma
+
     def _factor(self, start: State, stage: State) -> Parameter | None:
         return None if self.strength is None else self.strength(stage)
 
@@ -97,6 +101,10 @@ class WhiteNoise(_Noise):
             raise ValueError(
                 "calculus says how to read strength=; give that function too, or leave calculus out"
             )
+
+    @property
+    def _is_white(self) -> bool:
+        return True
 
     def _factor(self, start: State, stage: State) -> Parameter | None:
         return super()._factor(start, start if self.calculus == "ito" else stage)

@@ -16,6 +16,7 @@ from lattice.core import checks, random
 from lattice.core.arrays import Array, Parameter, State
 from lattice.core.cells import Cells
 from lattice.core.component import STATIC, TABLE
+from lattice.core.jumps import Decay, Jump
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting
 from lattice.inputs.base import Course, Signal, Source
@@ -29,8 +30,8 @@ class _Train(ABC):
     """Spikes made ready for a run."""
 
     @abstractmethod
-    def during(self, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The weight of each cell's spikes in a step, and the sum of weight times the rest of the step."""
+    def during(self, count: jax.Array) -> Jump:
+        """Each cell's spikes in a step, with their weights as sizes."""
 
 
 class _Spikes(Source):
@@ -69,50 +70,59 @@ class _Synapse(Signal):
     def __init__(self, source: _Spikes, train: _Train, setting: Setting) -> None:
         self.train, self.continuous = train, bool(setting.integrator)
         self.g = jnp.asarray(source.g, setting.dtype)
-        self.decay = None if source.tau is None else jnp.asarray(setting.dt / source.tau, setting.dtype)
+        self.decay = (
+            None if source.tau is None else Decay(jnp.asarray(setting.dt / source.tau, setting.dtype))
+        )
 
     def during(self, own: State, count: jax.Array) -> Course:
-        weight, moment = self.train.during(count)
-        size, moment = self.g * weight, self.g * moment
+        jump = self.train.during(count).times(self.g)
         if self.decay is None:
-            return _Jumps(size, moment)
+            return _Jumps(jump)
         if not self.continuous:
-            return _Decay(own["s"], 0.0, 0.0, own["s"] * jnp.exp(-self.decay) + size)
-        # What the spikes have lost by the end of the step: exact for one, and linear in the spread of
-        # several.
-        rest = jnp.clip(moment / jnp.where(size == 0, 1, size), 0, 1)
-        loss = -jnp.expm1(-rest * self.decay)
-        lost = size * loss + (moment - rest * size) * self.decay * (1 - loss)
-        end = own["s"] + own["s"] * jnp.expm1(-self.decay) + (size - lost)
-        return _Decay(own["s"], self.decay, lost / self.decay, end)
+            return _Stepwise(own["s"], own["s"] * jnp.exp(-self.decay.rate) + jump.size)
+        return _Decaying(own["s"], self.decay, jump)
 
 
 @dataclass(frozen=True)
 class _Jumps(Course):
-    size: jax.Array
-    moment: jax.Array
+    spikes: Jump
 
     def at(self, fraction: float) -> jax.Array:
-        return self.size
+        return self.spikes.size
 
-    def jump(self) -> tuple[jax.Array, jax.Array]:
-        return self.size, self.moment
+    def jump(self) -> Jump:
+        return self.spikes
 
 
 @dataclass(frozen=True)
-class _Decay(Course):
-    """An exponential synapse. The step's own spikes count with their mean over it, so the charge is exact."""
+class _Stepwise(Course):
+    """An exponential synapse beside a map."""
 
     start: jax.Array
-    decay: Parameter  # dt / tau
-    fresh: Parameter
     end: jax.Array
 
     def at(self, fraction: float) -> jax.Array:
-        return self.start * jnp.exp(-fraction * self.decay) + self.fresh
+        return self.start
 
     def after(self) -> State:
         return {"s": self.end}
+
+
+@dataclass(frozen=True)
+class _Decaying(Course):
+    """An exponential synapse. What no stage can follow counts with its mean, so the charge is right."""
+
+    start: jax.Array
+    decay: Decay
+    spikes: Jump
+
+    def at(self, fraction: float) -> jax.Array:
+        decay = self.decay
+        left = jnp.where(decay.is_brief, decay.mean, jnp.exp(-fraction * decay.rate))
+        return self.start * left + decay.lost(self.spikes) / decay.rate
+
+    def after(self) -> State:
+        return {"s": self.decay.end(self.start, self.spikes)}
 
 
 class Poisson(_Spikes):
@@ -140,6 +150,15 @@ class Poisson(_Spikes):
         super()._check()
         checks.positive("rate", self.rate, or_zero=True)
 
+    @property
+    def _noise_size(self) -> Parameter:
+        # That of white noise for jumps, and else the standard deviation of the synapse (Campbell's theorem).
+        return (self.g**2 * self.rate * (1 if self.tau is None else self.tau / 2)) ** 0.5
+
+    @property
+    def _is_white(self) -> bool:
+        return self.tau is None
+
     def _train(self, name: str, setting: Setting) -> _Train:
         return _RandomTrain(self.rate, name, setting)
 
@@ -150,10 +169,10 @@ class _RandomTrain(_Train):
         mean = _without_derivative(name, jnp.asarray(rate, widest())) * jax.lax.stop_gradient(setting.dt)
         self.counts = random.PoissonCounts(mean.astype(setting.dtype))
 
-    def during(self, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def during(self, count: jax.Array) -> Jump:
         spikes, chance = self.counts.draw(self.setting.seed, self.name, count, self.setting.shape)
         # The sum of so many uniform numbers: exact for one, and of the right mean and variance for more.
-        return spikes, spikes / 2 + jnp.sqrt(spikes) * (chance - 0.5)
+        return Jump.of(spikes, spikes / 2 + jnp.sqrt(spikes) * (chance - 0.5))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -169,7 +188,9 @@ def _refuse(
         return primals[0], tangents[0]
     raise ValueError(
         f'a run has no derivative by "{name}.rate", since spikes are counted in whole numbers. Scan the rate '
-        "with lt.sweep, or replace the input by a constant of g * rate and white noise of g * sqrt(rate)"
+        "with lt.sweep. Or, if it has no reversal, replace the input by a constant of g * rate and white "
+        "noise of g * sqrt(rate) or, with tau=, by a constant of g * rate * tau and lt.OUNoise of "
+        "g * sqrt(rate * tau / 2) and that tau"
     )
 
 
@@ -213,7 +234,8 @@ class SpikeTimes(_Spikes):
                 )
         if targets is not None and len(targets) and np.asarray(targets).dtype.kind not in "iu":
             raise TypeError(f"targets must be indices of cells, got the type {np.asarray(targets).dtype}")
-        self._set(targets=Cells.of(self.targets) if len(self.times) else None)
+        # No cells are no choice of cells. The empty tuple keeps `replace` from sending new times to all.
+        self._set(targets=Cells.of(self.targets) if len(self.times) or targets is None else ())
 
     def _train(self, name: str, setting: Setting) -> _Train:
         return _GivenTrain(self, name, setting)
@@ -223,16 +245,21 @@ class _GivenTrain(_Train):
     """The spikes in the order of their steps, with one more that never comes, so that no list is empty."""
 
     def __init__(self, source: SpikeTimes, name: str, setting: Setting) -> None:
-        self.shape = () if source.targets is None else setting.shape
-        targets = np.zeros(len(source.times), int) if source.targets is None else source.targets.choice
+        self.shape = setting.shape if source.targets else ()
+        targets = source.targets.choice if source.targets else np.zeros(len(source.times), int)
         if np.any(outside := (targets < 0) | (targets >= prod(self.shape))):
             raise ValueError(
                 f'"{name}.targets" has {targets[outside][0]}, and the cells are 0 to {prod(self.shape) - 1}'
             )
         position = in_steps(source.times, setting)
         step = jnp.floor(jax.lax.stop_gradient(position))
-        weights = jnp.ones_like(position) if source.weights is None else jnp.asarray(source.weights)
-        values = jnp.stack([weights, weights * (step + 1 - position)], 1).astype(setting.dtype)
+        rests = (step + 1 - position).astype(setting.dtype)
+        spikes = Jump.of(jnp.ones_like(rests), rests)
+        # Without weights, the last two sums are the first two.
+        columns = (
+            spikes[:2] if source.weights is None else spikes.times(jnp.asarray(source.weights, rests.dtype))
+        )
+        values = jnp.stack(columns, 1)
 
         step = jnp.append(step, np.inf)
         order = jax.lax.cond(
@@ -241,10 +268,11 @@ class _GivenTrain(_Train):
         self.steps, self.targets = step[order], jnp.asarray(np.append(targets, 0), np.int32)[order]
         self.values = jnp.pad(values, [(0, 1), (0, 0)])[order]
 
-    def during(self, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def during(self, count: jax.Array) -> Jump:
         now = jnp.asarray(count).astype(self.steps.dtype)
         sums = _sums_in_step(prod(self.shape), self.steps, self.targets, now, self.values)
-        return sums[:, 0].reshape(self.shape), sums[:, 1].reshape(self.shape)
+        columns = [column.reshape(self.shape) for column in sums.T]
+        return Jump.of(*columns) if len(columns) == 2 else Jump(*columns)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

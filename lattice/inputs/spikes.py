@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
+from lattice.core.hooks import uncalled
 from lattice.inputs.coupling import Coupling
 
 
@@ -50,6 +51,10 @@ class OnSpike(Coupling):
         """The names of its own variables: "s" if it has a `tau`, and else none."""
         return () if self.tau is None else ("s",)
 
+    @property
+    def _makes_jumps(self) -> bool:
+        return self.tau is None
+
     def derivative(self, state: State, total: jax.Array) -> State:
         return {"s": -state["s"] / jnp.asarray(self.tau)}
 
@@ -63,6 +68,13 @@ class OnSpike(Coupling):
     def _check(self) -> None:
         super()._check()
         check_synapse(self.tau, self.reversal)
+        own_variable = ["derivative", "update", "initial"] if not self.variables else []
+        for method in uncalled(type(self), ["emit", "edge", "receive", *own_variable]):
+            raise TypeError(
+                f"{type(self).__name__}.{method} would never be called, since a spike only makes a variable "
+                "jump by g times the weight of its edge. Put a fixed factor into g or the weights; for a "
+                "current that follows the state of the cells, derive from lt.Coupling"
+            )
 
 
 def check_synapse(tau: Parameter | None, reversal: Parameter | None) -> None:

@@ -1,16 +1,16 @@
 """The inputs of a network, made ready for a run: what its cells feel at each stage of each step."""
 
-import functools
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 
 from lattice.core import history
-from lattice.core.arrays import Parameter, State, library_of
+from lattice.core.arrays import State
 from lattice.core.cells import as_mask
 from lattice.core.component import is_users
-from lattice.core.protocol import Anatomy, Drive, Felt, Jump, Setting, Step, Summation, Surroundings
+from lattice.core.jumps import Decay, Jump
+from lattice.core.protocol import Anatomy, Drive, Felt, Setting, Step, Summation, Surroundings
 from lattice.core.variables import check_real, written_in_jax
 from lattice.inputs.base import Course, Source, Steady
 from lattice.inputs.coupling import Coupling
@@ -33,15 +33,15 @@ class NetworkSurroundings(Surroundings):
         summation: Summation,
     ) -> None:
         self.dtype = setting.dtype
-        spiking = any(isinstance(part, OnSpike) for part in couplings.values())
-        noise = _largest_noise(sources) if spiking and network.continuous else None
         self.links = [
-            SpikeLink(name, part, network, setting, summation, noise)
+            SpikeLink(name, part, network, setting, summation)
             if isinstance(part, OnSpike)
             else Link(name, part, network, setting, summation)
             for name, part in couplings.items()
         ]
         self.continuous = network.continuous
+        self.spike_links = [link for link in self.links if isinstance(link, SpikeLink)]
+        self.decays = {link.jumping.name: decay for link in self.spike_links if (decay := link.decay)}
         self.remembered = [
             name.removeprefix(PAST)
             for name in network.layout(setting.shape).pasts.names
@@ -63,16 +63,10 @@ class NetworkSurroundings(Surroundings):
         )
 
 
-def _largest_noise(sources: Mapping[str, Source]) -> Parameter | None:
-    sigmas = [source.sigma for source in sources.values() if hasattr(source, "sigma")]
-    library = library_of(sigmas)
-    return functools.reduce(library.maximum, map(library.max, sigmas)) if sigmas else None
-
-
 class _NetworkDrive(Drive):
     def __init__(self, surroundings: NetworkSurroundings, now: Now, courses: list[Course]) -> None:
         self.surroundings, self.now, self.start = surroundings, now, now.state
-        self.spike_links = [link for link in surroundings.links if isinstance(link, SpikeLink)]
+        self.spike_links = surroundings.spike_links
         self.feeds = list(zip(surroundings.feeds, courses))
 
     def at(self, state: State, fraction: float) -> Felt:
@@ -86,11 +80,19 @@ class _NetworkDrive(Drive):
         equations = {name: value for delivery in deliveries for name, value in delivery.equations.items()}
         return add_up(inputs, equations, self.surroundings.dtype)
 
-    def jumps(self, flowed: Step) -> list[Jump]:
+    def jumps(self, flowed: Step) -> dict[str, Jump]:
         if not self.surroundings.continuous:
-            return []
-        from_outside = [feed.jump(course) for feed, course in self.feeds if feed.jumps]
-        return [link.jump(self.now, flowed) for link in self.spike_links] + from_outside
+            return {}
+        arriving = [(x.jumping, x.arrivals(self.now, flowed).times(x.gain)) for x in self.spike_links]
+        arriving += [(feed.target, feed.jump(course)) for feed, course in self.feeds if feed.jumps]
+        jumps: dict[str, Jump] = {}
+        for target, jump in arriving:
+            jumps[target.name] = jumps[target.name].plus(jump) if target.name in jumps else jump
+        return jumps
+
+    @property
+    def decays(self) -> dict[str, Decay]:
+        return self.surroundings.decays
 
     def records(self, flowed: Step, final: Step, rest: jax.Array) -> State:
         records = [link.records(self.now, flowed, final, rest) for link in self.spike_links]
@@ -148,8 +150,7 @@ class Feed:
 
     def jump(self, course: Course) -> Jump:
         """What the source's spikes add to its variable in that step."""
-        size, moment = (self.setting.fill(self.target.name, self._masked(x)) for x in course.jump())
-        return Jump(self.target.name, size, moment)
+        return course.jump().each(lambda x: self.setting.fill(self.target.name, self._masked(x)))
 
     def _masked(self, values: jax.Array) -> jax.Array:
         return values if self.mask is None else jnp.where(self.mask, values, 0)

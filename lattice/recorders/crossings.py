@@ -10,16 +10,15 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
-from lattice.core.component import cast, is_users
+from lattice.core.component import cast
 from lattice.core.protocol import Step, anatomy
-from lattice.equations.model import Model
+from lattice.equations.spike_detection import Detector, rearm_under, rearms_for_noise
+from lattice.equations.spike_detection import turns_past as turns_past
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.tracing.dependencies import arguments_read
 
-# The note `armed` is 1 if a cell's next rise counts, and else 0. Where noise may make a cell chatter it takes
-# three more values, since the names of the notes are a part of the format of checkpoints.
-# For a phase it is instead the number of the whole turn that the cell passed last. Only another one counts,
-# so noise cannot count a turn twice.
+# The note `armed` is that of the `Detector`. Where noise may make a cell chatter it takes three more values,
+# since the names of the notes are a part of the format of checkpoints.
 _JUST_ARMED = 0.5  # it fell below the level in the last step
 _CHATTERED_ARMED, _CHATTERED_SPENT = 2, -1  # as 1 and 0, after it once came back within a step
 
@@ -45,9 +44,8 @@ class Crossings(Recorder):
         if own.level is None and view.variable != anatomy(view.system).variables[0]:
             raise ValueError(f'{type(self).__name__} needs level= to watch the variable "{view.variable}"')
         level, rearm = self._defaults(view) if own.level is None else (own.level, own.level)
-        if self._rearms_for_noise(view):
-            noise = jax.lax.stop_gradient(jnp.asarray(view.noise, view.setting.dtype))
-            rearm = level - view.model._rearm_depth(noise)
+        if view.noise is not None and self._rearms_for_noise(view):
+            rearm = rearm_under(view.noise, view.model, view.setting.dtype)
         return level, jnp.minimum(level, rearm if own.rearm is None else own.rearm)
 
     def _defaults(self, view: View) -> tuple[Parameter, Parameter]:
@@ -56,36 +54,32 @@ class Crossings(Recorder):
     def _call_user_code(self, view: View, state: State) -> object:
         return self._defaults(view) if self.level is None else ()
 
-    def _rearms_for_noise(self, view: View) -> bool:
-        """Whether it takes a built-in flow's `_rearm_depth(noise)`: how far to fall below the spike level.
+    def _detector(self, view: View) -> Detector:
+        return Detector(view.model, view.variable, *self._levels(view))
 
-        That depth shrinks to 0 with the noise, so that no oscillation is too shallow to count without it.
-        """
+    def _rearms_for_noise(self, view: View) -> bool:
+        """Whether the model says how far to fall below the spike level."""
         if self.level is not None or self.rearm is not None or view.noise is None or not self._of_spikes:
             return False
-        model = type(anatomy(view.system).cell)
-        author = next(cls for cls in model.__mro__ if "spike_level" in vars(cls))
-        return model._rearm_depth is not Model._rearm_depth and not is_users(author)
+        return rearms_for_noise(anatomy(view.system).cell)
 
     def _may_chatter(self, view: View) -> bool:
-        """Whether noise drives a flow, and nobody has said how far it must fall between two onsets."""
+        """Whether noise or jumps drive a flow, and nobody has said how far it must fall between onsets."""
         made_of = anatomy(view.system)
         if self.rearm is not None or not made_of.continuous or view.watches_phase:
             return False
         if self.level is None and (made_of.resets or not self._of_spikes or self._rearms_for_noise(view)):
             return False
-        return view.noise is not None
+        jumps = not made_of.resets and any(getattr(part, "_makes_jumps", False) for _, part in made_of.parts)
+        return jumps or view.noise is not None
 
     def _armed(self, view: View, state: State) -> jax.Array:
-        level, rearm = self._levels(view)
-        if view.watches_phase:
-            if self.rearm is not None:
-                raise ValueError(f'"{view.variable}" is a phase, whose turns count once; leave out rearm')
-            turns = turns_past(level, state[view.variable])
-            return jnp.where(view.sense_of_turning < 0, jnp.ceil(turns), jnp.floor(turns))
-        # A cell that starts just below the model's own level keeps its first spike.
-        highest = level if self._rearms_for_noise(view) else rearm
-        return (state[view.variable] <= highest).astype(view.setting.dtype)
+        if view.watches_phase and self.rearm is not None:
+            raise ValueError(f'"{view.variable}" is a phase, whose turns count once; leave out rearm')
+        detector = self._detector(view)
+        if self._rearms_for_noise(view):  # a cell that starts just below the level keeps its first spike
+            detector = detector._replace(rearm=detector.level)
+        return detector.armed_at(state[view.variable]).astype(view.setting.dtype)
 
     def _detect(
         self, view: View, armed: jax.Array, state: State, fired: jax.Array | None
@@ -93,38 +87,18 @@ class Crossings(Recorder):
         """Which cells have an onset at this step, and the new `armed`."""
         if self._takes_events(fired):
             return jnp.asarray(fired), armed
-        (level, rearm), value = self._levels(view), state[view.variable]
-        if view.watches_phase:
-            turns = turns_past(level, value)
-            forward, backward = turns >= armed + 1, turns <= armed - 1
-            return forward | backward, jnp.where(forward, armed + 1, jnp.where(backward, armed - 1, armed))
-        above = rose = value > level
-        if _is_reset_at_threshold(view):  # then it may rise through the level and be reset within one step
-            rose = above | (jnp.asarray(fired) & (view.model.spike_level() >= level))
-        onset = rose & (armed > 0)
-        if self._may_chatter(view):
-            return onset, _noting_chatter(armed, above)
-        return onset, jnp.where(value <= rearm, 1, jnp.where(rose, 0, armed))
+        detector, value = self._detector(view), state[view.variable]
+        onset, rearmed = detector.detect(armed, value, fired)
+        return onset, _noting_chatter(armed, value > detector.level) if self._may_chatter(view) else rearmed
 
     def _takes_events(self, fired: jax.Array | None) -> bool:
         return fired is not None and self.level is None and self._of_spikes
 
     def _rest(self, view: View, before: State, step: Step) -> jax.Array:
         """For the cells of a flow that have an onset in this step, the share of the step that follows it."""
-        start, end = before[view.variable], step.state[view.variable]
         if step.rest is not None and self._takes_events(step.fired):
             return step.rest
-        level = self._levels(view)[0]
-        if view.watches_phase:
-            sense = jnp.where(end < start, -1, jnp.ones_like(end))
-            start, end = sense * turns_past(level, start), sense * turns_past(level, end)
-            return 1 - _share(start, end, jnp.floor(end))
-        if step.rest is None or step.fired is None or view.variable not in view.jumping:
-            return 1 - _share(start, end, level)
-        if not _is_reset_at_threshold(view):
-            return jnp.where(step.fired, step.rest, 1 - _share(start, end, level))
-        peak = jnp.where(step.fired, view.model.spike_level(), end)
-        return 1 - (1 - step.rest) * _share(start, peak, level)
+        return self._detector(view).rest(before[view.variable], step, view.jumping)
 
     def _sampled(self, view: View) -> set[str]:
         return set()
@@ -150,28 +124,12 @@ class Crossings(Recorder):
             )
 
 
-def turns_past(level: Parameter, phase: jax.Array) -> jax.Array:
-    """How far a phase is beyond a level, in turns."""
-    return (phase - level) * (1 / (2 * np.pi))
-
-
 def _noting_chatter(armed: jax.Array, above: jax.Array) -> jax.Array:
     """The next `armed` if `rearm` is the level. No resolved spike follows a dip of a single step."""
     chattered = (armed == _CHATTERED_ARMED) | (armed == _CHATTERED_SPENT) | (above & (armed == _JUST_ARMED))
     clean = jnp.where(above, 0, jnp.where(armed == 0, _JUST_ARMED, jnp.ones_like(armed)))
     marked = jnp.where(above, _CHATTERED_SPENT, jnp.full_like(armed, _CHATTERED_ARMED))
     return jnp.where(chattered, marked, clean)
-
-
-def _share(start: jax.Array, end: jax.Array, level: Parameter) -> jax.Array:
-    """How far along a line it reaches the level. Other cells get 0, since a NaN would reach the gradient."""
-    crosses = (start <= level) & (level <= end) & (start < end)
-    return jnp.where(crosses, (level - start) / jnp.where(crosses, end - start, 1), 0)
-
-
-def _is_reset_at_threshold(view: View) -> bool:
-    made_of = anatomy(view.system)
-    return made_of.resets and view.variable == made_of.variables[0]
 
 
 def _is_rough(view: View) -> bool:
@@ -184,4 +142,4 @@ def _is_rough(view: View) -> bool:
         return [view.model._respond(state, each)[view.variable] for each in felt]
 
     blank = view.blank_state()
-    return 0 in arguments_read(jax.make_jaxpr(slopes)(blank[view.variable], blank).jaxpr)
+    return 0 in arguments_read(jax.make_jaxpr(slopes)(blank[view.variable], blank))
