@@ -24,6 +24,7 @@ class Heard:
     level: object
     flags: list[jax.Array] = field(default_factory=list)
     dts: set[float] = field(default_factory=set)
+    doubts: list[tuple[str, jax.Array | None]] = field(default_factory=list)  # see `report_doubt`
 
 
 _listener: contextvars.ContextVar[Heard | None] = contextvars.ContextVar("runs", default=None)
@@ -53,6 +54,13 @@ def report(diverged: Array | np.bool_, dt: Parameter) -> jax.Array:
         heard.flags.append(diverged)
         heard.dts |= set() if checks.is_traced(dt) else {float(dt)}
     return diverged
+
+
+def report_doubt(doubted: Array, reason: str) -> None:
+    """Tell the listener why a result is NaN if `doubted`. Only the reason leaves a further transformation."""
+    if heard := _listener.get():
+        is_own = heard.level == get_opaque_trace_state()
+        heard.doubts.append((reason, jax.numpy.asarray(doubted) if is_own else None))
 
 
 def explain(system: System, setting: Setting, state: State, first: Count, steps: int) -> DivergenceError:

@@ -31,6 +31,7 @@ _STATIC = {"static": True}
 _SINGULAR = 64  # a vector that one step leaves with this many roundings of its length has collapsed
 _BLURRED = 1000  # after several steps, with this many it can no longer be measured
 _SATURATED = 1e-2  # a clone this far away, relative to the state, has left the linear range
+_SHORTER = 0.999  # a vector that is scaled so is rounded otherwise, and a clone bends much the same
 MOST_PIECES = 100  # in one direct call
 _RESCALE = {4: 2.0**16, 8: 2.0**128}  # by the size of a float: small enough for squares not to overflow
 
@@ -157,18 +158,25 @@ class Benettin:
         return Bundle(state, vectors), lengths.triangle, _tangent_growth(lengths, steps)
 
     def shaken_interval(
-        self, bundle: Bundle, first: Count, error: Array, backend: str
+        self, bundle: Bundle, first: jax.Array, exaggeration: jax.Array, backend: str
     ) -> tuple[Bundle, jax.Array]:
-        """One interval and the logarithms of its growth, with errors added before the QR decomposition.
+        """One interval and the logarithms of its growth, with `exaggeration` times its rounding errors added.
 
-        Each entry of each vector but the first is off by about `error` times the length of that vector.
+        The errors are measured, as the difference that it makes to move shorter vectors. So they are those of
+        the sums that the step really takes.
         """
-        state, vectors = _Intervals(self, backend, False).move(bundle, jnp.asarray(first), self.interval)
-        matrix = jnp.asarray(self.layout.flatten(vectors))
-        sizes = (_length(matrix, 1) * error).at[0].set(0).astype(matrix.dtype)
-        matrix += sizes[:, None] * random.normal(self.setting.seed, "...", first, matrix.shape, matrix.dtype)
-        vectors, lengths = self._orthonormal(self._vectors(matrix), state, first + self.interval)
-        return Bundle(state, vectors), jnp.log(lengths.new)
+
+        def move(index: jax.Array, held: Bundle) -> Bundle:
+            length = jnp.asarray([1, _SHORTER], self.setting.dtype)[index]
+            weight = jnp.asarray([1 - exaggeration, exaggeration], self.setting.dtype)[index]
+            scaled = Bundle(bundle.state, {name: length * v for name, v in bundle.vectors.items()})
+            state, vectors = _Intervals(self, backend, False).move(scaled, first, self.interval)
+            return Bundle(state, {n: v + weight / length * vectors[n] for n, v in held.vectors.items()})
+
+        nothing = Bundle(bundle.state, jax.tree.map(jnp.zeros_like, bundle.vectors))
+        state, vectors = jax.lax.fori_loop(0, 1 + (exaggeration > 0), move, nothing)
+        vectors, lengths = self._orthonormal(vectors, state, first + self.interval)
+        return Bundle(state, vectors), jnp.log(lengths.new).astype(widest())
 
     @functools.partial(LoopJit, static_argnames=("steps", "backend"))
     def advance(self, bundle: Bundle, first: Count, pieces: Count, steps: int, backend: str) -> Advanced:
@@ -214,7 +222,7 @@ class Benettin:
 
     def _work(self, state: State) -> float:
         spec, carry = self._example(state)
-        work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, spec.first).jaxpr)
+        work = work_of(jax.make_jaxpr(spec.body(xla_sum))(carry, spec.first))
         if not self.interval:
             return work
         decomposition = (4 * self.k + 100) * self.layout.size
@@ -251,7 +259,7 @@ class Benettin:
             r = _length(matrix, 1)[None]
             q = (matrix / jnp.where(r > 0, r, 1)).T
         else:
-            q, r = jnp.linalg.qr(matrix.T)
+            q, r = _qr(matrix.T)
         lengths = _Lengths(jnp.abs(jnp.diag(r)), _length(r, 0), r)
         return without_idle(self._vectors(q.T), state, step, self.reach), lengths
 
@@ -398,6 +406,20 @@ class _SingleCell:
         squares = jnp.stack([_dot(vector, vector).sum() for vector in cell.vectors]).astype(widest())
         scales = jnp.stack(cell.scales).reshape(-1).astype(widest())
         return jnp.log(squares) / 2 + scales * log(_RESCALE[self.job.setting.dtype.itemsize])
+
+
+def _qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A QR decomposition in which the error of each row is relative to that row.
+
+    Along a chain, an entry of 1e-30 can decide how a vector grows. Householder's reflections keep such
+    entries except in the k rows of their pivots, so those rows of Q are solved for again from Q R = matrix.
+    """
+    q, r = jnp.linalg.qr(matrix)
+    k = len(r)
+    is_sharp = jnp.abs(jnp.diag(r)) > _BLURRED * jnp.finfo(r.dtype).eps * jnp.abs(r).max(axis=0)
+    solvable = jnp.cumsum(~is_sharp) == 0
+    pivots = jax.lax.linalg.triangular_solve(jnp.where(solvable, r, jnp.eye(k, dtype=r.dtype)), matrix[:k])
+    return q.at[:k].set(jnp.where(solvable, pivots, q[:k])), r
 
 
 def _length(matrix: jax.Array, axis: int) -> jax.Array:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Mapping
 from dataclasses import field, replace
 from math import gcd, prod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+from lattice.analysis.lyapunov.amplification_check import History, amplified
 from lattice.analysis.lyapunov.benettin import Benettin, Bundle, Growth
+from lattice.analysis.lyapunov.doubts import as_nan, warn_of
+from lattice.analysis.lyapunov.growth_check import lost, undefined
 from lattice.analysis.lyapunov.pasts import (
     check_measurable,
     displaced,
@@ -21,8 +23,6 @@ from lattice.analysis.lyapunov.pasts import (
     reach_of,
 )
 from lattice.analysis.lyapunov.pieces import InPieces
-from lattice.analysis.lyapunov.rounding_check import set_by_rounding
-from lattice.analysis.lyapunov.trust import trusted
 from lattice.analysis.lyapunov.units import scouting_steps, units_of
 from lattice.analysis.lyapunov.vectors.sites import Sites
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
@@ -141,13 +141,13 @@ def lyapunov(
     backend: str = "auto",
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
+    check: bool = True,
 ) -> LyapunovResult:
     """The leading Lyapunov exponents, by the QR method of Benettin and others (1980).
 
-    No Jacobian is formed. A warning tells if a flow's derivative jumps with the state, or changes too fast
-    for dt. The clock and the noise are the same for all displaced orbits. It works under `jax.jit` and
-    `vmap`; there, an exponent that would draw a warning is NaN. The arguments that are not listed here mean
-    what they do in `simulate`.
+    No Jacobian is formed. The clock and the noise are the same for all displaced orbits. A warning names the
+    exponents that cannot be trusted, the cause and the way out. Under `jax.jit` and `vmap` those are NaN, and
+    a sweep says why. The arguments that are not listed here mean what they do in `simulate`.
 
     Args:
         system: A model or a `Network`.
@@ -161,6 +161,8 @@ def lyapunov(
         response: For conditional exponents, the cells to displace. They must not feed the others.
         vectors: Whether the result keeps the last state and the orthonormal vectors there. For vectors along
             the orbit, see `lt.analysis.covariant_vectors`.
+        check: With False, the exponents are returned as they were computed, with no test of whether they can
+            be trusted. Those of a flow are then the exponents of its steps, taken as a map.
 
     Returns:
         The exponents, with their standard errors and running estimates.
@@ -170,6 +172,8 @@ def lyapunov(
     """
     if not isinstance(vectors, bool | np.bool_):
         raise ValueError(f"vectors must be True or False, got {vectors!r}; k= gives their number")
+    if not isinstance(check, bool | np.bool_):
+        raise ValueError(f"check must be True or False, got {check!r}")
     if users_mesh.surrounds(arguments := dict(locals())):
         return users_mesh.call(lyapunov, arguments)
     with Placement(backend, (system, state, start), members=functools.partial(orbits, k)) as placement:
@@ -188,9 +192,20 @@ def lyapunov(
         if interval is not None and steps is None:
             interval = steps_in("interval", checks.positive("interval", interval), begun.setting)
         job, size = prepare(begun, k, method, interval, delta, response)
-        check = VelocityCheck.of(begun.system, begun.setting, begun.state)
+        # A checkpoint keeps what this check finds, for a later call that asks for it.
+        is_needed = check or checkpoint is not None
+        velocity = VelocityCheck.of(begun.system, begun.setting, begun.state) if is_needed else None
         return measure(
-            system, job, begun, skipped, length, size, check, backend, checkpoint, progress, vectors
+            system,
+            job,
+            begun,
+            (skipped, length),
+            size,
+            backend,
+            Checks(velocity, wanted=bool(check), can_skip=True),
+            checkpoint=checkpoint,
+            progress=progress,
+            vectors=vectors,
         )
 
 
@@ -199,20 +214,29 @@ def orbits(k: int | None, system: System, setting: Setting) -> int:
     return 1 + (anatomy(system).layout(setting.shape).dynamic.size if k is None else checks.whole("k", k, 1))
 
 
+class Checks(NamedTuple):
+    """How a run is checked."""
+
+    velocity: VelocityCheck | None
+    wanted: bool = True
+    can_skip: bool = False  # whether the user's call takes `check=False`
+
+
 def measure(
     system: System,
     job: Benettin,
     begun: Start,
-    skipped: int,
-    length: int,
+    lengths: tuple[int, int],
     size: float,
-    check: VelocityCheck | None,
     backend: str,
+    checked: Checks,
+    *,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     vectors: bool = False,
 ) -> LyapunovResult:
-    """Run a job from `prepare` for `length` steps, after a transient of `skipped`."""
+    """Run a job from `prepare`. The `lengths` are the steps of the transient, and those that are measured."""
+    (skipped, length), velocity = lengths, checked.velocity
     if not length:
         raise ValueError("the exponents need a run of at least one step")
     job = with_units(job, begun, skipped + length)
@@ -225,22 +249,30 @@ def measure(
     stride = _stride(job, job.work(begun.state), skipped, length)
     if traced:
         driver.refuse_files("lyapunov", checkpoint=checkpoint)
-        growth, end, fault = _at_once(job, begun, skipped, length, stride, backend, check)
-        lost = divergence.report(~is_finite(end.state), begun.setting.dt) | (fault > 0)
-        growth = growth._replace(logs=growth.logs * jnp.where(lost, jnp.nan, 1))
+        growth, history, end, fault = _at_once(job, begun, skipped, length, stride, backend, velocity)
     else:
-        pieces = InPieces(system, job, begun, skipped, length, stride, backend, check)
+        pieces = InPieces(system, job, begun, skipped, length, stride, backend, velocity)
         grown = driver.drive(pieces, checkpoint, progress)
-        growth, end, stride = pieces.growth(grown), grown.bundle, pieces.stride
-        job = pieces.method  # the vectors of a checkpoint may be in other units
-        if pieces.fault:
-            warnings.warn(pieces.fault.explain(float(begun.setting.dt)), stacklevel=3)
+        growth, history, end, fault = pieces.growth(grown), pieces.history(grown), grown.bundle, pieces.fault
+        job, stride = pieces.method, pieces.stride  # a checkpoint may have its own units and stride
+    last = begun.step + skipped + length
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
-    rounded = set_by_rounding(job, end, begun.step + skipped + length, length, growth.logs, backend)
-    logs = trusted(job, growth, length, traced, rounded)
+    logs, doubts = growth.logs, undefined(job, growth)
+    if checked.wanted:
+        doubts += velocity.doubts(fault, checked.can_skip) if velocity else []
+        doubts += lost(job, growth, length) + amplified(job, end, last, history, backend)
+    if traced:
+        diverged = divergence.report(~is_finite(end.state), begun.setting.dt)
+        logs = as_nan(doubts, logs * jnp.where(diverged, jnp.nan, 1))
+    exponents, errors, running = _estimates(logs, times)
+    order = _falling(exponents)
+    if not traced:
+        warn_of(doubts, order=order)
+    if job.k > 1:
+        exponents, errors, running = exponents[order], errors[order], running[:, order]
     ran = Ran(None if traced else platform.kind_of(platform.current_device()))
-    result = LyapunovResult(*_estimates(logs, times), times, backend != "xla", job.k == size, ran)
-    return _with_vectors(result, job, end, begun.step + skipped + length, logs) if vectors else result
+    result = LyapunovResult(exponents, errors, running, times, backend != "xla", job.k == size, ran)
+    return _with_vectors(result, job, end, last, logs) if vectors else result
 
 
 def with_units(job: Benettin, begun: Start, steps: int) -> Benettin:
@@ -383,14 +415,15 @@ def _at_once(
     stride: int,
     backend: str,
     check: VelocityCheck | None,
-) -> tuple[Growth, Bundle, jax.Array]:
-    """The growth in each piece, where the run ends, and the `Fault`."""
+) -> tuple[Growth, History, Bundle, Fault | jax.Array]:
+    """The growth in each measured piece and in all, where the run ends, and the `Fault`."""
     bundle, first = job.refill(begun.state, begun.step), begun.step + skipped
     parts: list[Growth] = []
-    fault = jnp.asarray(Fault.NONE.value)
+    logs, lengths, fault = [], [], jnp.asarray(Fault.NONE.value)
     if skipped:
         bundle, growth, _, _ = job.advance_traced(bundle, begun.step, 1, skipped, backend, True)
         bundle = job.refill(bundle.state, first, bundle.vectors, ~jnp.isfinite(growth.logs[0]))
+        logs, lengths = [growth.logs], [skipped]
     for pieces, length in [(steps // stride, stride), (1, steps % stride)]:
         if pieces * length:
             here = Place(bundle.state, jnp.asarray(first, widest(int)))
@@ -398,7 +431,9 @@ def _at_once(
             if check and not parts:
                 fault = check.fault(here, oddest, 0, pieces, length)
             first, parts = first + pieces * length, [*parts, growth]
-    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), bundle, fault
+            logs, lengths = [*logs, growth.logs], lengths + [length] * pieces
+    history = History(jnp.concatenate(logs), np.array(lengths), skipped=min(skipped, 1))
+    return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts), history, bundle, fault
 
 
 def _estimates(logs: Array, times: Array) -> tuple[Array, Array, Array]:
@@ -411,8 +446,10 @@ def _estimates(logs: Array, times: Array) -> tuple[Array, Array, Array]:
     scatter = (spans * (xp.diff(sums, axis=0, prepend=0) / spans - sums[-1] / times[-1]) ** 2).sum(axis=0)
     errors = xp.sqrt(scatter / ((len(ends) - 1) * times[-1])) if len(ends) > 1 else scatter + np.inf
     errors = xp.where(xp.isnan(running[-1]), np.nan, errors)
-    if logs.shape[1] == 1:
-        return running[-1], errors, running
-    # Unknown exponents keep their places.
-    order = xp.where(xp.isnan(running[-1]).any(), np.arange(logs.shape[1]), xp.argsort(-running[-1]))
-    return running[-1][order], errors[order], running[:, order]
+    return running[-1], errors, running
+
+
+def _falling(exponents: Array) -> Array:
+    """The order in which exponents are given. If some are unknown, all keep their places."""
+    xp = library_of(exponents)
+    return xp.where(xp.isnan(exponents).any(), np.arange(len(exponents)), xp.argsort(-exponents))

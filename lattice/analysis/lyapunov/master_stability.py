@@ -7,7 +7,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from lattice.analysis.lyapunov.exponents import measure, prepare
+from lattice.analysis.lyapunov.exponents import Checks, measure, prepare
 from lattice.analysis.lyapunov.modes import IdenticalCells
 from lattice.analysis.lyapunov.transverse import Echo, Transverse
 from lattice.analysis.lyapunov.velocity_check import VelocityCheck
@@ -163,7 +163,7 @@ def _transverse(
             )
             shared = shared._replace(setting=replace(shared.setting, code=setting.code))
             job, size = prepare(shared, 1, "tangent", None, None, None)
-            result = measure(mode, job, shared, *lengths, size, None, backend)
+            result = measure(mode, job, shared, lengths, size, backend, Checks(None))
         return result.exponents[0], result.standard_errors[0]
 
     with for_batches(at, cell, points):
@@ -175,7 +175,7 @@ def _transverse(
         lone, size = prepare(begun, 1, "tangent", None, None, None)
         with Placement(backend, begun, members=_with_tangent) as placement:
             placement.choose_for_run(begun.system, setting)
-            measure(begun.system, lone, begun, *lengths, size, check, backend, progress=False)
+            measure(begun.system, lone, begun, lengths, size, backend, Checks(check), progress=False)
     return exponents, errors
 
 

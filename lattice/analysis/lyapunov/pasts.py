@@ -30,6 +30,8 @@ _STEPS_PER_SHIFT = 100  # a spike that is so many steps late counts as a variabl
 def displaced(system: System, cells: Shape) -> Layout:
     """The variables of a displacement. In a map, spikes keep to the steps, and so have no shift."""
     layout = anatomy(system).layout(cells).tangent
+    # No coupling reads the spikes that an earlier run left on their way, and their times are fixed.
+    layout = layout.without([name for name in layout.pasts.names if name not in _readers(system)])
     return layout if anatomy(system).continuous else layout.without(spike_records(layout))
 
 

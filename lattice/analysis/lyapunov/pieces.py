@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lattice.analysis.lyapunov.amplification_check import History
 from lattice.analysis.lyapunov.benettin import MOST_PIECES, Advanced, Benettin, Bundle, Growth
 from lattice.analysis.lyapunov.velocity_check import Fault, Place, VelocityCheck
 from lattice.core.arrays import Array
@@ -121,6 +122,11 @@ class InPieces(Job[Grown]):
     def growth(self, end: Grown) -> Growth:
         """That of each piece after the transient."""
         return Growth(*end.growth[self._warm_up :, :_FAULT].swapaxes(0, 1))
+
+    def history(self, end: Grown) -> History:
+        """The growth in all pieces."""
+        lengths = np.diff([self._steps_in(count) for count in range(len(end.growth) + 1)])
+        return History(end.growth[:, 0], lengths, self._warm_up)
 
     @property
     def _warm_up(self) -> int:

@@ -25,10 +25,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 
+from lattice.analysis.lyapunov.doubts import Doubt
 from lattice.analysis.lyapunov.units import largest, within
 from lattice.backends.sums.graph_arguments import LoopJit, learn_of_loop
 from lattice.backends.sums.xla_sums import stepper_of
-from lattice.core import history
+from lattice.core import checks, history
 from lattice.core.arrays import Array, Count, State
 from lattice.core.layout import TIMER
 from lattice.core.precision import widest
@@ -55,21 +56,6 @@ class Fault(enum.IntEnum):
     NONE = 0
     COARSE = 1
     JUMP = 2
-
-    def explain(self, dt: float, subject: str = "exponents") -> str:
-        """The warning."""
-        if self is Fault.JUMP:
-            return (
-                f"the {subject} are unreliable, as the derivative jumps with the state, and a fixed step "
-                "does not see the crossing shift: smooth the switch (a sign, a comparison, the end of a "
-                "refractory time) so that it takes several steps, as by tanh, or write the jump as the "
-                "reset of an lt.ResetFlow"
-            )
-        return (
-            f"the {subject} are unreliable, as the flow changes too fast for dt = {dt:g}: use a smaller dt. "
-            "If an upstroke runs away, lower spike_level() to where the steps still follow it; if a switch "
-            "is steep, widen it"
-        )
 
 
 class Place(NamedTuple):
@@ -122,6 +108,25 @@ class VelocityCheck:
             faults += [_examine_pasts(self.system, self.setting, self.start, *window) for window in windows]
         return functools.reduce(jnp.maximum, faults)
 
+    def doubts(self, fault: Fault | jax.Array, can_skip: bool) -> list[Doubt]:
+        """What a `Fault` means. `can_skip` says whether the user's call takes `check=False`."""
+        found = jnp.asarray(fault) if checks.is_traced(fault) else np.asarray(fault)
+        dt = "dt" if checks.is_traced(self.setting.dt) else f"dt = {float(self.setting.dt):g}"
+        way_out = "use a smaller dt"
+        if anatomy(self.system).resets:
+            way_out += ". If an upstroke runs away, lower spike_level() to where the steps still follow it"
+        elif can_skip:
+            way_out += ". If the steps themselves are your model, pass check=False for their exponents"
+        return [
+            Doubt(found == Fault.COARSE.value, f"the flow changes too fast for {dt}", way_out),
+            Doubt(
+                found == Fault.JUMP.value,
+                "the derivative jumps with the state, and a fixed step does not see the crossing shift",
+                "smooth the switch (a sign, a comparison, the end of a refractory time) so that it takes "
+                "several steps, as by tanh, or write the jump as the reset of an lt.ResetFlow",
+            ),
+        ]
+
 
 def _has_switch(system: System, setting: Setting, state: State) -> bool | None:
     def slope(dynamic: State, held: State, step: jax.Array) -> State:
@@ -132,7 +137,7 @@ def _has_switch(system: System, setting: Setting, state: State) -> bool | None:
         jax.eval_shape(lambda: jax.jvp(lambda moving: slope(moving, state, step), (dynamic,), (dynamic,)))
     except (ValueError, TypeError, NotImplementedError):
         return None
-    jaxpr = jax.make_jaxpr(slope)(dynamic, state, step).jaxpr
+    jaxpr = jax.make_jaxpr(slope)(dynamic, state, step)
     varying = set(map(id, jaxpr.invars[: len(dynamic)]))
     for equation in jaxpr.eqns:
         if not varying.isdisjoint(map(id, equation.invars)):

@@ -21,6 +21,7 @@ from lattice.core import checks
 from lattice.core.arrays import Array, as_arrays
 from lattice.core.memory import device_budget, memory_budget, readable
 from lattice.core.system import System
+from lattice.core.user_warnings import warn
 from lattice.simulation import divergence, slices
 from lattice.simulation.driver import Job, drive
 from lattice.simulation.estimate import Processor, operations_of
@@ -30,10 +31,13 @@ from lattice.storage.checkpoint import Checkpoint
 from lattice.tracing.cost import peak_of, size_of
 from lattice.tracing.dependencies import arguments_read
 from lattice.tracing.digests import Code, code_of
+from lattice.tracing.jaxprs import AnyJaxpr, bare
 
 Points = Mapping[str, np.ndarray]  # one entry along the first axis for each point
 
 _CPU_BATCH_BYTES = 2**30
+_DIVERGED = 1  # the lowest bit of a point's mark. Each higher one stands for a reason for NaN
+_MOST_REASONS = 31
 _PROGRAMS = 16  # the compiled functions that are kept
 _RECHECKED = 8  # the finished points that are computed again, if a trace cannot tell of a change
 
@@ -66,31 +70,32 @@ class Batches:
                 "the function is traced once and run on batches, so it must compute with jax.numpy: no "
                 "float(), NumPy or `if` on results. Return arrays, and work on them afterwards"
             ) from error
-        self.processor, self._pruned = Processor.of(self.mesh), slices.pruned(self.traced.jaxpr)
+        self.processor, self._pruned = Processor.of(self.mesh), slices.pruned(self.traced)
         count = _count(points)
         parts = 1 if self.mesh is None else self.mesh.size
         share = self._share(ceil(count / parts)) if size is None else checks.whole("batch", size, 1) / parts
         self.size = parts * min(ceil(share), ceil(count / parts))
-        program = _Program(code_of(self.traced), self.size, self.mesh, self.traced.jaxpr)
+        program = _Program(code_of(self.traced), self.size, self.mesh, bare(self.traced))
         self._run = _compiled(program)
         is_long = self.seconds(self.size // parts) > slices.WHOLE_SECONDS
         self._sliced = _sliced(program, len(points), self.processor) if is_long else None
 
     def trace(self, points: Points) -> tuple[ClosedJaxpr, tuple[object, jax.ShapeDtypeStruct]]:
-        """Trace the function anew, with a last output that says whether a run in it diverged."""
+        """Trace the function anew, with a last output that marks what went wrong in its runs."""
 
         def marked(system: System, point: dict[str, jax.Array]) -> tuple[object, jax.Array]:
             with divergence.listening() as heard:
                 output = self.function(system, point)
             self.dts = heard.dts
-            return output, jnp.any(jnp.array(heard.flags, bool))
+            mark, self.reasons = _mark(heard, output)
+            return output, mark
 
         first = {name: values[0] for name, values in points.items()}
         return jax.make_jaxpr(marked, return_shape=True)(self.system, first)
 
     def unused(self, points: Points) -> list[str]:
         """The names whose values reach no output."""
-        code = self.traced.jaxpr
+        code = self.traced
         read, first = arguments_read(code), len(code.invars) - len(points)
         return [name for position, name in enumerate(sorted(points), first) if position not in read]
 
@@ -116,15 +121,22 @@ class Batches:
     def run(
         self, points: Points, *, progress: bool | None = None, checkpoint: FilePath | None = None
     ) -> tuple[Any, np.ndarray]:
-        """The outputs in NumPy with a leading axis of points, and at which points a run diverged."""
+        """The outputs in NumPy with a leading axis of points, and at which points a run diverged.
+
+        A warning says at how many of the other points a check has left NaN, for each reason.
+        """
         count = _count(points)
         if (need := count * size_of(self.shapes)) > memory_budget():
             raise ValueError(
                 f"the results at {count} points would take {readable(need)}, more than half of the memory; "
                 "let the function return less, such as a mean in place of a trace"
             )
-        outputs = drive(Sweep(self, points), checkpoint, progress)
-        return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
+        *outputs, marks = drive(Sweep(self, points), checkpoint, progress)
+        diverged = _has_diverged(marks)
+        for bit, reason in enumerate(self.reasons, 1):
+            if doubted := np.count_nonzero(marks[~diverged] >> bit & 1):
+                warn(f"at {doubted} of {count} points {reason}")
+        return jax.tree.unflatten(jax.tree.structure(self.shapes), [*outputs, diverged])
 
     def each(
         self,
@@ -137,7 +149,7 @@ class Batches:
 
         See `probes.Probe` for `roundings`, and `Job` for `meanwhile`.
         """
-        count, single = _count(points), bool(roundings) and _has_float32(self.traced.jaxpr)
+        count, single = _count(points), bool(roundings) and _has_float32(self.traced)
         shared, points = probes.nudged(((self.traced.consts, self.system), points), roundings, single)
         if self.mesh is not None:
             shared = spread.to_devices(shared, self.mesh, split=False)
@@ -160,6 +172,27 @@ class Batches:
         shares = {name: x.reshape(self.mesh.size, -1, *x.shape[1:]) for name, x in batch.items()}
         results = sliced(jax.tree.leaves((shared, spread.to_devices(shares, self.mesh))), report)
         return [np.concatenate(result) for result in spread.to_host(results)]
+
+
+def _mark(heard: divergence.Heard, output: object) -> tuple[jax.Array, list[str]]:
+    """The mark of a point, and the reason that each of its higher bits stands for. Without any, a boolean."""
+    flags: dict[str, jax.Array] = {}
+    for reason, flag in heard.doubts:
+        if flag is None or (reason not in flags and len(flags) >= _MOST_REASONS - 1):
+            reason = (
+                "the result has NaN, which may be an exponent that lyapunov does not trust: call the "
+                "function at such a point without jit, vmap or grad, to be told the cause"
+            )
+            flag = jnp.any(jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(output)]))
+        flags[reason] = flags.get(reason, False) | flag
+    mark = jnp.any(jnp.array(heard.flags, bool))
+    for bit, flag in enumerate(flags.values(), 1):
+        mark |= flag.astype(np.uint32) << bit
+    return mark, list(flags)
+
+
+def _has_diverged(marks: np.ndarray) -> np.ndarray:
+    return (marks & _DIVERGED).astype(bool)
 
 
 @dataclass
@@ -191,7 +224,9 @@ class Sweep(Job[list[np.ndarray]]):
         return {"system": self.batches.system, "grid": dict(self.points), "function": traced}
 
     def begin(self, saved: Checkpoint) -> list[np.ndarray]:
-        return saved.resume([np.empty((0, *x.shape), x.dtype) for x in jax.tree.leaves(self.batches.shapes)])
+        empty = [np.empty((0, *x.shape), x.dtype) for x in jax.tree.leaves(self.batches.shapes)]
+        *outputs, marks = saved.resume(empty)
+        return [*outputs, marks.astype(empty[-1].dtype)]  # a file may have only the bit of divergence
 
     def recheck(self, saved: Checkpoint, progress: list[np.ndarray]) -> None:
         if not saved.unchecked:
@@ -199,12 +234,15 @@ class Sweep(Job[list[np.ndarray]]):
         chosen = np.unique(np.linspace(0, self.done(progress) - 1, _RECHECKED).astype(int))
         points = {name: values[chosen] for name, values in self.points.items()}
 
+        def readings(leaves: list[np.ndarray]) -> probes.Readings:
+            return {str(index): x for index, x in enumerate([*leaves[:-1], _has_diverged(leaves[-1])])}
+
         def again(roundings: int) -> probes.Readings:
             leaves = zip(*self.batches.each(points, roundings=roundings))
-            return {str(index): np.concatenate(parts) for index, parts in enumerate(leaves)}
+            return readings([np.concatenate(parts) for parts in leaves])
 
-        stored = {str(index): leaf[chosen] for index, leaf in enumerate(progress)}
-        verdict = probes.compare(stored, again, _has_float32(self.batches.traced.jaxpr))
+        stored = readings([leaf[chosen] for leaf in progress])
+        verdict = probes.compare(stored, again, _has_float32(self.batches.traced))
         saved.verify("function", verdict, saved.rewritten, corrected=True)
 
     def pieces(self, progress: list[np.ndarray]) -> Iterator[list[np.ndarray]]:
@@ -263,7 +301,7 @@ def _count(points: Points) -> int:
     return len(next(iter(points.values())))
 
 
-def _has_float32(jaxpr: Jaxpr) -> bool:
+def _has_float32(jaxpr: AnyJaxpr) -> bool:
     return any(
         any(getattr(var.aval, "dtype", None) == np.float32 for var in equation.outvars)
         or any(map(_has_float32, jaxprs_in_params(equation.params)))

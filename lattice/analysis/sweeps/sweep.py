@@ -15,6 +15,7 @@ from lattice.core import checks
 from lattice.core.arrays import Parameter
 from lattice.core.result import Result
 from lattice.core.system import System
+from lattice.core.user_warnings import warn
 from lattice.storage.atomic import FilePath
 
 if TYPE_CHECKING:
@@ -58,7 +59,8 @@ def sweep(
     """`function(system)` at every combination of some values, as labelled xarray.
 
     The function is traced once and run on batches by `jax.vmap`, so it must compute with `jax.numpy`. Where a
-    run inside it diverges, its outputs are NaN and the coordinate `diverged` is true.
+    run inside it diverges, its outputs are NaN and the coordinate `diverged` is true. Warnings give the
+    number of such points, and of those at which `lyapunov` has set exponents to NaN, with the cause.
 
     Args:
         function: Takes the system, and returns an array, a result, or a dict of these.
@@ -134,6 +136,8 @@ def lowest(
         points = {name: np.repeat(entries, tried.shape[1], axis=0) for name, entries in searches.items()}
         with placement.again():
             met, diverged = batches.run(points | {parameter: tried.ravel()}, progress=progress)
+        if diverged.any():
+            warn(f"{diverged.sum()} of {diverged.size} points diverged, and count as failures")
         return (met & ~diverged).reshape(tried.shape)
 
     met = succeeds(points[parameter].reshape(-1, len(scan)))

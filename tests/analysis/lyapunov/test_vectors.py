@@ -7,6 +7,7 @@ import pytest
 
 import lattice as lt
 from lattice.analysis import covariant_vectors
+from tests.analysis.lyapunov.test_amplification_check import FALLING, as_graph
 from tests.analysis.lyapunov.test_pasts import Leak
 from tests.analysis.lyapunov.test_velocity_check import Relay
 from tests.systems import Henon, Linear, Logistic, Lorenz
@@ -254,7 +255,7 @@ def test_equal_exponents_draw_a_warning_and_leave_the_other_vectors_alone():
 
 @pytest.mark.slow
 def test_a_direction_that_a_singular_step_wipes_out_is_nan():
-    with pytest.warns(UserWarning, match="vector 2 of 2 .* singular step .* k=1"):
+    with pytest.warns(UserWarning, match="vector 2 of 2 is NaN.* singular step .* k=1"):
         found = covariant_vectors(Henon(b=0.0), steps=20, transient=40, **HENON)
     np.testing.assert_allclose(abs(found.vectors["x"]), [[1, np.nan]] * 20)
     np.testing.assert_allclose(found.finite_time_exponents[1:, 0], np.log(2.8 * abs(found.states["x"][:-1])))
@@ -291,13 +292,10 @@ def test_an_interval_that_loses_digits_is_shortened():
 def test_the_checks_of_lyapunov_apply():
     with pytest.warns(UserWarning) as heard:
         covariant_vectors(Relay(), k=1, duration=20, transient=40, dt=0.02, every=50, backend="xla")
-        chain = lt.Network(
-            Leak(rate=np.linspace(1.5, 0.1, 10)), on=lt.Additive(lt.chain(10, directed=True), 100.0)
-        )
-        covariant_vectors(chain, duration=800, transient=400, dt=0.1, every=100, backend="xla")
+        covariant_vectors(as_graph(FALLING, 0.0), k=20, steps=4000, transient=2000, every=1000, backend="xla")
     messages = "\n".join(str(warning.message) for warning in heard)
     assert "the vectors are unreliable, as the derivative jumps" in messages
-    assert "one-way chain" in messages
+    assert "rounding decides their growth" in messages
     assert {warning.filename for warning in heard} == {__file__}
 
 

@@ -17,9 +17,10 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from lattice.analysis.lyapunov.benettin import Benettin
+from lattice.analysis.lyapunov.doubts import warn_of
 from lattice.analysis.lyapunov.exponents import orbits, prepare, with_units
 from lattice.analysis.lyapunov.vectors.backward import Triangle, walk_back
-from lattice.analysis.lyapunov.vectors.cautions import count_sound, warn_of_errors
+from lattice.analysis.lyapunov.vectors.cautions import count_sound, doubts_of_errors, doubts_of_run
 from lattice.analysis.lyapunov.vectors.forward import Forward, Lengths, bytes_per_sample
 from lattice.analysis.lyapunov.vectors.geometry import to_covariant
 from lattice.analysis.lyapunov.vectors.result import CovariantVectors
@@ -121,6 +122,7 @@ def covariant_vectors(
         check = VelocityCheck.of(begun.system, begun.setting, begun.state)
         run = Forward(method, begun, lengths, backend, check)
         driver.drive(run, None, progress)
+        warn_of(doubts_of_run(run), "vector")
         return _way_back(run, count_sound(run), placement.kind)
 
 
@@ -178,7 +180,7 @@ def _way_back(run: Forward, sound: int, device: str) -> CovariantVectors:
         measured = to_covariant(run.bases, own.columns * signs, other.columns, run.units, layout, sites)
         growth = np.diff(measured.log_lengths, axis=0) - own.logs[:-1]
     forward, backward = run.disagreement, measured.doubts.max(axis=0)
-    warn_of_errors(forward[:sound], backward[:sound], run.rounding[:sound], method)
+    warn_of(doubts_of_errors(forward, backward, run.rounding, method, sound), "vector")
 
     span = every * float(method.setting.dt)
     rates = growth / span

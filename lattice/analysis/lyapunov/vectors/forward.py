@@ -122,6 +122,7 @@ class Forward(Job[int]):
         disagreement: The largest of the `angles_between_spans` of the two sets at any sample.
         rounding: The largest relative error of each vector in a QR decomposition after sample 0.
         fault: What the velocity check found after sample 0.
+        pieces_taken: The steps and the growth of each piece of the whole run.
     """
 
     kind = "covariant_vectors"
@@ -147,6 +148,7 @@ class Forward(Job[int]):
         self.back = Triangle(*(np.repeat(part[None], rows, axis=0) for part in Triangle.identity(k)))
         self.logs, self.disagreement, self.rounding = np.zeros((rows, k)), np.zeros(k), np.zeros(k)
         self.fault = Fault.NONE
+        self.pieces_taken: list[tuple[int, np.ndarray]] = []
 
     def identity(self) -> Mapping[str, object]:
         raise TypeError("covariant_vectors takes no checkpoint")
@@ -164,7 +166,7 @@ class Forward(Job[int]):
         yield from self._forward_transient()
         yield from self._rare_samples() if self.lengths.every > self.longest else self._frequent_samples()
         del self.bundles[1:]
-        for length in self._cut(self.lengths.after, self.longest):
+        for length in self._cut(self.lengths.after, self._longest_in(self.lengths.after)):
             self._extend(self.lengths.samples, length)
             yield self.taken
 
@@ -173,10 +175,13 @@ class Forward(Job[int]):
         """The clock."""
         return np.asarray(self.begun.step + self.taken, widest(int))
 
-    def _forward_transient(self) -> Iterator[int]:
+    def _longest_in(self, transient: int) -> int:
+        """The steps in a piece of a transient."""
         interval = self.method.interval
-        longest = min(self.longest, max(1, self.lengths.before // _TRANSIENT_PIECES // interval) * interval)
-        for length in self._cut(self.lengths.before, longest):
+        return min(self.longest, max(1, transient // _TRANSIENT_PIECES // interval) * interval)
+
+    def _forward_transient(self) -> Iterator[int]:
+        for length in self._cut(self.lengths.before, self._longest_in(self.lengths.before)):
             for index, piece in enumerate(self._move_on(1, length)):
                 if (collapsed := ~np.isfinite(np.asarray(piece.stretches.logs)[0])).any():
                     state, vectors = self.bundles[index]
@@ -263,6 +268,7 @@ class Forward(Job[int]):
                 break
             interval = max(1, interval // _SHORTER)
         self.bundles, self.taken = [piece.walk.bundle for piece in pieces], self.taken + count * length
+        self.pieces_taken.append((count * length, np.asarray(pieces[0].stretches.logs).sum(axis=0)))
         return pieces
 
     def _is_sharp(self, piece: _Piece) -> bool:
