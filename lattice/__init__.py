@@ -7,6 +7,7 @@ from lattice import analysis, plot
 from lattice.analysis.lyapunov.exponents import lyapunov
 from lattice.analysis.sweeps.hysteresis import hysteresis
 from lattice.analysis.sweeps.sweep import sweep
+from lattice.equations.exprel import exprel
 from lattice.equations.model import Flow, Map, ResetFlow
 from lattice.fitting.fit import fit
 from lattice.fitting.surrogate_gradient import surrogate_gradient
@@ -120,6 +121,7 @@ __all__ = [
     "analysis",
     "chain",
     "excitatory_inhibitory",
+    "exprel",
     "fit",
     "graph",
     "grid",
