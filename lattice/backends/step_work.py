@@ -21,7 +21,7 @@ from lattice.tracing.compile_cache import learn
 from lattice.tracing.cost import cost_of
 from lattice.tracing.jaxprs import AnyJaxpr
 
-_WIDEST_STENCIL = 200  # a sum over more neighbours is a Fourier transform, which costs about as much
+_WIDEST_STENCIL = 200  # a sum over more neighbours mostly takes a shortcut, which costs about as much
 
 
 def survey_step(system: System, setting: Setting, enough: float) -> tuple[float, tuple[Array, ...]]:

@@ -25,7 +25,7 @@ def tangle(n):
 
 
 def reaching(shape, radius):
-    """A map with an even neighbourhood, a small lopsided stencil and a wide one, on different boundaries."""
+    """A map with an even neighbourhood, a small lopsided stencil, and a wide one in each method of summing."""
     small, wide = (
         np.full((3,) * (len(shape) - 1) + (5,), 0.01),
         np.full((9,) * (len(shape) - 1) + (71,), 1e-3),
@@ -35,6 +35,8 @@ def reaching(shape, radius):
         even=lt.Electrical(lt.grid(shape, radius=radius), g=0.03, normalize=True),
         small=lt.Electrical(lt.grid(shape, "no-flux", kernel=small.cumsum(-1)), g=0.1),
         wide=lt.Electrical(lt.grid(shape, "no-flux", kernel=wide), g=0.01),
+        uneven=lt.Electrical(lt.grid(shape, "no-flux", kernel=wide.cumsum(-1)), g=3e-4),
+        spikes=lt.OnSpike(lt.grid(shape, kernel=wide.cumsum(-1)), g=3e-4),
     )
 
 
