@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.core.arrays import Array, Parameter, Shape
-from lattice.tracing.dependencies import as_linear
 
 Offset = tuple[int, ...]
 Correlate = Callable[[jax.Array], jax.Array]
@@ -93,9 +92,8 @@ def correlation(
     if terms <= MOST_TERMS:
         return _ByTerms(kernel, periodic, dtype)
     if kernel.static:
-        return functools.partial(as_linear, _ByColumns(np.asarray(kernel.weights, dtype), periodic))
-    method = _ByLoop(kernel, periodic, dtype) if direct else _ByFourier(kernel, shape, periodic, dtype)
-    return functools.partial(as_linear, method)
+        return _ByColumns(np.asarray(kernel.weights, dtype), periodic)
+    return _ByLoop(kernel, periodic, dtype) if direct else _ByFourier(kernel, shape, periodic, dtype)
 
 
 def padded(values: jax.Array, reach: Sequence[int], periodic: Sequence[bool]) -> jax.Array:

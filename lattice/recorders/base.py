@@ -138,15 +138,7 @@ class View:
     @property
     def jumping(self) -> set[str]:
         """The variables that a reset changes."""
-        found: set[str] = set()
-
-        def compare(state: State) -> None:
-            after = self.model._restart(state)  # type: ignore[attr-defined]
-            found.update(name for name in state if after[name] is not state[name])
-
-        if anatomy(self.system).resets:
-            jax.eval_shape(compare, self.blank_state())
-        return found
+        return self.model._reset_variables(jax.ShapeDtypeStruct(self.setting.shape, self.setting.dtype))
 
 
 class Legend(NamedTuple):

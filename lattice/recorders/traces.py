@@ -14,8 +14,8 @@ from lattice.core.arrays import Parameter, State, Tree
 from lattice.core.component import cast
 from lattice.core.protocol import Setting, Step, anatomy
 from lattice.core.system import System
+from lattice.equations.spike_detection import turns_past
 from lattice.recorders.base import Notes, Recorder, View
-from lattice.recorders.crossings import turns_past
 from lattice.tracing.influence import is_symmetric, mixes
 from lattice.tracing.totals import Totals
 

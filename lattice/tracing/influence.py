@@ -9,15 +9,12 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from lattice.tracing.flat_trace import ELEMENTWISE, WRAPPERS
 from lattice.tracing.jaxprs import AnyJaxpr, bare
-from lattice.tracing.totals import ON_FLOATS
 
 Blanks = dict[str, jax.ShapeDtypeStruct]
 Function = Callable[[dict[str, jax.Array]], object]
 
-_CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
-_ELEMENTWISE = {*ON_FLOATS, "and", "or", "xor", "not", "convert_element_type", "select_n"}
-_ELEMENTWISE |= {"complex", "real", "imag", "conj"}
 _REDUCTIONS = {"reduce_sum", "reduce_prod", "reduce_max", "reduce_min", "reduce_and", "reduce_or"}
 _RESHAPES = {"reshape", "squeeze", "broadcast_in_dim"}
 # What only moves or adds up entries, with the operands that say where to.
@@ -88,7 +85,7 @@ class _Walk:
 
         for equation in jaxpr.eqns:
             inputs = read(equation.invars)
-            if equation.primitive.name in _CALLS:
+            if equation.primitive.name in WRAPPERS:
                 callee = equation.params["jaxpr" if "jaxpr" in equation.params else "call_jaxpr"]
                 scope.update(zip(equation.outvars, self._follow(callee, inputs)))
             else:
@@ -98,7 +95,7 @@ class _Walk:
     def _outputs(self, equation: JaxprEqn, inputs: Sequence[_Value]) -> list[_Value]:
         name = equation.primitive.name
         shapes = [getattr(variable.aval, "shape", ()) for variable in equation.outvars]
-        in_place = name in _ELEMENTWISE or name in _RESHAPES
+        in_place = name in ELEMENTWISE or name in _RESHAPES
         uniform = in_place and all(x.uniform for x in inputs)
         outputs = [_Value(shape, uniform=uniform or prod(shape) == 1) for shape in shapes]
         if all(x.reached is None for x in inputs):
@@ -131,7 +128,7 @@ def _spread(equation: JaxprEqn, inputs: Sequence[_Value]) -> Sequence[Any]:
                     jax.lax.dot_general(1.0 * pair[0], 1.0 * pair[1], equation.params["dimension_numbers"])
                     > 0
                 ]
-    if name in _ELEMENTWISE:
+    if name in ELEMENTWISE:
         return [functools.reduce(np.logical_or, reached)]
     if name in _REDUCTIONS or name in ("argmax", "argmin"):
         return [reached[0].any(tuple(equation.params["axes"]))]

@@ -25,7 +25,7 @@ def tangle(n):
 
 
 def reaching(shape, radius):
-    """A map with an even neighbourhood, a small lopsided stencil, and a wide one in each method of summing."""
+    """A map with an even neighbourhood, a small lopsided stencil, and a wide one for each method."""
     small, wide = (
         np.full((3,) * (len(shape) - 1) + (5,), 0.01),
         np.full((9,) * (len(shape) - 1) + (71,), 1e-3),

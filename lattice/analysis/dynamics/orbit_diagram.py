@@ -112,6 +112,11 @@ def orbit_diagram(
     view = trace._view(system, begun.setting)
     if view.count != 1:
         raise ValueError(f"cell must choose one cell, got {view.count}")
+    if view.mask is not None and not view.members:
+        raise ValueError(
+            f"cell={cell!r} lies outside the mask of the grid; choose one within it, such as "
+            f"cell={view.mask.argmax()}"
+        )
 
     def follow(system: System, point: dict[str, jax.Array], steps: int, skipped: int) -> jax.Array:
         varied, varied_state = vary(system, parameter, point["value"])

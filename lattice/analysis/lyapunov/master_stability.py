@@ -257,7 +257,7 @@ def synchrony_error(state: Mapping[str, Array], *, mask: ArrayLike | None = None
 
     Args:
         state: Such as `run.state`.
-        mask: Which cells count. A state does not know the mask of its grid, so pass that here.
+        mask: Which cells count. A `Measure` passes the mask of its grid, which a state alone does not know.
     """
     if not isinstance(state, Mapping):
         raise TypeError(f"state must be a dict of arrays, such as run.state, got {type(state).__name__}")

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 
 import lattice as lt
 from lattice.analysis.sweeps.batches import Batches
+from tests.advice.messages import refused
 from tests.analysis.solvable import Planar
 from tests.systems import Logistic
 
@@ -78,3 +79,12 @@ def test_bad_arguments_are_refused():
         lt.analysis.period([1, np.nan])
     with pytest.raises(ValueError, match="one signal"):
         lt.analysis.period(np.ones((9, 2)), dt=0.1)
+
+
+@pytest.mark.slow
+def test_a_cell_outside_the_mask_is_refused(unoptimised):
+    pair = lt.Network(Logistic(), link=lt.Additive(lt.grid(3, "no-flux", mask=[0, 1, 1]), g=0.1))
+    with refused("lies outside the mask of the grid; choose one within it"):
+        lt.analysis.orbit_diagram(pair, "r", [2.0])
+    found = lt.analysis.orbit_diagram(pair, "r", [2.0], cell=1, state={"x": 0.4}, backend="xla")
+    assert_allclose(found.points, 1 - (1 - 0.1) / 2)
