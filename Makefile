@@ -8,13 +8,17 @@ PEERS ?= .venv-peers
 # With an NVIDIA driver, `make bench` installs JAX for its CUDA. Choose with CUDA=12 or 13, or none with CUDA=.
 CUDA := $(shell nvidia-smi 2>/dev/null | awk -F 'CUDA Version: ' '$$2 + 0 >= 12 { print ($$2 + 0 >= 13 ? 13 : 12) }')
 
-.PHONY: demo test lint docs gallery bench
+.PHONY: demo test fuzz lint docs gallery bench
 
 demo: $(VENV)/.installed
 	$(BIN)/lattice demo $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
+
+# Fresh random systems, for 10 minutes unless ARGS says otherwise: see ARGS=--help.
+fuzz: $(VENV)/.installed-dev
+	$(BIN)/python -m tests.random_systems.fuzz $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

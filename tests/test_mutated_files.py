@@ -1,7 +1,7 @@
 """Mutated copies of the project's files give a result, or an error that names the file.
 
 The readers run in another process, so that a crash or a hang is seen. For a longer search, give the seed and
-the number of copies of each sample: `python -m tests.test_fuzz 1 5000`.
+the number of copies of each sample: `python -m tests.test_mutated_files 1 5000`.
 """
 
 import collections
@@ -133,7 +133,7 @@ def fuzz(seed, copies, folder):
 
 
 def test_mutated_files_give_a_result_or_a_clear_error():
-    command = [sys.executable, "-m", "tests.test_fuzz", "0", "15"]
+    command = [sys.executable, "-m", "tests.test_mutated_files", "0", "15"]
     answer = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True)
     assert answer.returncode == 0, answer.stdout + answer.stderr
     assert "table: read" in answer.stdout
