@@ -105,7 +105,8 @@ def test_locking_carries_on_a_start():
     before = lt.simulate(Decay(), steps=24, dt=0.5, integrator="euler", state={"x": 1.0}, backend="xla")
     assert locking(Decay(), period=2, cycles=4, transient=0, start=before, backend="xla").label == "1:0"
     with pytest.raises(ValueError, match=r"start has dt=0\.5"):
-        locking(Decay(), period=1.2, start=before)
+        locking(Decay(), period=1.4, start=before)
+    assert locking(Decay(), period=2.4, cycles=4, transient=0, start=before, backend="xla").label == "1:0"
 
 
 @pytest.mark.slow

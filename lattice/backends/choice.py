@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from lattice_kernels import CannotFuse, find_compiler, worth_a_warning
 
 from lattice.backends.fused import compile_loop, run_fused
-from lattice.backends.fused_derivatives import run_differentiably
+from lattice.backends.fused_derivatives import Derivatives, run_differentiably
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, trimmed
 from lattice.backends.placement import BACKENDS, is_surveying
 from lattice.backends.xla import run_xla
@@ -51,7 +51,7 @@ def choose_backend(backend: str, arguments: object, obstacle: Callable[[], str |
         cause = str(error)
     if cause and backend == "fused":
         raise RuntimeError(f'backend="fused" cannot run this: {cause}. Use backend="xla".')
-    if cause and _being_differentiated(list(filter(checks.is_traced, jax.tree.leaves(arguments)))):
+    if cause and being_differentiated(arguments):
         return "xla"
     if cause:
         message = f'Using the slower "xla" back end, as "fused" cannot run this: {cause}.'
@@ -72,8 +72,9 @@ def why_not_fused(spec: LoopSpec, carry: Carry) -> str | None:
     return None
 
 
-def _being_differentiated(tracers: list[jax.Array]) -> bool:
-    seen = []
+def being_differentiated(arguments: object) -> bool:
+    """Whether JAX is taking a derivative by any of these arrays. One that it takes later does not show."""
+    tracers, seen = list(filter(checks.is_traced, jax.tree.leaves(arguments))), []
 
     @jax.custom_jvp
     def probe(arrays: Arrays) -> Arrays:
@@ -89,7 +90,9 @@ def _being_differentiated(tracers: list[jax.Array]) -> bool:
     return bool(seen)
 
 
-def advance(spec: LoopSpec, carry: Carry, backend: str, traced: bool) -> tuple[Outcome, jax.Array]:
+def advance(
+    spec: LoopSpec, carry: Carry, backend: str, traced: bool, derivatives: Derivatives | None = None
+) -> tuple[Outcome, jax.Array]:
     """Run a loop on a back end from `choose_backend`. Call it under `jit`.
 
     Args:
@@ -97,6 +100,7 @@ def advance(spec: LoopSpec, carry: Carry, backend: str, traced: bool) -> tuple[O
         carry: What they start from.
         backend: The back end.
         traced: Whether the user's own transformations are at work, so that a derivative may be taken.
+        derivatives: Is told if one falls back to `xla`.
 
     Returns:
         The outcome, with ceil(steps / every) entries in each sample buffer, and whether `fused` ran.
@@ -104,5 +108,5 @@ def advance(spec: LoopSpec, carry: Carry, backend: str, traced: bool) -> tuple[O
     if backend == "xla" or spec.steps == 0:
         return trimmed(run_xla(spec, carry, reversible=traced), spec), jnp.asarray(False)
     if traced:
-        return run_differentiably(spec, carry, strict=backend == "fused")
+        return run_differentiably(spec, carry, backend == "fused", derivatives or Derivatives())
     return trimmed(run_fused(spec, carry), spec), jnp.asarray(True)

@@ -32,7 +32,18 @@ ByPlace = dict[int, jax.Array]
 Result = tuple[Outcome, jax.Array]  # with whether `fused` ran
 
 
-def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
+@jax.tree_util.register_static
+@dataclasses.dataclass(eq=False)
+class Derivatives:
+    """Whether a derivative of a traced loop has fallen back to `xla`, which shows only when JAX takes one.
+
+    Returned from `jit`, it stays with the trace.
+    """
+
+    on_xla: bool = False
+
+
+def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool, told: Derivatives) -> Result:
     """Take the steps on `fused`. If `strict`, a derivative that it cannot take is an error."""
     loop, inputs = close(spec, carry)
     plain, shapes = jax.make_jaxpr(
@@ -41,13 +52,17 @@ def run_differentiably(spec: LoopSpec, carry: Carry, strict: bool) -> Result:
     )()
     code = Code(bare(plain), list(range(len(plain.consts))), jax.tree.structure(shapes))
     run = jax.custom_jvp(lambda constants, inputs: _batched_with(inputs, code(constants)))
-    run.defjvp(functools.partial(_rule, loop, strict), symbolic_zeros=True)
+    run.defjvp(functools.partial(_rule, loop, strict, told), symbolic_zeros=True)
     outcome, fused = run([c if isinstance(c, jax.Array) else np.asarray(c) for c in plain.consts], inputs)
     return outcome._replace(carry=jax.tree.unflatten(jax.tree.structure(carry), outcome.carry)), fused
 
 
 def _rule(
-    loop: ClosedLoop, strict: bool, primals: tuple[Arrays, Inputs], tangents: tuple[Arrays, Inputs]
+    loop: ClosedLoop,
+    strict: bool,
+    told: Derivatives,
+    primals: tuple[Arrays, Inputs],
+    tangents: tuple[Arrays, Inputs],
 ) -> tuple[Result, Result]:
     inputs, seeds = primals[1], tangents[1]
     started, changes = (
@@ -55,10 +70,11 @@ def _rule(
         for group in (seeds.carry, seeds.constants)
     )
     try:
-        derivative = _Derivative(loop, inputs, list(started), list(changes), strict)
+        derivative = _Derivative(loop, inputs, list(started), list(changes), strict, told)
     except CannotFuse as error:
         if strict:
             raise ValueError(_refusal(str(error))) from None
+        told.on_xla = True
         result, pushed = jvp_of_moved(lambda x: (loop.on_xla(x), jnp.asarray(False)), inputs, seeds)
     else:
         result, pushed = derivative.at(inputs, [*started.values(), *changes.values()])
@@ -77,8 +93,15 @@ class _Derivative:
     """That of a loop by the members `started` of its carry, and by the constants `moved`."""
 
     def __init__(
-        self, loop: ClosedLoop, inputs: Inputs, started: list[int], moved: list[int], strict: bool
+        self,
+        loop: ClosedLoop,
+        inputs: Inputs,
+        started: list[int],
+        moved: list[int],
+        strict: bool,
+        told: Derivatives,
     ) -> None:
+        self.told = told
         self.loop, self.started, self.moved, self.strict = loop, started, moved, strict
         in_step = [place for place in moved if place in loop.fused.places]
         self.step = Linearised(self._body, inputs.carry, inputs.first, inputs.constants, started, in_step)
@@ -198,7 +221,7 @@ class _Tangent(LinearMap):
     def _on_either(
         self, fused: Callable[..., Arrays], xla: Callable[..., Arrays], *arguments: object
     ) -> Arrays:
-        """The kernel of a derivative is compiled only here, when `Run.backend` is settled."""
+        """The kernel of a derivative is compiled only here, when the run itself has returned."""
         try:
             return unless_differentiated(fused, xla, *arguments)
         except CannotFuse as error:
@@ -206,6 +229,7 @@ class _Tangent(LinearMap):
                 raise ValueError(_refusal(str(error))) from None
             if worth_a_warning(str(error)):
                 warnings.warn(f'This derivative runs on the slower "xla" back end: {error}.', stacklevel=1)
+            self.derivative.told.on_xla = True
             return xla(*arguments)
 
     def _chosen(self, outcome: Outcome) -> Arrays:

@@ -1,6 +1,6 @@
 """What delays and spikes ask of a fit: bounds, known pasts, and refusals."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
 from lattice.inputs.spikes import OnSpike
 from lattice.simulation.given_past import Given
+from lattice.simulation.in_flight import due_names
 from lattice.simulation.jump_warnings import delayed_jumps
 from lattice.simulation.start import Start
 
@@ -24,15 +25,16 @@ def at_time_zero(start: Start) -> Start:
     return start._replace(state=history.in_order_of_time(start.state, layout, start.step))
 
 
-def known_state(start: Start, given: Mapping[str, Given]) -> dict[str, Values]:
-    """A user's `state`, with each course over time split into its present and its past."""
+def known_state(start: Start, given: Mapping[str, Given], carried: Collection[str]) -> dict[str, Values]:
+    """What is `given` or `carried` of the state, as the run has it: converted, and with its pasts apart."""
     known: dict[str, Values] = {}
     for name, value in given.items():
         if callable(value) or np.ndim(value) > len(start.setting.shape):
             known |= {key: np.asarray(start.state[key]) for key in (name, PAST + name) if key in start.state}
         else:
             known[name] = value
-    return known
+    taken = {*carried, *due_names(start.system), *(given if carried or start.converted else ())}
+    return known | {name: np.asarray(x) for name, x in start.state.items() if name in taken}
 
 
 def _max_delay(system: System, slot: Slot) -> float | None:

@@ -32,6 +32,7 @@ from lattice.inputs.network import Network
 from lattice.recorders.base import Recorder
 from lattice.simulation.driver import drive
 from lattice.simulation.given_past import Given
+from lattice.simulation.in_flight import senders
 from lattice.simulation.run import Run
 from lattice.simulation.start import Start, resolve_start
 from lattice.storage.atomic import FilePath
@@ -137,41 +138,34 @@ def fit(
     of_runs = steps is not None or duration is not None
     members = _Members(system, params, starts, None if of_runs else recordings, window)
     with Placement(backend, (system, known, start, extra), members=members.estimate) as placement:
-        begun = [
-            resolve_start(
-                _stimulated(system, inputs),
-                dt=dt,
-                integrator=integrator,
-                state=given,
-                start=start,
-                seed=seed,
-                dtype=dtype,
-                placement=placement,
-            )
-            for inputs, given in zip(extra, known)
-        ]
-        unknowns = [delays.within_reach(each, begun[0]) for each in find_unknowns(system, params, bounds)]
-        if longest := delays.longest_delays(system, unknowns):
-            for inputs, given in zip(extra, known):  # refuses a past that the search could reach beyond
+
+        def starts_of(system: System, delays_vary: bool = False) -> list[Start]:
+            return [
                 resolve_start(
-                    _stimulated(system.replace(longest), inputs),
+                    _stimulated(system, inputs),
                     dt=dt,
                     integrator=integrator,
                     state=given,
                     start=start,
+                    seed=seed,
+                    dtype=dtype,
+                    placement=placement,
+                    delays_vary=delays_vary,
                 )
+                for inputs, given in zip(extra, known)
+            ]
+
+        begun = starts_of(system)
+        unknowns = [delays.within_reach(each, begun[0]) for each in find_unknowns(system, params, bounds)]
+        if longest := delays.longest_delays(system, unknowns):
+            starts_of(system.replace(longest))  # refuses a past that the search could reach beyond
+            if senders(system):
+                begun = starts_of(system, delays_vary=True)
         begun = [delays.at_time_zero(each) for each in begun]
-        known = [delays.known_state(each, given or {}) for each, given in zip(begun, known)]
+        carried = () if start is None else tuple(start.state)
+        known = [delays.known_state(each, given or {}, carried) for each, given in zip(begun, known)]
         if start is not None:
             _check_clock(begun)
-            known = [
-                {
-                    name: np.asarray(x)
-                    for name, x in each.state.items()
-                    if name in start.state or name in given
-                }
-                for each, given in zip(begun, known)
-            ]
         _check_alike(begun, unknowns)
         if surrogate is not None:
             surrogate = checks.positive("surrogate", checks.single("surrogate", surrogate))
@@ -297,7 +291,8 @@ def _check_clock(begun: Sequence[Start]) -> None:
         if each.step and any(isinstance(part, Source) for _, part in anatomy(each.system).parts):
             raise ValueError(
                 f"fit counts time from 0, so stimuli and noise cannot carry on from step {each.step} of "
-                "`start`; pass state=start.state instead"
+                "`start`; pass state=start.state instead, with the stimuli shifted back by the time that "
+                "`start` has run"
             )
 
 

@@ -97,6 +97,8 @@ class Chunked(Job[Reached]):
             "stream": self.stream is not None,
             "setting": self.recording.setting,
             "start": start and {"step": start.step, "state": devices.to_host(start.state)},
+            # The same arrays mean something else after another dt, other delays or other cells.
+            "converted state": devices.to_host(self.begun.state) if self.begun.converted else {},
             "Measure": {
                 name: _code_of(recorder, view)
                 for name, view in self.recording.views().items()

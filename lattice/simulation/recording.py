@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from lattice.backends import choice
+from lattice.backends.fused_derivatives import Derivatives
 from lattice.backends.loop_spec import LoopSpec, Sampler, Samples, empty_samples
 from lattice.backends.sums.graph_arguments import LoopJit, UnwiredJit, learn_of_loop
 from lattice.backends.sums.graph_tables import SURVEY, Outputs
 from lattice.backends.sums.xla_sums import NoInputs, xla_sum
-from lattice.core.arrays import Array, Count, State, is_finite, library_of, pick
+from lattice.core.arrays import Array, Count, State, is_finite, pick
 from lattice.core.operators import Operator, Sum
 from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, Summation, anatomy
 from lattice.core.system import System
-from lattice.inputs.noise import HeldNoise, OUNoise, WhiteNoise
+from lattice.inputs.base import largest_noise
 from lattice.recorders.base import Legend, Notes, Recorder, View
 from lattice.tracing.cost import work_of
 from lattice.tracing.digests import Code
@@ -35,6 +36,7 @@ class Chunk(NamedTuple):
     fused: Array | np.bool_
     finite: Array | np.bool_
     accurate: Array | np.bool_ = np.True_  # if not, a variance was lost to rounding: see `Recording.advance`
+    derivatives: Derivatives | None = None  # of a traced chunk
 
 
 class _Carry(NamedTuple):
@@ -55,13 +57,8 @@ class Recording(NamedTuple):
 
     def views(self) -> dict[str, View]:
         views = {name: recorder._view(self.system, self.setting) for name, recorder in self.recorders.items()}
-        made_of = anatomy(self.system)
-        noises = [part for _, part in made_of.parts if isinstance(part, WhiteNoise | HeldNoise | OUNoise)]
-        if not (views and noises and made_of.continuous):
-            return views
-        xp = library_of(noises)
-        sigma = functools.reduce(xp.maximum, [xp.max(noise.sigma) for noise in noises])
-        return {name: replace(view, noise=sigma) for name, view in views.items()}
+        noise = largest_noise(anatomy(self.system)) if views else None
+        return {name: replace(view, noise=noise) for name, view in views.items()}
 
     def call_user_code(self, state: State) -> list[object]:
         """See `Recorder._call_user_code`."""
@@ -106,7 +103,8 @@ class Recording(NamedTuple):
         """
         splits = {} if backend == "xla" else self._splits(state, variances)
         spec, carry = self._loop_spec(state, notes, done, steps, alignment, splits)
-        (carry, totals, samples), fused = choice.advance(spec, carry, backend, traced)
+        derivatives = Derivatives() if traced else None
+        (carry, totals, samples), fused = choice.advance(spec, carry, backend, traced, derivatives)
         accurate = jnp.array(True)
         for name, view in self.views().items():
             if split := splits.get(name):
@@ -119,7 +117,7 @@ class Recording(NamedTuple):
                 )
                 samples[name], totals = totals[:, :count], totals[:, count:]
         notes = {name: notes[name]._replace(cells=cells) for name, cells in carry.notes.items()}
-        return Chunk(carry.state, notes, samples, fused, is_finite(carry.state), accurate)
+        return Chunk(carry.state, notes, samples, fused, is_finite(carry.state), accurate, derivatives)
 
     def survey(self, state: State, backend: str = "auto") -> tuple[float, dict[str, Samples]]:
         """The work of a step, and the shapes of no samples of each recorder. Nothing is compiled."""

@@ -1,12 +1,13 @@
 """The result of a simulation."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import numpy as np
 
+from lattice.backends.fused_derivatives import Derivatives
 from lattice.core import checks, platform
 from lattice.core.arrays import Array, Count, Parameter, State
 from lattice.core.component import brief
@@ -14,6 +15,7 @@ from lattice.core.protocol import Setting
 from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.base import Legend
+from lattice.simulation.origins import Origin, names_of, remember
 
 if TYPE_CHECKING:
     import xarray
@@ -21,12 +23,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Ran:
-    """The kind of device that a run took, where that is known.
+    """Where a run ran, as far as that is known without its values.
 
-    All compare equal, so that runs from different devices are pytrees of one structure.
+    All compare equal, so that runs from different devices and back ends are pytrees of one structure.
+
+    Attributes:
+        device: Its kind.
+        fused: Whether a traced run was traced for that back end.
+        derivatives: What has become of the derivatives of a traced run.
+        differentiated: Whether JAX was taking one when the run was traced.
     """
 
     device: str | None = field(default=None, compare=False)
+    fused: bool = field(default=False, compare=False)
+    derivatives: Derivatives = field(default_factory=Derivatives, compare=False)
+    differentiated: bool = field(default=False, compare=False)
 
     def device_of(self, values: Array, fused: bool | np.bool_ | Array) -> str | None:
         """That of a result. After the user's own transformation, only its `values` can tell."""
@@ -61,6 +72,20 @@ class Run(Result):
     _steps: int = field(metadata={"static": True})  # how many were recorded
     _legends: tuple[tuple[str, Legend], ...] = field(metadata={"static": True})
     _ran: Ran = field(default=Ran(), metadata={"static": True})
+    _fixed_dt: float | None = field(default=None, metadata={"static": True})  # see `fixed_dt`
+    _differentiated: bool | Array = False
+
+    def __post_init__(self) -> None:
+        if isinstance(self.state, dict) and isinstance(self._setting, Setting):
+            remember(self.state, self._origin)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Run, tuple(getattr(self, each.name) for each in fields(self))
+
+    @property
+    def _origin(self) -> Origin:
+        dt = self._setting.dt if self._fixed_dt is None else self._fixed_dt
+        return Origin(self._setting, dt, names_of(self.system), self.system)
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.records:
@@ -69,8 +94,15 @@ class Run(Result):
 
     @property
     def backend(self) -> str:
-        """The back end that ran: "fused" or "xla"."""
-        return "fused" if np.asarray(self._fused).all() else "xla"
+        """The back end that ran: "fused" or "xla". It is "xla" too if the run's derivative needed that."""
+        fused, differentiated = self._fused, self._differentiated
+        if checks.is_traced((fused, differentiated)):
+            fused, differentiated = self._ran.fused, self._ran.differentiated
+        return (
+            "fused"
+            if np.all(fused) and not (np.any(differentiated) and self._ran.derivatives.on_xla)
+            else "xla"
+        )
 
     @property
     def device(self) -> str | None:
@@ -121,6 +153,5 @@ class Run(Result):
         run_files.save(self, path)
 
     def __repr__(self) -> str:
-        shape = self._setting.shape
-        backend = "" if checks.is_traced(self._fused) else f", backend={self.backend!r}"
-        return f"Run(step={brief(self.step)}, cells={shape}, records={list(self.records)}{backend})"
+        shape, records = self._setting.shape, list(self.records)
+        return f"Run(step={brief(self.step)}, cells={shape}, records={records}, backend={self.backend!r})"

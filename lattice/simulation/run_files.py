@@ -14,6 +14,8 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.recorders.base import Legend
+from lattice.simulation.in_flight import due_names
+from lattice.simulation.origins import fixed_dt
 from lattice.simulation.run import Ran, Run
 from lattice.storage import atomic, code_check, json_nodes, netcdf, stored_classes
 from lattice.storage.hdf5_checks import Malformed
@@ -95,6 +97,8 @@ class Contents:
             place, axes = ("state", name), self.arrays.cells
             if name in pasts:
                 axes = self.arrays.of_past(place, len(values), float(run.dt))
+            elif name in due_names(run.system):
+                axes = self.arrays.of_past(place, len(values), float(run.dt), ahead=True)
             pairs.append([name, json_nodes.encode(values, place, self.arrays, axes)])
         return {"dict": pairs}
 
@@ -188,7 +192,7 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
         name: cast(jax.Array, np.asarray(x))
         for name, x in json_nodes.decode(told["state"], file, ("state",)).items()
     }
-    if set(state) != set(anatomy(system).variables):
+    if state.keys() - set(due_names(system)) != set(anatomy(system).variables):
         raise ValueError(f"the variables were {tuple(state)}, now {anatomy(system).variables}")
     shape, dtype = tuple(told["shape"]), np.dtype(told["dtype"])
     _check_facts(told, state, anatomy(system).cell.variables)
@@ -208,6 +212,7 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
         told["steps"],
         tuple(sorted(legends.items())),
         Ran(device if isinstance(device := told.get("device"), str) else None),
+        fixed_dt(system, state, told["dt"]),
     )
 
 

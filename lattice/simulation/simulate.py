@@ -9,6 +9,7 @@ from jax.typing import DTypeLike
 
 from lattice.backends import choice, users_mesh
 from lattice.backends.devices import resolve_devices
+from lattice.backends.linear_maps import is_undifferentiated
 from lattice.backends.placement import BACKENDS, Placement
 from lattice.backends.sums.graph_arguments import without_edges
 from lattice.core import checks, history
@@ -20,8 +21,9 @@ from lattice.recorders.base import Recorder
 from lattice.simulation import divergence, driver
 from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
-from lattice.simulation.given_past import Given
+from lattice.simulation.given_past import Given, without_padding
 from lattice.simulation.jump_warnings import guarded_outputs, guarded_record
+from lattice.simulation.origins import fixed_dt
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Ran, Run
 from lattice.simulation.sample_buffers import check_size
@@ -64,7 +66,8 @@ def simulate(
         state: Starting values by variable: one number, or one per cell. Variables left out are taken from
             `start`, or else from the model's random start. With delays, a value may also give the past: as a
             function of time up to 0, or as an array with a leading axis of steps that ends at the present.
-        start: An earlier run to carry on: its state, clock, seed, dt, integrator and dtype.
+        start: An earlier run to carry on: its state, clock, seed, dt, integrator and dtype. Its state is
+            converted to another dt, to other delays of spikes, and to another order of named cells.
         seed: For the random start and the noise: 0 unless given.
         record: Recorders by name.
         dtype: float64 (the default) or float32.
@@ -120,8 +123,14 @@ def simulate(
             driver.refuse_files("simulate", checkpoint=checkpoint, stream=stream)
             after = _at_once(recording.before(skipped), begun.state, skipped, backend) if skipped else begun
             end = _at_once(recording, after.state, steps, backend)
-            run = _result(system, recording, list(record or {}), end, steps)
-            return dataclasses.replace(run, diverged=divergence.report(~end.finite, begun.setting.dt))
+            assert end.derivatives is not None
+            fused = backend != "xla" and steps > 0
+            return dataclasses.replace(
+                _result(system, begun, recording, list(record or {}), end, skipped, steps),
+                diverged=divergence.report(~end.finite, begun.setting.dt),
+                _ran=Ran(None, fused, end.derivatives, fused and choice.being_differentiated(inputs)),
+                _differentiated=~is_undifferentiated(end.state),
+            )
 
         sink = None
         if stream is not None:
@@ -130,7 +139,7 @@ def simulate(
             begun, recording, skipped, steps, backend, sink, Arguments(system, recorders, state, start)
         )
         end = job.whole(driver.drive(job, checkpoint, progress))
-        run = _result(system, recording, list(record or {}), end, steps)
+        run = _result(system, begun, recording, list(record or {}), end, skipped, steps)
         run = dataclasses.replace(run, _ran=Ran(placement.kind))
         return run if sink is None else sink.finish(run)
 
@@ -179,7 +188,9 @@ def _at_once(recording: Recording, state: State, steps: int, backend: str) -> Ch
     return end
 
 
-def _result(system: System, recording: Recording, names: list[str], end: Chunk, steps: int) -> Run:
+def _result(
+    system: System, begun: Start, recording: Recording, names: list[str], end: Chunk, skipped: int, steps: int
+) -> Run:
     """The run, with its records in the order of `names`."""
     recording = recording._replace(recorders={name: recording.recorders[name] for name in names})
     setting = dataclasses.replace(recording.setting, mesh=None, code=Code())
@@ -194,7 +205,9 @@ def _result(system: System, recording: Recording, names: list[str], end: Chunk, 
     legends = tuple(sorted(recording.legends().items()))
     step = recording.origin + steps
     state = history.in_order_of_time(end.state, anatomy(recording.system).layout(setting.shape), step)
+    state = without_padding(state, begun.given_rows, skipped + steps)
     if checks.is_traced(end.state):
         state, guarded = guarded_outputs((state, list(records.values())), recording.system, setting)
         records = dict(zip(records, guarded))
-    return Run(system, state, records, step, False, setting, end.fused, steps, legends)
+    dt = fixed_dt(system, state, setting.dt)
+    return Run(system, state, records, step, False, setting, end.fused, steps, legends, _fixed_dt=dt)

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import warnings
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +17,20 @@ from lattice.backends.placement import Placement
 from lattice.backends.sums.graph_arguments import with_weights_on_device, without_edges
 from lattice.core import checks, history, random
 from lattice.core.arrays import Array, Count, Parameter, State
-from lattice.core.layout import Kind
 from lattice.core.memory import require_memory
 from lattice.core.precision import resolve_dtype, widest
 from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.equations import user_code
 from lattice.equations.integrators import SCHEMES
+from lattice.equations.reset_cautions import reset_cautions
 from lattice.inputs.base import Source
+from lattice.inputs.delays import PAST
+from lattice.inputs.network import Network
+from lattice.simulation.carried import carry_on, clock_of
 from lattice.simulation.device_split import distribute, distribute_pasts
 from lattice.simulation.given_past import Given, split_pasts, whole_pasts
+from lattice.simulation.in_flight import due_names, with_due
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
 from lattice.tracing.compile_cache import jit
@@ -43,6 +47,8 @@ class Start(NamedTuple):
     state: State
     step: Count
     captured: tuple[Array, ...]  # what the user's equations read from outside, which JAX may be transforming
+    given_rows: dict[str, Count]  # of each past that was given or is due, those that are no padding
+    converted: bool  # whether the state of an earlier run had to be converted
 
 
 def resolve_start(
@@ -56,33 +62,35 @@ def resolve_start(
     dtype: DTypeLike | None = None,
     mesh: Mesh | None = None,
     placement: Placement | None = None,
+    delays_vary: bool = False,
 ) -> Start:
     """Check the arguments, which mean what they do in `simulate`, and draw what the state lacks.
 
     With a `mesh`, the cells are split by rows over its devices. A `placement` makes its choice here, once
-    the size of the system is known and before its arrays are made.
+    the size of the system is known and before its arrays are made. With `delays_vary`, the state serves
+    other delays of spikes too.
     """
     as_system(system)
-    step: Count = np.zeros((), widest(int))
-    carried = {} if start is None else _carried_state(system, start)
     if start is not None:
-        step, before = start.step, start._setting
+        _check_start(system, start)
+        before = start._setting
         if anatomy(system).continuous and before.integrator:
-            if dt is not None and not checks.is_traced((dt, before.dt)) and dt != before.dt:
-                raise ValueError(
-                    f"dt must stay {before.dt} to carry on the clock of `start`, got {dt}; "
-                    "pass state=run.state to begin a new clock"
-                )
-            dt, integrator = before.dt if dt is None else dt, integrator or before.integrator
+            dt, integrator = start._origin.dt if dt is None else dt, integrator or before.integrator
         seed, dtype = before.seed if seed is None else seed, before.dtype if dtype is None else dtype
     dt, integrator = _scheme(system, dt, integrator)
     anatomy(system).check_step(dt)
     system = anatomy(system).sized_for(dt)
-    given, pasts = _given_state(system, carried, state, dt)
+    step, seed, spoilt = clock_of(system, start, dt, _seed(seed))
+    _check_state(system, state)
+    carried = carry_on(system, start, state or {}, dt, integrator, delays_vary)
+    system = with_due(system, carried.given | {name: past.rows for name, past in carried.pasts.items()})
+    present, pasts = split_pasts(anatomy(system), carried.given, dt)
+    new_cells = {name: cells for name, cells in carried.new_cells.items() if name not in pasts}
+    given, pasts = {**carried.present, **present}, carried.pasts | pasts
     shape = anatomy(system).shape_with(given)
     if 0 in shape:
         raise ValueError(f"the cells have the shape {shape}; there must be at least one")
-    setting = Setting(dt, _seed(seed), shape, resolve_dtype(dtype), integrator, mesh=mesh)
+    setting = Setting(dt, seed, shape, resolve_dtype(dtype), integrator, mesh=mesh)
     if placement is not None:
         placement.choose_for_run(system, setting)
     check_state_size(system, setting)
@@ -92,15 +100,26 @@ def resolve_start(
     code, captured = user_code.identify_equations(unwired, setting)
     users_mesh.check_captured(system, captured)
     whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
-    if not _is_whole(whole, system, setting):
-        whole = _draw(unwired, setting, given, user_code.identify_start(unwired, setting).code)
-    if (layout := anatomy(system).layout(shape)).pasts.names:
-        whole = history.to_rings(whole | whole_pasts(anatomy(system), setting, whole, pasts), layout, step)
+    if new_cells or not _is_whole(whole, system, setting):
+        whole = _draw(unwired, setting, given, new_cells, user_code.identify_start(unwired, setting).code)
+    if spoilt is not None:
+        whole = {name: values * spoilt.astype(values.dtype) for name, values in whole.items()}
+    if isinstance(system, Network) and (layout := anatomy(system).layout(shape)).pasts.names:
+        whole = history.to_rings(whole | whole_pasts(system, setting, whole, pasts, new_cells), layout, step)
         whole |= distribute_pasts(layout.pasts.select(whole), setting)
     setting = dataclasses.replace(setting, code=code)
-    for caution in [*anatomy(system).cautions(setting), *user_code.cautions(anatomy(system).cell, setting)]:
+    cell = anatomy(system).cell
+    for caution in [
+        *anatomy(system).cautions(setting),
+        *user_code.cautions(cell, setting),
+        *reset_cautions(cell, setting),
+    ]:
         warnings.warn(caution, stacklevel=3)
-    return Start(system, setting, whole, step, captured)
+    given_rows = {name: past.real for name, past in pasts.items() if name.startswith(PAST)}
+    given_rows |= {name: len(pasts[name].rows) for name in due_names(system) if name in pasts}
+    return Start(
+        system, setting, whole, step, captured, cast(dict[str, Count], given_rows), carried.converted
+    )
 
 
 def _is_whole(state: State, system: System, setting: Setting) -> bool:
@@ -187,10 +206,7 @@ def _seed(seed: Count | None) -> Count:
     return np.uint32(number)
 
 
-def _given_state(
-    system: System, carried: State, state: Mapping[str, Given] | None, dt: Parameter
-) -> tuple[dict[str, Parameter], dict[str, Array]]:
-    """The present values and the pasts that are known: from `state`, or else `carried`."""
+def _check_state(system: System, state: object) -> None:
     if state is not None and not isinstance(state, Mapping):
         hint = "; to carry on a run, pass it as start=" * isinstance(state, Run)
         raise TypeError(f"state must be a dict from variables to values, got {type(state).__name__}{hint}")
@@ -200,16 +216,9 @@ def _given_state(
         require_memory(
             "the past for the delays", 8 * rows, "take a shorter max_delay, a longer dt or fewer cells"
         )
-    present, pasts = split_pasts(made_of, state or {}, dt)
-    kinds = made_of.kinds
-    kept = {name: values for name, values in carried.items() if name in kinds}
-    return (
-        {**{name: x for name, x in kept.items() if kinds[name] is not Kind.PAST}, **present},
-        {**{name: x for name, x in kept.items() if kinds[name] is Kind.PAST}, **pasts},
-    )
 
 
-def _carried_state(system: System, start: Run) -> State:
+def _check_start(system: System, start: object) -> None:
     if not isinstance(start, Run):
         raise TypeError(
             f"start must be the result of simulate, got {type(start).__name__}; pass values as state=, "
@@ -220,18 +229,28 @@ def _carried_state(system: System, start: Run) -> State:
         raise ValueError(
             f"start has the variables {theirs}, but {type(anatomy(system).cell).__name__} has {own}"
         )
-    return start.state
 
 
 @jit
-def _draw(system: System, setting: Setting, given: dict[str, Parameter], code: Code) -> State:
-    """A whole state. `code` is that of the model's `initial`, so that a new one compiles anew."""
+def _draw(
+    system: System,
+    setting: Setting,
+    given: dict[str, Parameter],
+    new_cells: dict[str, np.ndarray],
+    code: Code,
+) -> State:
+    """A whole state, drawn wherever it is not given, and in the `new_cells` of each variable.
+
+    `code` is that of the model's `initial`, so that a new one compiles anew.
+    """
     draws = itertools.count()
 
     def uniform(low: Parameter, high: Parameter) -> jax.Array:
         # No input can be named like this stream. Drawing wide gives float32 runs the same start.
         return random.uniform(setting.seed, ".", next(draws), setting.shape, widest()) * (high - low) + low
 
-    return {
-        name: setting.fill(name, value) for name, value in (anatomy(system).initial(uniform) | given).items()
+    drawn = anatomy(system).initial(uniform)
+    given = given | {
+        name: jnp.where(new_cells[name], drawn[name], given[name]) for name in given.keys() & new_cells
     }
+    return {name: setting.fill(name, value) for name, value in (drawn | given).items()}

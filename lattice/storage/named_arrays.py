@@ -87,9 +87,10 @@ class Labelled:
         """A new axis that several arrays share."""
         return Axes(cells={self._claim(".".join(place)): length})
 
-    def of_past(self, place: tuple[str, ...], rows: int, dt: float) -> Axes:
-        """The axes of a past. Its times count from the last state, so they are negative."""
-        axis = self._label(self._claim(".".join((*place, "time"))), np.arange(-rows, 0) * dt)
+    def of_past(self, place: tuple[str, ...], rows: int, dt: float, ahead: bool = False) -> Axes:
+        """The axes of a past. Its times count from the last state, and are negative unless `ahead`."""
+        times = (np.arange(rows) if ahead else np.arange(-rows, 0)) * dt
+        axis = self._label(self._claim(".".join((*place, "time"))), times)
         return Axes({axis: rows}, self.cells.cells)
 
     def _claim(self, wanted: str) -> str:

@@ -7,13 +7,12 @@ import pytest
 from scipy import integrate, special
 
 import lattice as lt
-from lattice.equations.exprel import exprel
 from tests.advice.messages import refused
 
 
 def test_the_value_and_the_slope_are_right_on_both_sides_of_the_series():
     x = np.array([-30, -1, -0.0101, -0.0099, -1e-9, 0, 1e-300, 1e-5, 0.0099, 0.0101, 2, 30])
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(exprel)))(x)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lt.exprel)))(x)
     np.testing.assert_allclose(values, special.exprel(x), rtol=1e-15)
     exact = [integrate.quad(lambda s, a=a: s * np.exp(a * s), 0, 1, epsabs=0, epsrel=1e-13)[0] for a in x]
     np.testing.assert_allclose(slopes, exact, rtol=1e-12)
@@ -31,7 +30,7 @@ class Plain(lt.Flow):
 
 class Mended(Plain):
     def rate(self, x):
-        return 1 / exprel(x)
+        return 1 / lt.exprel(x)
 
 
 def test_a_start_at_which_a_rate_is_0_by_0(unoptimised):

@@ -2,8 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lattice_kernels import CannotFuse
 
 import lattice as lt
+from lattice.backends.fused_adjoint import Reversal
 from tests import oracles
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -101,3 +103,26 @@ def test_a_large_lattice_keeps_its_threads_its_clock_and_its_gradient():
     large, small = (jax.jit(jax.value_and_grad(total), static_argnums=1)(0.02, side) for side in (256, 2))
     np.testing.assert_allclose(large, small, rtol=1e-9)
     assert "small_call" not in jax.jit(total, static_argnums=1).lower(0.02, 256).compile().as_text()
+
+
+def test_the_back_end_is_known_inside_jit(backend):
+    seen = []
+    jax.make_jaxpr(lambda cell: seen.append(lt.simulate(cell, steps=3, backend=backend).backend))(lt.Rulkov())
+    assert seen == [backend]
+
+
+@pytest.mark.slow
+def test_a_derivative_whose_kernel_fails_to_build_ran_on_xla(monkeypatch):
+    def end(cell):
+        run = lt.simulate(cell, steps=7)
+        return run.state["x"], run
+
+    def fail(*arguments):
+        raise CannotFuse("the compiler ran out of memory for the way back")
+
+    gradient = jax.grad(jax.jit(end), has_aux=True)
+    monkeypatch.setattr(Reversal, "run", fail)
+    with pytest.warns(UserWarning, match='derivative runs on the slower "xla"'):
+        assert gradient(lt.Rulkov2001())[1].backend == "xla"
+    assert gradient(lt.Rulkov2001())[1].backend == "xla"  # from JAX's cache
+    assert jax.jit(end)(lt.Rulkov2001())[1].backend == "fused"

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from math import ceil, expm1, isclose
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from lattice.core.result import Result
 from lattice.core.system import System
 from lattice.recorders.base import Notes, View
 from lattice.recorders.events import Crossings
+from lattice.simulation.carried import whole_steps
 from lattice.simulation.given_past import Given
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
@@ -98,7 +100,7 @@ def locking(
         fired: In place of `level`, an elementwise function of the states before and after a step that says
             whether it counts, such as `lambda old, new: new["theta"] < old["theta"]` for a circle map.
         state: As in `simulate`, like `integrator`, `seed`, `dtype` and `backend`.
-        start: As in `simulate`. Its time step must divide the period.
+        start: As in `simulate`. Its clock must be a whole number of the time steps.
 
     Example:
         lt.analysis.locking(lt.Pacemakers(tau=0.4, s1=0.5, s2=0.4)).label  # "5:2"
@@ -172,7 +174,7 @@ def _cycle(
         if steps_per_cycle is not None:
             raise ValueError(f"{name} is a map; give the steps in a cycle of its drive as period=")
         return 1 if period is None else checks.whole("period", period, 1), dt
-    carried = start.dt if isinstance(start, Run) else None
+    carried = cast(float, start._origin.dt) if isinstance(start, Run) else None
     if dt is None and steps_per_cycle is None:
         dt = carried
     if period is None or (dt is None) == (steps_per_cycle is None):
@@ -185,14 +187,17 @@ def _cycle(
             raise TypeError("a swept period or dt cannot set the number of steps; give steps_per_cycle=")
         steps_per_cycle = ceil(span / checks.positive("dt", checks.single("dt", dt)) * (1 - 1e-12))
     stride = checks.whole("steps_per_cycle", steps_per_cycle, 1)
-    if carried is None or checks.is_traced((span, carried)):
+    if not isinstance(start, Run) or checks.is_traced((span, carried)):
         return stride, span / stride
-    if not isclose(span / stride, carried, rel_tol=1e-12):
+    if isclose(span / stride, cast(float, carried), rel_tol=1e-12):
+        return stride, carried
+    if not checks.is_traced(fits := whole_steps(start, span / stride)[1]) and not fits:
         raise ValueError(
-            f"start has dt={carried}, but {stride} steps in period={period} need dt={span / stride}; "
-            "make start with that dt, or pass state=run.state to begin a new clock"
+            f"start has dt={carried}, but {stride} steps in period={period} need dt={span / stride}, of "
+            "which its clock is no multiple; make start with that dt, or pass state=run.state to begin a new "
+            "clock"
         )
-    return stride, carried
+    return stride, span / stride
 
 
 def _compared(view: View, state: State) -> State:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple, overload
+from typing import TYPE_CHECKING, NamedTuple, cast, overload
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax.typing import DTypeLike
 
 from lattice.analysis.sweeps.axes import Axes
 from lattice.analysis.sweeps.xarray_output import labelled, named
+from lattice.core import history
 from lattice.core.arrays import Count, Parameter, State
 from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
@@ -19,8 +20,10 @@ from lattice.core.system import System
 from lattice.simulation.divergence import DivergenceError
 from lattice.simulation.driver import Job, drive
 from lattice.simulation.given_past import Given
+from lattice.simulation.in_flight import due_with
 from lattice.simulation.run import Run
 from lattice.simulation.simulate import simulate
+from lattice.simulation.start import resolve_start
 from lattice.storage import probes
 from lattice.storage.atomic import FilePath
 from lattice.storage.checkpoint import Checkpoint
@@ -185,10 +188,12 @@ class _Walk(Job[_Walked]):
 
     def identity(self) -> Mapping[str, object]:
         origin, (steps, duration, transient, *_) = self.origin, self.settling
+        begun = resolve_start(origin.system, start=origin)  # its pasts have their padding, and no NaN
+        layout = anatomy(begun.system).layout(begun.setting.shape)
         identity = {
             "system": self.system,
             "setting": origin._setting,
-            "state": origin.state,
+            "state": history.in_order_of_time(begun.state, layout, begun.step),
             "step": origin.step,
         }
         identity |= {"path": self.axes.values, "back": self.back, "steps": steps, "duration": duration}
@@ -205,7 +210,7 @@ class _Walk(Job[_Walked]):
         self.first_output = self._measure(0, self.first)
         self.tables = _Tables(self.first_output, self.total)
         walked = _Walked(
-            self.tables.numbers(), np.zeros(self.total, bool), 1, self.first.state, self.first.step
+            self.tables.numbers(), np.zeros(self.total, bool), 1, self._kept(self.first), self.first.step
         )
         walked = saved.resume(walked)
         self.tables.restore(walked.outputs)
@@ -213,7 +218,7 @@ class _Walk(Job[_Walked]):
 
     def recheck(self, saved: Checkpoint, progress: _Walked) -> None:
         """No fingerprint sees all that a function in NumPy calls, so two points always run again."""
-        last = int(np.flatnonzero(~progress.diverged[: progress.done])[-1])
+        last = _last_settled(progress)
         single = self.origin._setting.dtype == np.float32
 
         def first_again(roundings: int) -> probes.Readings:
@@ -240,7 +245,7 @@ class _Walk(Job[_Walked]):
                 settled = self._settle(index, run)
                 self.tables.put(index, self._measure(index, settled))
                 run, diverged[index] = settled, False
-            yield _Walked(self.tables.numbers(), diverged, index + 1, run.state, run.step)
+            yield _Walked(self.tables.numbers(), diverged, index + 1, self._kept(run), run.step)
 
     def done(self, progress: _Walked) -> int:
         return progress.done
@@ -261,11 +266,28 @@ class _Walk(Job[_Walked]):
         run = dataclasses.replace(_nudged(run, roundings), system=self.systems[index])
         return dict(named(self.axes.call(self.system, self.points[index], run), ""))
 
+    def _kept(self, run: Run) -> State:
+        """The state with the same arrays at each point, though spikes that are due may outlast only some."""
+        moved = any(name.endswith("delay") for name in self.axes.values)
+        lacking = {
+            due: np.zeros((0, *rows.shape[1:]), rows.dtype)
+            for name, rows in self.first.state.items()
+            for due in due_with(name)
+            if due in self.first.state or (moved and len(rows) > self.first._steps)
+        }
+        return cast(State, lacking | run.state)
+
     def _run_of(self, progress: _Walked) -> Run:
-        return dataclasses.replace(self.first, state=progress.state, step=progress.step)
+        state = {name: values for name, values in progress.state.items() if values.size}
+        system = self.systems[_last_settled(progress)]
+        return dataclasses.replace(self.first, system=system, state=state, step=progress.step)
 
     def _call_at_origin(self, state: State) -> object:
         return self.axes.call(self.system, self.points[0], dataclasses.replace(self.origin, state=state))
+
+
+def _last_settled(progress: _Walked) -> int:
+    return int(np.flatnonzero(~progress.diverged[: progress.done])[-1])
 
 
 def _nudged(run: Run, roundings: int) -> Run:
