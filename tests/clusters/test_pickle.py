@@ -17,6 +17,7 @@ import pytest
 import lattice as lt
 from lattice.core.component import Component
 from lattice.core.result import Result
+from tests.advice.messages import refused
 from tests.capabilities import KINDS, ROWS
 from tests.clusters.worker import in_new_process
 from tests.models.catalogue import MODELS, network
@@ -143,8 +144,8 @@ def test_a_stimulus_whose_operations_have_changed_is_refused_unless_it_bound_the
     n = 2
     loose, bound = lt.Stimulus(lambda t: t**n), lt.Stimulus(lambda t, n=n: t**n)
     n = 3
-    with pytest.raises(pickle.PicklingError, match=r"Stimulus\(<lambda>\).*n=n"):
-        cloudpickle.Pickler(types.SimpleNamespace(write=len)).dump(loose)
+    with refused("cannot be pickled: its function no longer does what it did"):
+        cloudpickle.dumps(loose)
     assert pickle.loads(cloudpickle.dumps(bound))._traced({}, 3.0) == 9
     assert copy.deepcopy(loose)._traced({}, 3.0) == 9
 
