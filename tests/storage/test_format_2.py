@@ -1,5 +1,6 @@
 """Files of format 2, which `network`, `spiking` and `own_code` wrote. Never rewrite those in `format_2/`."""
 
+import dataclasses
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from lattice.core.protocol import anatomy
 from lattice.storage.identity import facts_of
 from tests.storage.test_format import NET, assert_close
 
@@ -64,6 +66,14 @@ OWN_CALL = {"steps": 10, "dt": 0.1, "integrator": "heun", "backend": "xla"}
 CHANGES = [pytest.param(name, marks=pytest.mark.slow) for name in ("edge", "decay", "strength")]
 
 
+def within_mask(run):
+    """The samples of `network` also hold a spike of the one cell that no coupling wires."""
+    if (mask := anatomy(run.system).mask) is None:
+        return run
+    spikes = {name: getattr(run["spikes"], name)[mask] for name in ("count", "first", "last")}
+    return dataclasses.replace(run, records=run.records | {"spikes": spikes})
+
+
 def format_of(path):
     with h5py.File(path) as file:
         return int(np.ravel(file.attrs["lattice_format"])[0])
@@ -83,7 +93,7 @@ def test_the_files_open_and_resume(samples, build, tmp_path, chunks, chunks_of):
     assert fresh["spikes"].times.size
     assert facts_of({"system": loaded.system}) == facts_of({"system": net})
     for run in resumed, loaded, lt.load(tmp_path / "stream.nc"):
-        assert_close(run, fresh)
+        assert_close(within_mask(run), within_mask(fresh))
     assert {format_of(tmp_path / f"{name}.nc") for name in ("run", "stream")} == {2}
     assert format_of(samples / "checkpoint.nc") == format_of(SAMPLES / "own_code.nc") == 2
 
