@@ -42,8 +42,12 @@ def find_guards(
         for position, value in enumerate(user.operands):
             needs = only_if[user] | _guards_of_operand(user, position, inside)
             only_if[value] = only_if.get(value, needs) & needs
-    worthwhile = {guard for value, guard in guards.items() if guard.mask.rare or value.operation in LIBM}
+    worthwhile = {guard for value, guard in guards.items() if _is_rare(guard) or value.operation in LIBM}
     return {value: guard for value, guard in guards.items() if guard in worthwhile}
+
+
+def _is_rare(guard: Guard) -> bool:
+    return guard.mask.rare and guard.truth
 
 
 def _guards_of_operand(user: Value, position: int, computed: set[Value]) -> set[Guard]:

@@ -53,9 +53,9 @@ class Arrivals:
         for name, decay in drive.decays.items():
             both = zip(decay.levelled(start[name], jumps[name]), jumps[name])
             self.jumps[name] = Jump(*(jnp.where(self.brief[name], level, plain) for level, plain in both))
-        self.instant = Instant(self._rule, self.end)
         together = functools.reduce(Jump.plus, self.jumps.values())
         self.arrived, self.rest = rarely(sharp(together.bulk) > 0), together.rest
+        self.instant = Instant(self._rule, self.end)  # after `arrived`, so that it can be skipped
 
     def into_smooth_cells(self) -> Step:
         """The step with the jumps."""
@@ -87,8 +87,9 @@ class Arrivals:
         )
 
     def _rule(self, state: State) -> State:
-        slopes = self.cell._rule(state, self.drive, 1.0)
-        return slopes | {name: jnp.where(brief, 0, slopes[name]) for name, brief in self.brief.items()}
+        """The equations at the end of the step, without the decay of brief synapses."""
+        undone = {name: jnp.where(x.is_brief, x.rate / self.dt, 0) for name, x in self.drive.decays.items()}
+        return _shifted(self.cell._rule(state, self.drive, 1.0), {k: x * state[k] for k, x in undone.items()})
 
     def _free_for(self) -> jax.Array:
         """For how many steps, up to the end of this one, the first variable has been free to move."""
@@ -129,7 +130,7 @@ class Arrivals:
         change = {name: after[name] - before[name] for name in state}
         if self.cell._resets:
             free = sharp(self.free_for) > 0
-            partly = (sharp(self.free_for) < sharp(jnp.minimum(self.rest, 1))) & free
+            partly = (sharp(self.free_for) < sharp(self.rest)) & free
             share = jnp.where(partly, self.free_for / jnp.where(partly, self.rest, 1), free)
             change[self.first] = share * change[self.first]
         return change

@@ -20,7 +20,7 @@ class Unsigned(NamedTuple):
 def without_signs(operator: Any, dtype: np.dtype) -> Unsigned | None:
     """None if it is known beforehand that no weight is negative or can be differentiated at 0."""
     if isinstance(operator, Offsets):
-        if operator.kernel.static:  # a neighbourhood
+        if operator.kernel.static and np.all(operator.kernel.weights >= 0):
             return None
         weights = jnp.asarray(operator.kernel.weights, dtype)
         return Unsigned(replace(operator, kernel=Kernel(magnitude(weights), static=False)), jnp.array(True))

@@ -13,7 +13,6 @@ from lattice.core.arrays import Parameter, State
 from lattice.core.component import cast
 from lattice.core.protocol import Step, anatomy
 from lattice.equations.spike_detection import Detector, rearm_under, rearms_for_noise
-from lattice.equations.spike_detection import turns_past as turns_past
 from lattice.recorders.base import Notes, Recorder, View
 from lattice.tracing.dependencies import arguments_read
 

@@ -114,7 +114,7 @@ def _axes_after(equation: JaxprEqn, position: int, axes: Axes) -> Axes:
 
 
 def _listed(axes: int | Sequence[int]) -> Sequence[int]:
-    return [axes] if isinstance(axes, int) else axes
+    return axes if isinstance(axes, Sequence) else [axes]
 
 
 def _others(rank: int, axes: Sequence[int]) -> Axes:
