@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import lattice as lt
@@ -77,3 +78,31 @@ def test_a_threshold_inside_an_unknown_operation_is_refused():
     step = jax.custom_batching.sequential_vmap(lambda x: (x > 0) * 1.0)
     with pytest.raises(NotImplementedError, match='cannot see into the operation "custom_vmap_call"'):
         jax.grad(lt.surrogate_gradient(step))(0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A rate changes in whole spikes")
+@pytest.mark.usefixtures("unoptimised")
+def test_a_recurrent_network_of_spiking_cells_is_trained_from_weights_of_0():
+    """Cells 2 and 3 are silent at first, and only synapses can make them fire."""
+    edges, wanted = lt.all_to_all(4).edges, np.array([1.0, 1.5, 0.5, 1.0])
+
+    def rates(weights):
+        cells = lt.IntegrateAndFire(I=np.array([2.0, 1.5, 0.5, 0.8]), refractory=0.1)
+        net = lt.Network(cells, syn=lt.OnSpike(lt.graph(edges, weights=weights), 1.0, tau=1.0))
+        options = {"duration": 20, "dt": 0.05, "integrator": "euler", "state": {"V": 0.0}, "backend": "xla"}
+        return lt.simulate(net, record={"s": lt.Spikes(times=False)}, **options)["s"].rate
+
+    def loss(weights):
+        return jnp.mean((rates(weights) - wanted) ** 2)
+
+    descend, optimiser = jax.jit(jax.value_and_grad(lt.surrogate_gradient(loss, 0.3))), optax.adam(0.02)
+    weights = jnp.zeros(len(edges))
+    first, slope = descend(weights)
+    assert (slope[(edges[:, 0] < 2) & (edges[:, 1] >= 2)] < 0).all()
+    memory = optimiser.init(weights)
+    for _ in range(100):
+        last, slope = descend(weights)
+        change, memory = optimiser.update(slope, memory)
+        weights = optax.apply_updates(weights, change)
+    assert first > 0.3 and last < 0.01
