@@ -2,9 +2,9 @@
 
 import gc
 import pickle
+import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -103,7 +103,7 @@ def test_padding_is_never_taken_for_the_past():
     run = lt.simulate(net, steps=5, dt=0.1, state={"x": course}, **XLA)
     assert np.isfinite(run.state["past.x"][:, 0]).tolist() == [False] * 22 + [True] * 21
     for carried in {"start": run}, {"state": jax.tree.map(np.array, run.state), "dt": 0.1}:
-        with refused("steps, and the delay needs", "reaches back 21"):
+        with refused("give a longer past or", "reaches back 21"):
             lt.simulate(net.replace(delay=3.0), steps=5, **carried, **XLA)
         end = lt.simulate(net, steps=5, **carried, **XLA)
         assert end.state["x"] == pytest.approx(np.cos(1), abs=2e-5)
@@ -121,7 +121,7 @@ def test_the_ways_to_a_longer_delay():
 
     exact = np.cos(0.5) - np.sin(-2) + np.sin(-2.5)
     _, go = carried_on(wave())
-    with refused("steps, and the delay needs"):
+    with refused("give a longer past or"):
         go()
     assert go(state={"x": lambda t: np.cos(t + 0.5)}) == pytest.approx(exact, abs=1e-5)
     assert carried_on(wave(max_delay=3))[1]() == pytest.approx(exact, abs=1e-5)
@@ -217,80 +217,85 @@ class Perfect(lt.ResetFlow):
         return {"V": 0.0}
 
 
-class Listener(lt.ResetFlow):
-    """Jumps add up in n, and its integral m tells when they came. V fires once, if it starts above 0."""
-
-    variables = ("V", "n", "m")
-
-    def derivative(self, state, current):
-        return {"V": jnp.where(state["V"] > -1, 1.0, 0.0), "n": 0.0, "m": state["n"]}
-
-    def spike_level(self):
-        return 1.0
-
-    def reset(self, state):
-        return {"V": -5.0}
+FIRES, TAU, G = 0.03, 10.0, 0.01
+REST = {"state": {"V": 0}, "dt": 0.1, **XLA}
 
 
-FIRES = 0.03
-SILENT = {"n": 0, "m": 0}
-EULER = {"integrator": "euler", **XLA}  # which is exact for these cells, and quick to compile
-
-
-def relay(delay, edges=((0, 1), (0, 2)), **options):
+def relay(delay, wiring=((0, 1), (0, 2)), **options):
+    """The first cell fires once. The synapses decay, and so tell how many spikes came, and when."""
+    wiring = lt.graph(list(wiring)) if isinstance(wiring, tuple | list) else wiring
     return lt.Network(
-        Listener(), syn=lt.OnSpike(lt.graph(list(edges)), 1.0, into="n", delay=delay, **options)
+        lt.IntegrateAndFire(I=0),
+        kick=lt.SpikeTimes([FIRES], targets=[0], g=2, into="V"),
+        syn=lt.OnSpike(wiring, G, tau=TAU, delay=delay, **options),
     )
 
 
-def sent(net, duration):
-    state = {"V": [1 - FIRES, -5, -5], **SILENT}
-    return lt.simulate(net, duration=duration, dt=0.1, state=state, **EULER)
+def sent(net):
+    return lt.simulate(net, duration=1, **REST)
 
 
-def assert_arrived(run, delays):
-    np.testing.assert_allclose(run.state["n"], [0, 1, 1], atol=1e-12)
-    np.testing.assert_allclose(run.time - run.state["m"][1:], FIRES + np.broadcast_to(delays, 2), atol=1e-9)
+def heard(time, delays):
+    """The synapses at this time, after one spike with each of these delays."""
+    ages = time - FIRES - np.asarray(delays)
+    return np.where(ages > 0, G * np.exp(-ages / TAU), 0)
 
 
-@pytest.mark.parametrize(("old", "new"), [(2.0, 5.0), (5.0, 2.0), (5.0, 0.5)])
+@pytest.mark.parametrize(("old", "new"), [(0.5, 1.8), (1.8, 0.5), (1.5, 1.8)])
 def test_a_spike_arrives_once_when_the_delay_changes(old, new):
-    net = relay(old, max_delay=5)
-    run = lt.simulate(net.replace(delay=new), duration=3, start=sent(net, 3), **XLA)
-    assert_arrived(lt.simulate(run.system, duration=3, start=run, **XLA), old)
+    net = relay(old, max_delay=1.8)
+    end = lt.simulate(net.replace(delay=new), duration=1, start=sent(net), **XLA)
+    np.testing.assert_allclose(end.state["syn.s"], heard(2, [np.inf, old, old]), atol=1e-13)
+
+
+def test_a_part_of_what_is_due_is_refused():
+    net = relay(1.8)
+    run = lt.simulate(net.replace(delay=0.5), steps=0, start=sent(net), **XLA)
+    copies = jax.tree.map(np.array, run.state)
+    none = {name: x for name, x in copies.items() if "arriving" not in name}
+    with refused("as a run left them, or none"):
+        lt.simulate(run.system, steps=1, dt=0.1, state={"syn.arriving_size": copies["syn.arriving_size"]})
+    for state, delay in (copies, 1.8), (none, np.inf):
+        end = lt.simulate(run.system, duration=1, start=sent(net), state=state, **XLA)
+        assert end.state["syn.s"][1] == pytest.approx(heard(2, delay), rel=1e-7)
 
 
 @pytest.mark.slow
 def test_spikes_of_each_edge_outlast_several_changes_and_a_file(tmp_path):
     delays = np.array([0.52, 3.14])
-    run = sent(relay(delays), 1)
-    for net, dt in (relay(delays[::-1]), 0.1), (relay(0.3), 0.25), (relay(None), 0.05):
-        lt.simulate(net, duration=0.5, dt=dt, start=run, backend="fused").save(tmp_path / "run.nc")
-        run = lt.load(tmp_path / "run.nc", Listener)
-    end = lt.simulate(run.system, duration=4, start=run, backend="fused")
-    assert_arrived(end, delays)
-    assert set(end.state) == {"V", "n", "m", "syn.spikes"}
+    run = sent(relay(delays))
+    for net, dt in (relay(delays[::-1]), 0.1), (relay(0.3), 0.25):
+        lt.simulate(net, duration=0.5, dt=dt, start=run, **XLA).save(tmp_path / "run.nc")
+        run = lt.load(tmp_path / "run.nc")
+    end = lt.simulate(relay(None), duration=4, dt=0.05, start=run, backend="fused")
+    np.testing.assert_allclose(end.state["syn.s"], heard(6, [np.inf, *delays]), atol=1e-13)
+    assert set(end.state) == {"V", "syn.s", "syn.spikes"}
 
 
 @pytest.mark.slow
-def test_a_spike_finds_its_named_target_though_edges_are_reordered():
-    run = sent(relay(np.array([2.0, 3.0]), [("a", "b"), ("a", "c")]), 1)
-    other = relay(np.array([1.0, 2.0, 3.0]), [("c", "b"), ("a", "c"), ("a", "b")])
-    end = lt.simulate(other, duration=4, dt=0.1, state=run.state, **EULER)
-    np.testing.assert_allclose(end.state["m"], [5 - 3.03, 5 - 2.03, 0], atol=1e-9)
+def test_spikes_of_both_signs_find_their_named_target_at_their_own_times():
+    """Both fall in one old step, in which their weights cancel."""
+    wiring = lt.graph([("a", "b"), ("a", "c"), ("a", "c")], weights=[1, 1, -1])
+    run = sent(relay(np.array([2.0, 1.48, 1.55]), wiring))
+    other = lt.Network(run.system.model, syn=relay(0.5, [("c", "b"), ("a", "b")]).inputs["syn"])
+    end = lt.simulate(other, duration=2, **(REST | {"dt": 0.01, "state": run.state}))
+    expected = [heard(3, 1.48) - heard(3, 1.55), heard(3, 2.0), 0]
+    np.testing.assert_allclose(end.state["syn.s"], expected, atol=1e-13)
 
 
 @pytest.mark.slow
-def test_spikes_on_their_way_under_transformations():
-    net = relay(2.0, max_delay=5)
-    run = sent(net, 1)
+def test_a_traced_delay_does_not_move_the_spikes_on_their_way():
+    net = relay(1.5, max_delay=1.8)
 
-    def late(delay, run):
-        return 7 - lt.simulate(net.replace(delay=delay), duration=6, start=run, **XLA).state["m"][1]
+    @jax.jit
+    def end(delay, run):
+        def synapse(delay):
+            return lt.simulate(net.replace(delay=delay), duration=1, start=run, **XLA).state["syn.s"][1]
 
-    np.testing.assert_allclose(jax.vmap(late, (0, None))(np.array([0.5, 2, 5]), run), 2.03, atol=1e-9)
-    assert jax.grad(late)(2.0, run) == 0
-    assert jax.grad(lambda delay: late(3.0, sent(net.replace(delay=delay), 1)))(2.0) == pytest.approx(1)
+        return jax.jvp(synapse, (delay,), (1.0,))
+
+    for delay in 0.5, 1.5, 1.8:
+        np.testing.assert_allclose(end(delay, sent(net)), [heard(2, 1.5), 0], atol=1e-13)
 
 
 @pytest.mark.slow
@@ -317,41 +322,26 @@ def test_a_spike_of_a_map_arrives_once():
 
 @pytest.mark.slow
 def test_hysteresis_along_a_delay_resumes_with_its_spikes(tmp_path):
-    calls = []
-
-    def heard(system, run):
-        calls.append(float(run.time))
-        if len(calls) == 3:
+    def synapse(system, run):
+        if run.step == 30 and not (tmp_path / "stopped").exists():
+            (tmp_path / "stopped").touch()
             raise KeyboardInterrupt
-        return float(run.state["m"][1])
+        return float(run.state["syn.s"][1])
 
     def walk():
-        path, state = {"delay": [3.0, 0.5, 4.0, 1.0, 5.0, 2.0]}, {"V": [1 - FIRES, -5, -5], **SILENT}
-        options = {"duration": 1, "dt": 0.1, "back": False, "checkpoint": tmp_path / "walk.ckpt", **EULER}
-        return lt.hysteresis(heard, relay(3.0, max_delay=5), path, state=state, **options)
+        options = {"duration": 1, "back": False, "checkpoint": tmp_path / "walk.ckpt", **REST}
+        return lt.hysteresis(synapse, relay(2.5), {"delay": [2.5, 0.5, 2.0, 1.0]}, **options)
 
     with pytest.raises(KeyboardInterrupt):
         walk()
-    np.testing.assert_allclose(walk(), [0, 0, 0, 0.97, 1.97, 2.97], atol=1e-9)
-
-
-def test_a_part_of_what_is_due_is_refused():
-    net = relay(5.0)
-    run = lt.simulate(net.replace(delay=2.0), duration=1, start=sent(net, 3), **XLA)
-    copies = jax.tree.map(np.array, run.state)
-    with refused("as a run left them, or none"):
-        lt.simulate(run.system, steps=1, dt=0.1, state={"syn.arriving_size": copies["syn.arriving_size"]})
-    none = {name: x for name, x in copies.items() if "arriving" not in name}
-    assert not lt.simulate(run.system, duration=3, dt=0.1, state=none, **EULER).state["n"].any()
-    assert lt.simulate(run.system, duration=3, dt=0.1, state=copies, **EULER).state["n"].tolist() == [0, 1, 1]
+    np.testing.assert_allclose(walk(), heard(np.arange(1, 5), 2.5), atol=1e-13)
 
 
 @pytest.mark.slow
-def test_spikes_of_both_signs_keep_their_own_times_in_shorter_steps():
-    """Both fall in one old step, in which their weights cancel."""
-    wiring = lt.graph([(0, 2), (1, 2)], weights=[1, -1])
-    net = lt.Network(Listener(), syn=lt.OnSpike(wiring, 1.0, into="n", delay=0.5))
-    run = lt.simulate(net, steps=1, dt=0.1, state={"V": [0.985, 0.925, -5], **SILENT}, **EULER)
-    end = lt.simulate(net, duration=1, dt=0.01, start=run, record={"n": lt.Trace("n", cells=2)}, **XLA)
-    assert np.flatnonzero(abs(end["n"]) > 1e-9).tolist() == list(range(41, 47))
-    assert end.state["m"][2] == pytest.approx(0.06, abs=1e-12)
+def test_a_fitted_delay_does_not_move_the_spikes_on_their_way():
+    net = relay(1.5, max_delay=1.8)
+    options = {"record": {}, "measure": lambda run: {"s": run.state["syn.s"][1]}, "duration": 1, **XLA}
+    with warnings.catch_warnings(action="ignore"):  # that the data do not determine the delay
+        found = lt.fit(net, {"s": 2 * heard(2, 1.5)}, params=["syn.g", "delay"], start=sent(net), **options)
+    assert found.system.parameters["syn.g"] == pytest.approx(2 * G, rel=1e-5)
+    assert found.system.parameters["syn.delay"] == pytest.approx(1.5)
