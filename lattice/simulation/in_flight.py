@@ -134,7 +134,7 @@ def _changed(old: OnSpike, new: OnSpike, same_edges: bool, in_any_case: bool) ->
     if not checks.is_traced((old.delay, new.delay)):
         return bool(np.any(np.asarray(old.delay) != np.asarray(new.delay)))
     # A derivative by either delay sets the two apart, even where they are equal.
-    return jnp.any(old.delay != new.delay) | ~is_undifferentiated((old.delay, new.delay))
+    return jnp.any(old.delay != new.delay) | jnp.logical_not(is_undifferentiated((old.delay, new.delay)))
 
 
 def _due(origin: Origin, name: str, sender: OnSpike, arrays: State) -> State:

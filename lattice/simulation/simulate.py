@@ -129,7 +129,7 @@ def simulate(
                 _result(system, begun, recording, list(record or {}), end, skipped, steps),
                 diverged=divergence.report(~end.finite, begun.setting.dt),
                 _ran=Ran(None, fused, end.derivatives, fused and choice.being_differentiated(inputs)),
-                _differentiated=~is_undifferentiated(end.state),
+                _differentiated=jax.numpy.logical_not(is_undifferentiated(end.state)),
             )
 
         sink = None

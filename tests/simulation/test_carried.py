@@ -339,9 +339,10 @@ def test_hysteresis_along_a_delay_resumes_with_its_spikes(tmp_path):
 
 @pytest.mark.slow
 def test_a_fitted_delay_does_not_move_the_spikes_on_their_way():
-    net = relay(1.5, max_delay=1.8)
+    run = sent(relay(1.5, max_delay=1.8))
+    net = lt.Network(run.system.model, syn=run.system.inputs["syn"])
     options = {"record": {}, "measure": lambda run: {"s": run.state["syn.s"][1]}, "duration": 1, **XLA}
     with warnings.catch_warnings(action="ignore"):  # that the data do not determine the delay
-        found = lt.fit(net, {"s": 2 * heard(2, 1.5)}, params=["syn.g", "delay"], start=sent(net), **options)
+        found = lt.fit(net, {"s": 2 * heard(2, 1.5)}, params=["syn.g", "delay"], start=run, **options)
     assert found.system.parameters["syn.g"] == pytest.approx(2 * G, rel=1e-5)
     assert found.system.parameters["syn.delay"] == pytest.approx(1.5)
