@@ -16,10 +16,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 from lattice.tracing.jaxprs import AnyJaxpr, constants_of, evaluate
 
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _COMPOSITE = "call_hi_primitive"  # an object that stands for other operations, and has rules of its own
 _OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call", _COMPOSITE)
 # Settings that are new objects in each trace. What they do shows in the trace of a derivative.
@@ -78,7 +79,7 @@ def is_jaxpr(value: object) -> bool:
 def code_of(jaxpr: AnyJaxpr, derivatives: bool = False) -> Code:
     """The identity of what a jaxpr computes, and with `derivatives` of rules such as `jax.custom_jvp`'s."""
     words = list(_jaxpr_words(jaxpr))
-    if derivatives and any(word in _OWN_DERIVATIVES for word in words if isinstance(word, str)):
+    if derivatives and _has_foreign_rule(jaxpr):
         words += _derivative_words(jaxpr)
     return _summarise(words)
 
@@ -99,6 +100,18 @@ def _summarise(words: list[str | _Local]) -> Code:
     local = [word for word in words if isinstance(word, _Local)]
     complete = not any(word.matters for word in local)
     return Code(hashlib.sha256(text.encode()).hexdigest()[:16], tuple(word.value for word in local), complete)
+
+
+def _has_foreign_rule(jaxpr: AnyJaxpr) -> bool:
+    """Whether it may have a rule for a derivative from outside the package, whose own rules never change."""
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _OWN_DERIVATIVES:
+            about = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+            if not (getattr(about, "func_filename", None) or "").startswith(_PACKAGE):
+                return True
+        if any(map(_has_foreign_rule, jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
 def _derivative_words(traced: AnyJaxpr) -> list[str | _Local]:

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from lattice.backends.linear_maps import is_undifferentiated
 from lattice.tracing import digests
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -107,3 +108,12 @@ def test_an_unknown_setting_makes_a_digest_incomplete_and_the_usual_ones_do_not(
         return lt.simulate(net, steps=3, backend="xla").state
 
     assert digests.code_of(jax.make_jaxpr(usual)(np.ones(2))).complete
+
+
+def test_the_packages_own_rules_cost_no_trace_of_a_derivative(monkeypatch):
+    traced = []
+    monkeypatch.setattr(digests, "_derivative_words", lambda jaxpr: traced.append(jaxpr) or [])
+    digests.trace(is_undifferentiated, 1.0)
+    assert not traced
+    digests.trace(jax.jit(with_jvp(0.5)), 1.0)
+    assert traced
