@@ -15,7 +15,14 @@ from lattice_kernels.sums.dense import Dense, panels
 from lattice_kernels.sums.edges import at_source, edge_sum
 from lattice_kernels.sums.exchange import Everyone, Fanout, Sparse, neighbour_sum
 from lattice_kernels.sums.grids import Correlation, Window, shifted
-from lattice_kernels.sums.lags import Lags, lagged_at_source, lagged_sum, pushed_sums
+from lattice_kernels.sums.lags import (
+    Lags,
+    lagged_at_source,
+    lagged_sum,
+    pushed_sums,
+    scaled_at_source,
+    scaled_sum,
+)
 
 __all__ = [
     "Adjoint",
@@ -42,6 +49,8 @@ __all__ = [
     "panels",
     "push_forward",
     "pushed_sums",
+    "scaled_at_source",
+    "scaled_sum",
     "shifted",
     "usable_cores",
     "with_some",

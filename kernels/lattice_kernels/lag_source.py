@@ -22,15 +22,17 @@ class Series(NamedTuple):
     numbers: Value
     slot: Value
     pasts: tuple[int, ...]
+    present: Value | None  # what it reads, if it has no past
 
     @classmethod
     def of(cls, exchange: Value) -> "Series":
-        _, ages, numbers, slot, *pasts = exchange.inputs
+        newest, ages, numbers, slot, *pasts = exchange.inputs
         rings = [past.ring for past in pasts if past.ring is not None]
         if len(rings) < len(pasts) or slot.carried or any(v.carried or v.timed for v in (ages, numbers)):
             raise CannotFuse("edges with lags must read a past of the carry, at ages that do not change")
         assert isinstance(exchange.pattern, Lags)
-        return cls(exchange.pattern, ages, numbers, slot, tuple(ring.number for ring in rings))
+        read = tuple(ring.number for ring in rings)
+        return cls(exchange.pattern, ages, numbers, slot, read, None if read else newest)
 
 
 class AllSeries:

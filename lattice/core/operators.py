@@ -248,6 +248,7 @@ class Lagged(Operator):
         points: The steps from which a value between steps is interpolated.
         present: Which rows of the wiring are edges, if that is known only at run time.
         rare: Whether they read a record of spikes, which is 0 in nearly all cells.
+        short: Whether some may be under one step of a flow, and so read within the step that is being taken.
     """
 
     wiring: Wiring
@@ -256,6 +257,7 @@ class Lagged(Operator):
     points: int
     present: jax.Array | None = None
     rare: bool = False
+    short: bool = False
 
     @property
     def in_degree(self) -> np.ndarray:
@@ -276,8 +278,11 @@ class LaggedSum(Sum):
         raise TypeError("edges with delays read a past, and not the present")
 
     @abstractmethod
-    def of_past(self, ring: jax.Array, when: Instant) -> jax.Array:
-        """The weighted sum of the values that each cell's inputs had, each its own lag before."""
+    def of_past(self, ring: jax.Array, when: Instant, stage: jax.Array | None = None) -> jax.Array:
+        """The weighted sum of the values that each cell's inputs had, each its own lag before.
+
+        Lags that may be `short` need the values at that `stage` too.
+        """
 
     @abstractmethod
     def over_pasts(
@@ -288,8 +293,28 @@ class LaggedSum(Sum):
         source: State,
         target: State,
     ) -> State:
-        """As `over_edges`. Among the values of the input are also those that it had in the `rings`."""
+        """As `over_edges`. Among the values of the input are also those that it had in the `rings`.
+
+        For lags that may be `short`, `source` has the values of those at the stage.
+        """
 
     @abstractmethod
-    def arrivals(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The weighted sums of `history.arriving`, for a ring of spikes and the step that follows `count`."""
+    def _from_ring(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The weighted sums of `history.arriving`."""
+
+    @abstractmethod
+    def _at_once(self, record: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The weighted sums of `history.arriving_at_once`."""
+
+    def arrivals(
+        self, ring: jax.Array, count: jax.Array, newest: jax.Array | None
+    ) -> tuple[jax.Array, jax.Array]:
+        """The weighted sums of the spikes that arrive in the step that follows `count`, and of their rests.
+
+        Lags that may be `short` read the `newest` record too, which is that of this step.
+        """
+        spikes, rests = self._from_ring(ring, count)
+        if newest is None:
+            return spikes, rests
+        more_spikes, more_rests = self._at_once(newest)
+        return spikes + more_spikes, rests + more_rests

@@ -246,6 +246,10 @@ class Anatomy(ABC):
         """The system with pasts as long as steps of `dt` need. Until then, they have no rows."""
         return self.assemble({})
 
+    def before_tracing(self) -> "System":
+        """The system, with a note as structure of what a faster step must know of its present parameters."""
+        return self.assemble({})
+
     def rows_in_use(self, dt: Parameter) -> dict[str, int]:
         """How many rows of each past the present delays read."""
         return {}

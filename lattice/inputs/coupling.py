@@ -95,6 +95,10 @@ class Coupling(Input):
         """Whether a subclass has one of the optional methods."""
         return getattr(type(self), method) is not getattr(Coupling, method)
 
+    @property
+    def _delays_each_edge(self) -> bool:
+        return bool(getattr(self.delay, "ndim", 0))
+
     def _initial(self, uniform: Uniform) -> dict[str, Parameter]:
         return dict(complete(self, "initial", self.initial(uniform), self.variables))
 
@@ -112,7 +116,7 @@ class Coupling(Input):
             return blank.edge(source, own) if self._writes("edge") else blank.emit(source)
 
         with written_in_jax(self):
-            return [order[position] for position in arguments_read(jax.make_jaxpr(send)(own).jaxpr)]
+            return [order[position] for position in arguments_read(jax.make_jaxpr(send)(own))]
 
     def _check_delay(self) -> None:
         if self.delay is None:
@@ -140,8 +144,8 @@ class Coupling(Input):
     def _delay_per_edge(self, given: Parameter) -> Parameter:
         """One delay for each row of the topology's `edges`."""
         topology, shape = self.topology, np.shape(given)
-        if len(shape) == 1 and checks.is_traced(getattr(topology, "kernel", None)):
-            return given  # its edges are not known, and a run gives NaN if their number is another
+        if len(shape) == 1 and not topology._edges_are_known:
+            return given  # a run gives NaN if their number is another
         if shape == (topology.n_edges,):
             return given
         if shape != (topology.n, topology.n):
@@ -169,6 +173,7 @@ class Coupling(Input):
                 f"{type(self.topology).__name__}; wrap edges, a matrix or a NetworkX graph in lt.graph(...)"
             )
         self._check_delay()
+        self._set(topology=self.topology._with_edges_fixed(self._delays_each_edge))
         if not self._sends_spikes and self._writes("emit") == self._writes("edge"):
             raise TypeError(f"{name} must have either emit(self, state) or edge(self, source, target)")
         for shared in parameters_of(self).keys() & parameters_of(self.topology).keys():

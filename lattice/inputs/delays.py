@@ -13,9 +13,12 @@ from lattice.core.arrays import Parameter, State
 from lattice.core.protocol import Setting
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.stimuli import in_steps
+from lattice.topologies.base import Topology
 
 PAST = "past."  # the prefix of a variable's past in a state
 _SPARE = 3  # rows beyond the whole steps of a delay, which the interpolation reads
+
+MinDelays = tuple[tuple[str, float], ...]  # names of couplings, each with a bound below all its delays
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,14 @@ class Now:
     count: jax.Array
 
 
-def lag_of(coupling: Coupling, setting: Setting) -> jax.Array | None:
+def lag_of(coupling: Coupling, setting: Setting, short: bool) -> jax.Array | None:
     """The delay in steps. A traced one cannot be refused, so one that is out of range is NaN."""
     if coupling.delay is None or not np.size(coupling.delay):
         return None
     lag = in_steps(coupling.delay, setting)
     # The bound is compared as a time: a compiler may round two divisions by dt differently.
     within = jnp.asarray(coupling.delay, lag.dtype) <= jnp.asarray(coupling.max_delay, lag.dtype)
-    return jnp.where((lag >= (1 if setting.integrator else 0)) & within, lag, np.nan)
+    return jnp.where((lag >= (1 if setting.integrator and not short else 0)) & within, lag, np.nan)
 
 
 def points_for(setting: Setting) -> int:
@@ -41,11 +44,13 @@ def points_for(setting: Setting) -> int:
     return 4 if setting.integrator == "rk4" else 2
 
 
-def rows_for(delay: float, dt: Parameter) -> int:
-    """The rows of a past that reaches back so far."""
+def rows_for(delay: float | None, dt: Parameter, continuous: bool) -> int:
+    """The rows of a past that reaches back so far. In a flow, a short delay reads those of a whole step."""
+    if delay is None:
+        return 1
     if checks.is_traced(dt):
         raise TypeError("with a delay, dt sets the length of the past, so it cannot be traced by jit or vmap")
-    return floor(delay / float(dt) * (1 + 1e-6)) + _SPARE
+    return max(floor(delay / float(dt) * (1 + 1e-6)), int(continuous)) + _SPARE
 
 
 def rows_in_use(coupling: Coupling, dt: Parameter) -> int:
@@ -56,13 +61,27 @@ def rows_in_use(coupling: Coupling, dt: Parameter) -> int:
     return ceil(float(longest or 0) / float(dt) * (1 - 1e-6))
 
 
-def check_resolved(couplings: Mapping[str, Coupling], dt: Parameter) -> None:
-    """Refuse a delay that a flow cannot resolve: the stages of a step would read within that step."""
-    for name, coupling in couplings.items():
-        if coupling.delay is None or checks.is_traced((coupling.delay, dt)):
-            continue
-        if (shortest := float(np.min(coupling.delay, initial=np.inf))) < dt * (1 - 1e-15):
-            raise ValueError(
-                f'"{name}.delay" must be at least one step of {dt}, got {shortest:g}; take a smaller dt or, '
-                "for no delay at all, leave delay= out"
-            )
+def topology_for(delay: Parameter, topology: Topology) -> Topology:
+    """A topology with a new kernel, which takes that kernel's own edges if the new delays are for those."""
+    anew = topology._with_edges_fixed(False)
+    if not anew._edges_are_known:
+        return topology
+    return topology if np.shape(delay) == (topology.n_edges,) != (anew.n_edges,) else anew
+
+
+def min_delays(couplings: Mapping[str, Coupling], known: MinDelays) -> MinDelays:
+    """The shortest delay of each coupling. If JAX traces it, what was `known` before, if anything."""
+    found = {
+        name: float(np.min(np.asarray(coupling.delay), initial=np.inf))
+        for name, coupling in couplings.items()
+        if coupling.delay is not None and not checks.is_traced(coupling.delay)
+    }
+    return tuple(sorted((dict(known) | found).items()))
+
+
+def at_least_a_step(known: MinDelays, dt: Parameter) -> MinDelays:
+    """The couplings whose stages never read within their own step, which spares them a sum at each stage.
+
+    Their bound becomes `dt`, so that other delays do not compile anew.
+    """
+    return tuple((name, float(dt)) for name, least in known if least >= float(dt) * (1 - 1e-15))

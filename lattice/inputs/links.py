@@ -2,8 +2,11 @@
 
 import contextlib
 import dataclasses
+import functools
 import numbers
+import warnings
 from collections.abc import Callable, Iterator, Mapping
+from math import prod
 from typing import NamedTuple
 
 import jax
@@ -12,14 +15,15 @@ import numpy as np
 
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State, library_of
-from lattice.core.component import cast, parameters_of, with_fields
-from lattice.core.history import Window
+from lattice.core.component import cast, is_users, parameters_of, with_fields
+from lattice.core.history import Window, stage_share
 from lattice.core.operators import Border, Instant, LaggedSum
 from lattice.core.protocol import Anatomy, Setting, Summation
 from lattice.core.variables import check_real, complete, written_in_jax
 from lattice.inputs.coupling import Coupling, Message, Total
 from lattice.inputs.delays import PAST, Now, lag_of, points_for
 from lattice.inputs.targets import Target, find_target
+from lattice.tracing.cellwise import Cellwise, over_neighbours
 from lattice.tracing.dependencies import arguments_read
 
 _LONE = ""  # the key of a message that is one array
@@ -45,20 +49,31 @@ def names_in_hooks(name: str, coupling: Coupling, network: Anatomy) -> tuple[dic
 
 
 class Link:
-    """A coupling of a network, under the `name` that it has there."""
+    """A coupling of a network, under the `name` that it has there.
+
+    If `short`, a delay may be under one step of a flow.
+    """
 
     def __init__(
-        self, name: str, coupling: Coupling, network: Anatomy, setting: Setting, summation: Summation
+        self,
+        name: str,
+        coupling: Coupling,
+        network: Anatomy,
+        setting: Setting,
+        summation: Summation,
+        short: bool = False,
     ) -> None:
         self.name, self.network, self.setting = name, network, setting
         self.keys, alias = names_in_hooks(name, coupling, network)
         self.coupling = with_fields(cast(coupling, setting.dtype), variable=alias)
-        self.cell, self.lag = cast(network.cell, setting.dtype), lag_of(coupling, setting)
+        self.cell, self.lag = cast(network.cell, setting.dtype), lag_of(coupling, setting, short)
+        self.short = short and self.lag is not None
 
         wiring = coupling.topology._operator()
         if self.lag is not None and self.lag.ndim:
             lagged = coupling.topology._lagged(self.lag, points_for(setting))
-            self.sum = summation(dataclasses.replace(lagged, rare=coupling._sends_spikes), setting)
+            lagged = dataclasses.replace(lagged, rare=coupling._sends_spikes, short=self.short)
+            self.sum = summation(lagged, setting)
             if not isinstance(self.sum, LaggedSum):  # a blank that sums nothing, for which any lag will do
                 self.lag = self.lag[0]
         else:
@@ -70,6 +85,43 @@ class Link:
         if coupling.normalize:
             inputs = wiring.in_degree
             self.gain = self.gain / self._spread(library_of(inputs).maximum(inputs, 1))
+        if is_users(type(coupling)) and not coupling._sends_spikes:
+            with written_in_jax(self.coupling), self._known_names():
+                self._check_elementwise()
+
+    def _check_elementwise(self) -> None:
+        """A method that is given a value for each edge would take a mean, say, over the edges."""
+        along_edges = self.coupling._writes("edge")
+        if not along_edges and not self.coupling._delays_each_edge:
+            return
+
+        def send(ends: State) -> State:
+            target = {key: ends[key] for key in own}
+            source = {key: ends[f"source {key}"] for key in self.keys}
+            coupling = self._with_own(target)
+            sent = coupling.edge(source, target) if along_edges else coupling.emit(source)
+            return jax.tree.map(jnp.asarray, self._parts("edge" if along_edges else "emit", sent))
+
+        own = [*self.keys, *self._own()]
+        blank = jnp.zeros(self.setting.shape if prod(self.setting.shape) > 1 else 2, self.setting.dtype)
+        traced = Cellwise(send, dict.fromkeys([*own, *(f"source {key}" for key in self.keys)], blank))
+        method = f"{type(self.coupling).__name__}.{'edge' if along_edges else 'emit'}"
+        if traced.unreadable:
+            warnings.warn(
+                f'{method} is evaluated for each edge of "{self.name}", so the result is wrong if its '
+                f'"{traced.unreadable[0]}" mixes cells. Write it with elementwise functions of jax.numpy',
+                stacklevel=2,
+            )
+        elif traced.is_coupled and along_edges:
+            raise ValueError(
+                f'{method} mixes cells, as a mean does, but it is given the edges of "{self.name}" and not '
+                "the cells; mix them in receive(self, state, total)"
+            )
+        elif traced.is_coupled:
+            raise ValueError(
+                f"{method} mixes cells, as a mean does, but with a delay for each edge it is given the edges "
+                f'of "{self.name}" and not the cells; give that coupling one delay'
+            )
 
     def at(self, state: State, now: Now, fraction: float) -> Delivery:
         """What the coupling does when the cells are in this state, at a fraction of the step `now`."""
@@ -97,8 +149,11 @@ class Link:
             return (self._edges_of_pasts if along_edges else self._cells_of_pasts)(self.sum, kept, when, seen)
         sources = seen
         if self.lag is not None:
-            window = Window.at(self.lag - fraction, points_for(self.setting), self.setting.dtype)
+            dtype = self.setting.dtype
+            window = Window.of_stage(self.lag, fraction, points_for(self.setting), dtype, self.short)
             sources = seen | {key: window.read(ring, now.count) for key, ring in kept.items()}
+            if self.short:
+                sources |= {key: sources[key] + stage_share(self.lag, dtype) * seen[key] for key in kept}
         return self._over_edges(sources, seen) if along_edges else self._over_cells(sources)
 
     def _over_cells(self, seen: State) -> State:
@@ -106,7 +161,8 @@ class Link:
         sums = {}
         for key, values in self._parts("emit", self.coupling.emit(seen)).items():
             if np.ndim(values):
-                sums[key] = self.sum(self._inside(self.setting.fill(f"{self.name}.emit", values)))
+                sent = self._inside(self.setting.fill(f"{self.name}.emit", values))
+                sums[key] = over_neighbours(self.sum, sent)
             else:
                 sums[key] = self._of_constant(values)
         return self._with_borders(sums, seen, self.coupling.emit)
@@ -118,15 +174,16 @@ class Link:
         for key, values in parts.items():
             if not np.ndim(values):
                 sums[key] = self._of_constant(values)
-            elif plain := [ring for name, ring in rings.items() if values is apart[name]]:
-                sums[key] = lagged.of_past(plain[0], when)
+            elif plain := [name for name in rings if values is apart[name]]:
+                of_past = functools.partial(lagged.of_past, rings[plain[0]], when)
+                sums[key] = over_neighbours(of_past, seen[plain[0]]) if self.short else of_past()
         if others := [key for key in parts if key not in sums]:
 
             def along(source: State, target: State) -> State:
                 sent = self._parts("emit", self._with_own(source).emit({k: source[k] for k in seen}))
                 return self._per_edge({key: sent[key] for key in others}, source, target)
 
-            sums |= _over_pasts(lagged, rings, when, *_pruned(along, seen | self._own(), {}))
+            sums |= self._over_pasts(lagged, rings, when, *_pruned(along, seen | self._own(), {}))
         return self._with_borders(sums, seen, self.coupling.emit)
 
     def _of_constant(self, value: Parameter) -> jax.Array:
@@ -137,13 +194,33 @@ class Link:
         source = dict(sources)
         if self.mask is not None:
             source[_INSIDE] = jnp.asarray(self.mask, self.setting.dtype)
-        sums = self.sum.over_edges(*_pruned(self._along, source, seen | self._own()))
+        function, source, target = _pruned(self._along, source, seen | self._own())
+        sums = over_neighbours(
+            functools.partial(self.sum.over_edges, function), source, target, edge=function
+        )
         return self._with_borders(sums, seen, lambda ghost: self.coupling.edge(ghost, seen))
 
     def _edges_of_pasts(self, lagged: LaggedSum, rings: State, when: Instant, seen: State) -> State:
         """The same with a delay per edge."""
-        sums = _over_pasts(lagged, rings, when, *_pruned(self._along, seen, seen | self._own()))
+        sums = self._over_pasts(lagged, rings, when, *_pruned(self._along, seen, seen | self._own()))
         return self._with_borders(sums, seen, lambda ghost: self.coupling.edge(ghost, seen))
+
+    def _over_pasts(
+        self,
+        lagged: LaggedSum,
+        rings: State,
+        when: Instant,
+        function: Callable[[State, State], State],
+        source: State,
+        target: State,
+    ) -> State:
+        """Sum a function of an edge, with each value of the source that has a past taken from there."""
+        read = {key: ring for key, ring in rings.items() if key in source}
+        present = {key: values for key, values in source.items() if self.short or key not in read}
+        sums = functools.partial(lagged.over_pasts, function, read, when)
+        return over_neighbours(
+            sums, present, target, edge=lambda present, own: function(source | present, own)
+        )
 
     def _along(self, source: State, target: State) -> State:
         return self._per_edge(
@@ -237,26 +314,13 @@ def _is_one(value: Parameter) -> bool:
     return isinstance(value, int | float) and value == 1
 
 
-def _over_pasts(
-    lagged: LaggedSum,
-    rings: State,
-    when: Instant,
-    function: Callable[[State, State], State],
-    source: State,
-    target: State,
-) -> State:
-    """Sum a function of an edge, with each value of the source that has a past taken from there."""
-    read = {key: ring for key, ring in rings.items() if key in source}
-    return lagged.over_pasts(function, read, when, {k: v for k, v in source.items() if k not in read}, target)
-
-
 def _pruned(
     function: Callable[[State, State], State], source: State, target: State
 ) -> tuple[Callable[[State, State], State], State, State]:
     """The function of an edge with only the values that it reads, since each is fetched for every edge."""
     blank = [dict.fromkeys(end, jnp.zeros((), next(iter(source.values())).dtype)) for end in (source, target)]
     places = [(side, name) for side, end in enumerate(blank) for name in sorted(end)]
-    read = {places[position] for position in arguments_read(jax.make_jaxpr(function)(*blank).jaxpr)}
+    read = {places[position] for position in arguments_read(jax.make_jaxpr(function)(*blank))}
     read |= {next(place for place in places if place[0] == 0)} if all(side for side, _ in read) else set()
     sent, own = (
         {k: v for k, v in end.items() if (side, k) in read} for side, end in enumerate((source, target))

@@ -17,9 +17,16 @@ from lattice.core.system import System
 from lattice.equations.model import Model
 from lattice.inputs.base import Input, Source
 from lattice.inputs.coupling import Coupling
-from lattice.inputs.delays import PAST, check_resolved, rows_for, rows_in_use
+from lattice.inputs.delays import (
+    PAST,
+    MinDelays,
+    at_least_a_step,
+    min_delays,
+    rows_for,
+    rows_in_use,
+    topology_for,
+)
 from lattice.inputs.links import names_in_hooks
-from lattice.inputs.noise import WhiteNoise
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.surroundings import NetworkSurroundings
 from lattice.inputs.targets import Entry, add_up, find_target
@@ -47,6 +54,7 @@ class Network(System):
     _populations: tuple[tuple[str, Cells], ...] = field(metadata=STATIC)
     _pasts: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # with their rows, once dt is known
     _mask: Mask | None = field(metadata=STATIC)  # kept, since a compiled loop has no edges to find it from
+    _min_delays: MinDelays = field(default=(), metadata=STATIC)  # for where JAX traces the delays
 
     def __init__(
         self, model: Model, *, populations: Mapping[str, CellChoice] | None = None, **inputs: Input
@@ -168,10 +176,15 @@ class _NetworkAnatomy(Anatomy):
         if not any(part._sends_spikes or part.delay is not None for part in self.couplings.values()):
             return self.network
         pasts = tuple(
-            (name, max(1 if part.max_delay is None else rows_for(part.max_delay, dt) for part in readers))
+            (name, max(rows_for(part.max_delay, dt, self.continuous) for part in readers))
             for name, readers in self.readers_of_pasts().items()
         )
-        return with_fields(self.network, _pasts=pasts)
+        known = min_delays(self.couplings, self.network._min_delays)
+        bounds = at_least_a_step(known, dt) if self.continuous and known else ()
+        return with_fields(self.network, _pasts=pasts, _min_delays=bounds)
+
+    def before_tracing(self) -> Network:
+        return with_fields(self.network, _min_delays=min_delays(self.couplings, self.network._min_delays))
 
     def rows_in_use(self, dt: Parameter) -> dict[str, int]:
         return {
@@ -262,20 +275,23 @@ class _NetworkAnatomy(Anatomy):
 
         inputs = {name: changed(name, part) for name, part in self.inputs.items()}
         for name, coupling in self.couplings.items():
-            inputs[name] = with_fields(inputs[name], topology=changed(name, coupling.topology))
-        return with_fields(self.network, model=changed("model", self.cell), inputs=inputs)
+            topology, new = changed(name, coupling.topology), changes.get(f"{name}.", {})
+            if {"kernel", "delay"} <= new.keys():
+                topology = topology_for(new["delay"], topology)
+            inputs[name] = with_fields(inputs[name], topology=topology)
+        bounds = tuple(x for x in self.network._min_delays if "delay" not in changes.get(f"{x[0]}.", {}))
+        return with_fields(self.network, model=changed("model", self.cell), inputs=inputs, _min_delays=bounds)
 
     def surroundings(self, setting: Setting, summation: Summation) -> Surroundings:
-        return NetworkSurroundings(self, self.couplings, self.sources, setting, summation)
+        short = self.couplings.keys() - dict(self.network._min_delays).keys() if self.continuous else ()
+        return NetworkSurroundings(self, self.couplings, self.sources, setting, summation, short)
 
     def check_step(self, dt: Parameter) -> None:
         for name, part in self.inputs.items():
             part._check_step(name, dt)
-        if self.continuous:
-            check_resolved(self.couplings, dt)
 
     def white_inputs(self, value: jax.Array) -> list[Felt]:
-        white = {name: source for name, source in self.sources.items() if isinstance(source, WhiteNoise)}
+        white = {name: source for name, source in self.sources.items() if source._is_white}
         targets = [find_target(source.into, self, name) for name, source in white.items()]
         return [add_up([(target, value)], {}, value.dtype) for target in targets if "." not in target.name]
 

@@ -1,7 +1,8 @@
 """An `OnSpike` coupling made ready for a run: detect spikes, keep them for their delay, and deliver them.
 
 The past "<input>.spikes" has 1 + the rest of the step where a cell fired, and 0 elsewhere. Without a delay it
-has one row, for the spikes that jumps caused, which are passed on in the next step.
+has one row, for the spikes that jumps caused, which are passed on in the next step. With a delay under a
+step, such spikes have a minus sign.
 """
 
 from typing import NamedTuple
@@ -42,7 +43,13 @@ class SpikeLink(Link):
     coupling: OnSpike
 
     def __init__(
-        self, name: str, coupling: OnSpike, network: Anatomy, setting: Setting, summation: Summation
+        self,
+        name: str,
+        coupling: OnSpike,
+        network: Anatomy,
+        setting: Setting,
+        summation: Summation,
+        short: bool,
     ) -> None:
         self.unsigned: Sum | None = None
 
@@ -51,7 +58,7 @@ class SpikeLink(Link):
                 self.unsigned, self.needs_unsigned = summation(found.operator, setting), found.is_needed
             return summation(operator, setting)
 
-        super().__init__(name, coupling, network, setting, with_unsigned)
+        super().__init__(name, coupling, network, setting, with_unsigned, short)
         self.past, self.armed, self.due = f"{name}.spikes", f"{name}.armed", due_names(name)
         self.target = find_target(coupling.into, network, name)
         self.jumping = self.target if coupling.tau is None else Target(Entry.VARIABLE, f"{name}.s")
@@ -96,12 +103,16 @@ class SpikeLink(Link):
         early, (fired, share, armed) = self._spiking(now, flowed), self._spiking(now, final)
         if self.detector is not None and self.network.continuous:
             share = jnp.where(early.fired, early.rest, rest)  # else only a jump took it through the level
-        record = jnp.where(fired, 1 + share, 0)
+        record, passed_on = jnp.where(fired, 1 + share, 0), None
         if self.lag is None and self.network.continuous:
-            record = jnp.where(early.fired, 0, record)
-            if armed is not None and early.armed is not None:
-                # A spike that has been passed on counts, even if a jump has taken the cell back.
-                armed = jnp.where(early.fired & ~fired, early.armed, armed)
+            passed_on, record = early.fired, jnp.where(early.fired, 0, record)
+        elif self.lag is not None and self.short:
+            within = jnp.any(sharp(self.lag) < 1)
+            passed_on = within & early.fired
+            record = jnp.where(within, jnp.where(early.fired, 1 + early.rest, -record), record)
+        if passed_on is not None and armed is not None and early.armed is not None:
+            # A spike that has been passed on counts, even if a jump has taken the cell back.
+            armed = jnp.where(passed_on & ~fired, early.armed, armed)
         rows = {self.past: record} | {name: jnp.zeros(()) for name in self.due if name in now.state}
         kept = {k: history.write(now.state[k], now.count, self.setting.fill(k, x)) for k, x in rows.items()}
         return kept if armed is None else kept | {self.armed: armed}
@@ -133,11 +144,14 @@ class SpikeLink(Link):
         return Spiking(fired, detector.rest(start, step, self.cell._reset_variables(start)), armed)
 
     def _in_a_flow(self, now: Now, flowed: Step | None) -> Jump:
-        ring = now.state[self.past]
+        ring, newest = now.state[self.past], None
+        if self.short and flowed is not None:
+            early = self._spiking(now, flowed)
+            newest = self.setting.fill(self.past, jnp.where(early.fired, 1 + early.rest, 0))
         if isinstance(self.sum, LaggedSum):
-            jump = Jump.of(*self.sum.arrivals(ring, now.count))
+            jump = Jump.of(*self.sum.arrivals(ring, now.count, newest))
             if isinstance(self.unsigned, LaggedSum):
-                return Jump(jump.size, jump.moment, *self.unsigned.arrivals(ring, now.count))
+                return Jump(jump.size, jump.moment, *self.unsigned.arrivals(ring, now.count, newest))
             return jump
         if self.lag is None:
             rests = history.read(ring, now.count)  # which include the step that has gone since
@@ -146,9 +160,11 @@ class SpikeLink(Link):
                 early = self._spiking(now, flowed)
                 count, rests = count + early.fired, rests + jnp.where(early.fired, early.rest, 0)
         else:
-            whole, fraction = history.Window.split(self.lag, ring.dtype)
+            whole, fraction = history.Window.split(self.lag, ring.dtype, self.short)
             newer, older = (history.read(ring, now.count - whole - back) for back in (0, 1))
-            count, rests = history.arriving(newer, older, fraction)
+            count, rests = history.arriving(newer, older, fraction, self.short)
+            if newest is not None:
+                count, rests = map(jnp.add, (count, rests), history.arriving_at_once(newest, fraction))
         signed = self._sum(self.sum, count), self._sum(self.sum, rests)
         if (unsigned := self.unsigned) is None:
             return Jump.of(*signed)

@@ -1,6 +1,6 @@
 """The inputs of a network, made ready for a run: what its cells feel at each stage of each step."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,10 @@ from lattice.inputs.targets import Entry, add_up, find_target
 
 
 class NetworkSurroundings(Surroundings):
-    """A `Link` for each coupling, and a `Feed` for each source."""
+    """A `Link` for each coupling, and a `Feed` for each source.
+
+    The couplings named in `short` may have delays under a step.
+    """
 
     def __init__(
         self,
@@ -31,12 +34,13 @@ class NetworkSurroundings(Surroundings):
         sources: Mapping[str, Source],
         setting: Setting,
         summation: Summation,
+        short: Collection[str],
     ) -> None:
         self.dtype = setting.dtype
         self.links = [
-            SpikeLink(name, part, network, setting, summation)
+            SpikeLink(name, part, network, setting, summation, name in short)
             if isinstance(part, OnSpike)
-            else Link(name, part, network, setting, summation)
+            else Link(name, part, network, setting, summation, name in short)
             for name, part in couplings.items()
         ]
         self.continuous = network.continuous

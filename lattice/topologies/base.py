@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from math import prod
+from typing import Self
 
 import jax
 import numpy as np
@@ -41,6 +42,15 @@ class Topology(Component, ABC):
     @abstractmethod
     def _operator(self) -> Operator:
         """The map, described for the back ends."""
+
+    @property
+    def _edges_are_known(self) -> bool:
+        """Whether `edges` can be read, which it cannot while it follows a parameter that JAX traces."""
+        return True
+
+    def _with_edges_fixed(self, fixed: bool) -> Self:
+        """A copy whose `edges` stay as they are whatever its parameters become, or else follow them again."""
+        return self
 
     def _lagged(self, lags: jax.Array, points: int) -> Lagged:
         """The map with a lag for each row of `edges`."""

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import field
 from math import prod
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,8 @@ class Grid(Topology):
     _mask: Mask | None = field(default=None, metadata=STATIC)
     kernel: Array | None = field(default=None, metadata=TABLE)
     _sums: str = "auto"
+    # The offsets of the kernel that are edges, once each edge has a delay. Until then, those that are not 0.
+    _support: Mask | None = field(default=None, metadata=STATIC)
 
     def _check(self) -> None:
         checks.one_of("sums", self._sums, ("auto", "direct"))
@@ -45,6 +48,28 @@ class Grid(Topology):
                     f"kernel must have odd sides, so that it has a centre, got shape {sides}; pad it with "
                     "zeros"
                 )
+            if self._support is not None and not self._fits(self._support.inside):
+                raise ValueError(
+                    "this kernel has weights where the grid has no edges, and so no delays for them; replace "
+                    "delay= in the same call, with one for each of the `edges` of a grid with the new kernel"
+                )
+
+    def _fits(self, support: np.ndarray) -> bool:
+        if self.kernel is None or np.shape(self.kernel) != support.shape:
+            return False
+        return checks.is_traced(self.kernel) or not np.asarray(self.kernel)[~support].any()
+
+    @property
+    def _edges_are_known(self) -> bool:
+        return self._support is not None or not checks.is_traced(self.kernel)
+
+    def _with_edges_fixed(self, fixed: bool) -> Self:
+        if not fixed:
+            return self if self._support is None else with_fields(self, _support=None)
+        if self.kernel is None or self._support is not None or checks.is_traced(self.kernel):
+            return self
+        support = np.asarray(self.kernel) != 0
+        return with_fields(self, _support=Mask(support, support.shape)) if support.any() else self
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -92,7 +117,8 @@ class Grid(Topology):
     def weights(self) -> np.ndarray | None:
         """One for each row of `edges`, or None if the kernel has a name and its weights are 1."""
         kernel = self._known_kernel()
-        weights = np.asarray(kernel.weights)[tuple((kernel.offsets + kernel.reach).T)]
+        values = kernel.weights if self._support is None else self.kernel
+        weights = np.asarray(values)[tuple((kernel.offsets + kernel.reach).T)]
         if self.kernel is None and np.all(weights == 1):
             return None
         counts = self._edge_counts()
@@ -100,7 +126,9 @@ class Grid(Topology):
         return np.repeat(weights, counts.astype(int))
 
     def _known_kernel(self) -> Kernel:
-        """The kernel with its present values, whose zeros are no edges."""
+        """A kernel whose zeros are no edges: its present values, unless the edges are fixed."""
+        if self._support is not None:
+            return Kernel(self._support.inside.astype(float), static=True)
         if checks.is_traced(self.kernel):
             raise TypeError("the edges of a grid are not known while its kernel is traced by JAX")
         return Kernel(np.asarray(self._operator().kernel.weights), static=True)
@@ -138,10 +166,14 @@ class Grid(Topology):
     def _lagged(self, lags: jax.Array, points: int) -> Lagged:
         if self.kernel is None:
             return Lagged(Wiring(self.n, self._pairs()), self.weights, lags, points)
-        # Which weights are 0, and so are no edges, is known only at run time. So every offset is wired.
         numbers = np.arange(1.0, np.size(self.kernel) + 1).reshape(np.shape(self.kernel))
         full = with_fields(self, kernel=numbers)
         weights = jnp.ravel(self.kernel)[np.asarray(full.weights, int) - 1]
+        if self._support is not None:
+            # A traced kernel cannot be refused, so a weight that has no delay makes the run NaN.
+            strays = jnp.any(jnp.where(self._support.inside, 0, self.kernel) != 0)
+            return Lagged(Wiring(self.n, self._pairs()), weights, jnp.where(strays, jnp.nan, lags), points)
+        # The grid was built with a traced kernel, whose zeros are known only at run time. So all are wired.
         present = weights != 0
         spread = lags[jnp.clip(jnp.cumsum(present) - 1, 0, len(lags) - 1)]
         spread = jnp.where(present.sum() == len(lags), spread, jnp.nan)
@@ -261,7 +293,15 @@ def _checked_grid(
 
 def grid_fields(topology: Grid) -> dict[str, object]:
     """What a file holds of a grid. Format 1 has only the first three fields."""
-    fields = {"shape": topology.sides, "periodic": topology.periodic, "directed": topology.directed}
+    fields: dict[str, object] = {
+        "shape": topology.sides,
+        "periodic": topology.periodic,
+        "directed": topology.directed,
+    }
+    if (support := topology._support) and not np.array_equal(
+        support.inside, np.asarray(topology.kernel) != 0
+    ):
+        fields["support"] = support.inside
     if (boundary := as_written(topology._ends)) not in ("periodic", "no-flux"):
         return fields | {"boundary": boundary} | topology._options()
     return fields | topology._options()
@@ -276,8 +316,10 @@ def grid_from_fields(
     radius: float | None = None,
     mask: ArrayLike | None = None,
     sums: str = "auto",
+    support: ArrayLike | None = None,
 ) -> Grid:
     """Undo `grid_fields`."""
     if boundary is None:
         boundary = "periodic" if periodic else "no-flux"
-    return _checked_grid(shape, boundary, directed, kernel, radius, mask, sums)
+    made = _checked_grid(shape, boundary, directed, kernel, radius, mask, sums)
+    return made if support is None else with_fields(made, _support=Mask(support, np.shape(support)))

@@ -93,7 +93,7 @@ def test_a_sweep_scans_a_delay_in_one_program(compilations):
     np.testing.assert_allclose(lt.sweep(end, net, {"delay": delays}), delays / 2 - 1 / 8)
     compilations.clear()
     np.testing.assert_allclose(lt.sweep(end, net, {"delay": delays - 0.03}), delays / 2 - 0.14)
-    for wrong, words in (2.1, "beyond the maximum"), (0.01, "at least one step"):
+    for wrong, words in (2.1, "beyond the maximum"), (-0.01, "at least 0"):
         with pytest.raises(ValueError, match=words):
             lt.sweep(end, net, {"delay": [1.0, wrong]})
     assert not compilations

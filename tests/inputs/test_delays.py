@@ -89,7 +89,6 @@ def test_a_delay_is_a_parameter(compilations):
     [
         (lambda: echo(-1), "delay must be at least 0"),
         (lambda: echo(1).replace(delay=2), "beyond the maximum of 1"),
-        (lambda: echo(0.05), r'"echo\.delay" must be at least one step of 0\.1'),
         (lambda: echo(1e12), "past for the delays would take"),
         (lambda: echo([1, 2]), "one for each of the 1 edges"),
         (lambda: echo(None, max_delay=1), "give delay= too"),

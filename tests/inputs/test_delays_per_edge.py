@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from tests.advice.messages import refused, warned
 from tests.inputs.spiking_oracle import follow
 from tests.inputs.test_spikes import DRIVE, EDGES, START, WEIGHTS, WIRING, Relay
 from tests.inputs.test_stimuli import Charge
@@ -171,6 +172,89 @@ def test_a_matrix_of_delays():
     np.testing.assert_array_equal(lt.Additive(WIRING, 1.0, delay=matrix).delay, [1, 3, 2, 2])
     with pytest.raises(ValueError, match="must be symmetric"):
         lt.Additive(WIRING, 1.0, delay=np.triu(matrix))
+
+
+class Centred(lt.Coupling):
+    def emit(self, state):
+        return state["x"] - state["x"].mean()
+
+
+class CentredEdge(lt.Coupling):
+    def edge(self, source, target):
+        return source["x"] - target["x"].mean()
+
+
+class CentredAtTarget(lt.Coupling):
+    def edge(self, source, target):
+        return {"x": source["x"], "weight": 1.0}
+
+    def receive(self, state, total):
+        return total["x"] - total["weight"] * state["x"].mean()
+
+
+class Cubic(lt.Coupling):
+    def emit(self, state):
+        return jnp.polyval(jnp.array([1.0, 0, 0, 0]), state["x"])
+
+
+class Rolled(lt.Coupling):
+    def emit(self, state):
+        return jax.lax.fori_loop(0, 2, lambda _, x: jnp.roll(x, 1), state["x"])
+
+
+def test_a_method_that_is_given_edges_must_not_mix_cells():
+    start, (sources, targets) = np.array([0.3, -1.0, 2.0]), WIRING.edges.T
+
+    def heard(link):
+        run = lt.simulate(lt.Network(Linear(), link=link), steps=1, state={"x": start}, backend="xla")
+        return run.state["x"] - 0.9 * start
+
+    with refused("give that coupling one delay"):
+        heard(Centred(WIRING, 1.0, delay=np.full(4, 2.0)))
+    with refused("mix them in receive(self, state, total)"):
+        heard(CentredEdge(WIRING, 1.0))
+    centred = np.bincount(targets, WEIGHTS * (start - start.mean())[sources])
+    np.testing.assert_allclose(heard(Centred(WIRING, 1.0, delay=2.0)), centred)
+    np.testing.assert_allclose(heard(CentredAtTarget(WIRING, 1.0)), centred)
+    with warned("Write it with elementwise functions of jax.numpy"):
+        heard(Rolled(WIRING, 1.0, delay=np.full(4, 2.0)))
+    cubes = np.bincount(targets, WEIGHTS * start[sources] ** 3)
+    np.testing.assert_allclose(heard(Cubic(WIRING, 1.0, delay=np.full(4, 2.0))), cubes)
+
+
+def test_delays_stay_with_their_edges_when_a_kernel_changes(tmp_path):
+    ring = lt.grid(4, kernel=[1.0, 0, 0.5])
+    _, delays, bend, course = case(ring)
+    net = lt.Network(Linear(), link=Bent(ring, 0.05, bend=bend, delay=delays, max_delay=6))
+
+    def run(system):
+        return lt.simulate(system, steps=10, state={"x": course}, backend="xla")
+
+    def end(first):
+        return run(net.replace(kernel=jnp.array([first, 0, 0.5]))).state["x"]
+
+    def expected(first):
+        return by_hand(Bent, ring, np.repeat([first, 0.5], 4), delays, bend, course, 10)
+
+    cut = run(net.replace(kernel=[0, 0, 0.5]))
+    np.testing.assert_allclose(cut.state["x"], expected(0), atol=1e-12)
+    cut.save(tmp_path / "run.nc")
+    loaded = lt.load(tmp_path / "run.nc", system=cut.system).system
+    np.testing.assert_array_equal(loaded.inputs["link"].topology.edges, ring.edges)
+    value, slope = jax.jvp(end, (0.0,), (1.0,))
+    np.testing.assert_allclose(value, expected(0), atol=1e-12)
+    np.testing.assert_allclose(slope, (expected(1e-6) - expected(-1e-6)) / 2e-6, atol=1e-8)
+
+    moved = [0, 1.0, 0.5]
+    with refused("in the same call, with one for each of the"):
+        net.replace(kernel=moved)
+    assert np.isnan(jax.jit(lambda kernel: run(net.replace(kernel=kernel)).state["x"])(np.array(moved))).all()
+    anew = lt.grid(4, kernel=moved)
+    np.testing.assert_allclose(
+        run(net.replace(kernel=moved, delay=delays)).state["x"],
+        by_hand(Bent, anew, anew.weights, delays, bend, course, 10),
+        atol=1e-12,
+    )
 
 
 def regions(n, longest):

@@ -3,6 +3,8 @@
 Each takes a past (pasts.py) and the slot of its newest row, from which ages count. That slot must rise by one
 with each step, and a row must not change once it has been the newest. The ages and the other numbers of the
 edges must not change during a run.
+
+The *scaled* sums have no past. They read values of the present, with a factor for each edge.
 """
 
 import functools
@@ -87,6 +89,21 @@ def pushed_sums(
     return [_mark([past], slot, lags, ages, jnp.stack([numbers, weights]), i) for i in range(lags.outputs)]
 
 
+def scaled_sum(values: jax.Array, edges: Sparse, factors: jax.Array) -> jax.Array:
+    """Mark the sum over edges e of factors[e] * (the value of its source)."""
+    return _mark_present(values, Lags("SUMMED", edges, 1), factors)
+
+
+def scaled_at_source(values: jax.Array, edges: Sparse, factors: jax.Array) -> jax.Array:
+    """Mark its terms, as a value for each edge of an `edge_sum` over the same edges."""
+    return at_source(_mark_present(values, Lags("EACH", edges, 1, 1), factors))
+
+
+def _mark_present(values: jax.Array, lags: Lags, factors: jax.Array) -> jax.Array:
+    ages, slot = jnp.zeros(len(factors), jnp.int32), jnp.zeros((), jnp.int32)
+    return lagged_p.bind(values, ages, factors[None], slot, pattern=lags.held, output=0)
+
+
 def _mark(
     pasts: Sequence[jax.Array], slot: jax.Array, lags: Lags, ages: jax.Array, numbers: jax.Array, output: int
 ) -> jax.Array:
@@ -100,6 +117,8 @@ def _jvp(
     # Bodies take tangents of the carry alone, so the numbers of the edges are constants here.
     lags, (_, ages, numbers, slot, *pasts) = pattern(), primals
     result, moved = lagged_p.bind(*primals, pattern=pattern, output=output), list(tangents[4:])
+    if not pasts and not isinstance(tangents[0], ad.Zero):
+        return result, lagged_p.bind(tangents[0], *primals[1:], pattern=pattern, output=output)
     if all(isinstance(tangent, ad.Zero) for tangent in moved):
         return result, jnp.zeros_like(result)
     if lags.mode == "PUSHED":

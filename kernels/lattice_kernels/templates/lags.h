@@ -15,12 +15,15 @@ struct LagTable {
 
   static long count(const Call& call, int n) { return call.length(call.operand(FIRST_SERIES + 5 * n + 1)); }
 
+  // A series without a past reads only the row that it is given in the step.
+  static long slots_of(const Call& call, int n) { return LAGS[n].past_count ? call.slots(LAGS[n].pasts[0]) : 1; }
+
   static LagTable of(const Call& call, int n, long member) {
     const int first = FIRST_SERIES + 5 * n, past = LAGS[n].pasts[0];
     return {call.in<int32_t>(first, member),    call.in<int32_t>(first + 1, member),
             call.in<int32_t>(first + 2, member), call.in<scalar>(first + 4, member),
-            call.in<scalar>(FIRST_PAST + past, member), count(call, n),
-            call.slots(past), *call.in<int32_t>(first + 3, member)};
+            LAGS[n].past_count ? call.in<scalar>(FIRST_PAST + past, member) : nullptr, count(call, n),
+            slots_of(call, n), *call.in<int32_t>(first + 3, member)};
   }
   INLINE long age(long edge) const { return larger(0, smaller(ages[edge], slots - 1)); }
 };
@@ -81,8 +84,8 @@ struct LagResults {
 template <int n> class Summed {
  public:
   Summed(const Call& call, bool& failed)
-      : cells(call.cells), tiles(tiles_for(cells, call.slots(LAGS[n].pasts[0]), LagTable::count(call, n))),
-        tape(cells, call.slots(LAGS[n].pasts[0]), TAPS, failed),
+      : cells(call.cells), tiles(tiles_for(cells, LagTable::slots_of(call, n), LagTable::count(call, n))),
+        tape(cells, LagTable::slots_of(call, n), TAPS, failed),
         edges(LagTable::count(call, n), failed), targets(LagTable::count(call, n), failed),
         starts((FIRST_FAR + tiles) * cells + 2, failed), far_sums(cells * TAPS * VECTORS, failed),
         due(cells, LANES * TAPS, failed), held(cells, TAPS + 1, failed) {}
@@ -207,7 +210,7 @@ template <int n> class Summed {
 template <int n> class Each {
  public:
   Each(const Call& call, bool& failed)
-      : tape(call.cells, call.slots(LAGS[n].pasts[0]), LAGS[n].taps, failed),
+      : tape(call.cells, LagTable::slots_of(call, n), LAGS[n].taps, failed),
         heard(larger(LagTable::count(call, n), call.cells), 1, failed) {}
 
   void open(const LagTable& table) { this->table = table; }
@@ -240,7 +243,7 @@ template <int n> class Each {
 template <int n> class Pushed {
  public:
   Pushed(const Call& call, bool& failed)
-      : cells(call.cells), length(call.slots(LAGS[n].pasts[0]) + TAPS), waiting(length * cells * OUTPUTS, failed),
+      : cells(call.cells), length(LagTable::slots_of(call, n) + TAPS), waiting(length * cells * OUTPUTS, failed),
         sums(cells, OUTPUTS, failed) {}
 
   void open(const LagTable& table) { this->table = table; }

@@ -63,7 +63,9 @@ def reach_of(system: System, setting: Setting) -> dict[str, Array]:
         delays = [part.delay for part in _readers(system)[name] if part.delay is not None]
         xp = jnp if checks.is_traced((delays, setting.dt)) else np
         longest = xp.asarray([0.0, *(xp.max(xp.asarray(delay), initial=0) for delay in delays)]).max()
-        reach[name] = xp.floor(longest / setting.dt * (1 + 1e-6)).astype(widest(int)) + _BEYOND
+        whole = xp.floor(longest / setting.dt * (1 + 1e-6)).astype(widest(int))
+        # In a flow, a delay under a step reads as far back as that of one step.
+        reach[name] = xp.maximum(whole, int(bool(delays and setting.integrator))) + _BEYOND
     return reach
 
 
@@ -74,7 +76,7 @@ def without_idle(vectors: State, state: State, step: Count, reach: Mapping[str, 
         ring = state[name]
         ages = 1 + (step - 1 - jnp.arange(len(ring))) % len(ring)
         recent = jnp.expand_dims(ages <= oldest, range(1, ring.ndim))
-        live[name] = recent if name.startswith(PAST) else recent & (ring > 0)
+        live[name] = recent if name.startswith(PAST) else recent & (ring != 0)
     return vectors | {name: jnp.where(kept, vectors[name], 0) for name, kept in live.items()}
 
 

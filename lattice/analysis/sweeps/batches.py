@@ -20,6 +20,7 @@ from lattice.backends import devices as spread
 from lattice.core import checks
 from lattice.core.arrays import Array, as_arrays
 from lattice.core.memory import device_budget, memory_budget, readable
+from lattice.core.protocol import anatomy
 from lattice.core.system import System
 from lattice.core.user_warnings import warn
 from lattice.simulation import divergence, slices
@@ -62,7 +63,7 @@ class Batches:
         devices: str | int | Sequence[jax.Device] | None = None,
     ) -> None:
         self.function = function
-        self.system, self.mesh = as_arrays(system), spread.resolve_devices(devices)
+        self.system, self.mesh = as_arrays(anatomy(system).before_tracing()), spread.resolve_devices(devices)
         try:
             self.traced, self.shapes = self.trace(points)
         except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -49,6 +49,7 @@ class OutgoingLags(Operator):
     points: int
     present: jax.Array | None = None
     rare: bool = False
+    short: bool = False
 
     @property
     def in_degree(self) -> Array:

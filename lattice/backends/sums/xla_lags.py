@@ -14,7 +14,7 @@ from lattice.backends.sums.edge_functions import EdgeFunction, Ends
 from lattice.backends.sums.gathers import Lookup, adder
 from lattice.backends.sums.graph_tables import tables_of
 from lattice.core.arrays import Parameter, State
-from lattice.core.history import Window, arriving
+from lattice.core.history import Window, arriving, arriving_at_once, stage_share
 from lattice.core.operators import Instant, Lagged, LaggedSum
 from lattice.core.protocol import Setting
 
@@ -24,35 +24,51 @@ class EdgeLags(LaggedSum):
 
     lags: jax.Array
     points: int
+    short: bool
     weights: jax.Array | None
     present: jax.Array | None
 
-    def of_past(self, ring: jax.Array, when: Instant) -> jax.Array:
-        return _recomputed(lambda ring: self._total(self._heard(ring, when)))(ring)
+    def of_past(self, ring: jax.Array, when: Instant, stage: jax.Array | None = None) -> jax.Array:
+        source = {} if stage is None else {"": stage}
+        return self.over_pasts(lambda heard, _: heard, {"": ring}, when, source, {})[""]
 
     def over_pasts(
         self, function: EdgeFunction, rings: State, when: Instant, source: State, target: State
     ) -> State:
-        def sums(rings: State, source: State, target: State) -> State:
-            heard = {key: self._heard(ring, when) for key, ring in rings.items()}
-            terms = function(*self._ends(heard, source, target))
+        def sums(taps: dict[str, list[jax.Array]], source: State, target: State) -> State:
+            heard = {key: self._window(when, rows[0].dtype).combine(rows) for key, rows in taps.items()}
+            for key in sorted(rings.keys() & source.keys()):
+                share = stage_share(self.lags, source[key].dtype)
+                heard[key] += share * self._at_sources(source[key])
+            others = {key: values for key, values in source.items() if key not in rings}
+            terms = function(*self._ends(heard, others, target))
             return {key: self._total(values) for key, values in terms.items()}
 
-        return _recomputed(sums)(rings, source, target)
+        return _recomputed(sums)({key: self._taps(ring, when) for key, ring in rings.items()}, source, target)
 
-    def arrivals(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
-        def sums(ring: jax.Array) -> tuple[jax.Array, jax.Array]:
-            whole, fraction = Window.split(self.lags, ring.dtype)
-            newer, older = (self._read(ring, count, whole + back) for back in (0, 1))
-            spikes, rests = arriving(newer, older, fraction)
+    def _from_ring(self, ring: jax.Array, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        whole, fraction = Window.split(self.lags, ring.dtype, self.short)
+
+        def sums(newer: jax.Array, older: jax.Array) -> tuple[jax.Array, jax.Array]:
+            spikes, rests = arriving(newer, older, fraction, self.short)
             return self._total(spikes), self._total(rests)
 
-        return _recomputed(sums)(ring)
+        return _recomputed(sums)(*(self._read(ring, count, whole + back) for back in (0, 1)))
 
-    def _heard(self, ring: jax.Array, when: Instant) -> jax.Array:
-        window = Window.at(self.lags - when.fraction, self.points, ring.dtype)
-        ages = [window.nearest + back for back in range(self.points)]
-        return window.combine([self._read(ring, when.latest, age) for age in ages])
+    def _at_once(self, record: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def sums(record: jax.Array) -> tuple[jax.Array, jax.Array]:
+            fraction = Window.split(self.lags, record.dtype, self.short)[1]
+            spikes, rests = arriving_at_once(self._at_sources(record), fraction)
+            return self._total(spikes), self._total(rests)
+
+        return _recomputed(sums)(record)
+
+    def _window(self, when: Instant, dtype: jnp.dtype) -> Window:
+        return Window.of_stage(self.lags, when.fraction, self.points, dtype, self.short)
+
+    def _taps(self, ring: jax.Array, when: Instant) -> list[jax.Array]:
+        nearest = self._window(when, ring.dtype).nearest
+        return [self._read(ring, when.latest, nearest + back) for back in range(self.points)]
 
     def _read(self, ring: jax.Array, count: jax.Array, ages: jax.Array) -> jax.Array:
         """For each edge, the value of its source so many steps before the step `count`."""
@@ -70,6 +86,10 @@ class EdgeLags(LaggedSum):
         """For each edge, the values of its two cells, and what it has `heard` from the past."""
 
     @abstractmethod
+    def _at_sources(self, values: jax.Array) -> jax.Array:
+        """For each edge, the value of its source."""
+
+    @abstractmethod
     def _in_slots(self, ring: jax.Array, slots: jax.Array) -> jax.Array:
         """For each edge, the value of its source in its slot of the ring."""
 
@@ -82,7 +102,7 @@ class GatheredLags(EdgeLags):
     """On one device. All values per edge are in the order of the wiring."""
 
     def __init__(self, operator: Lagged, setting: Setting) -> None:
-        tables = tables_of(operator.wiring)
+        tables, self.short = tables_of(operator.wiring), operator.short
         self.lags, self.points, self.present = operator.lags, operator.points, operator.present
         self.weights = None if operator.weights is None else jnp.asarray(operator.weights, setting.dtype)
         self.shape, self._strength = setting.shape, tables.traced_strength(self.weights)
@@ -97,9 +117,12 @@ class GatheredLags(EdgeLags):
 
     def _ends(self, heard: State, source: State, target: State) -> Ends:
         return Ends(
-            heard | {key: self.at_source(values.ravel()) for key, values in source.items()},
+            heard | {key: self._at_sources(values) for key, values in source.items()},
             {key: self.at_target(values.ravel()) for key, values in target.items()},
         )
+
+    def _at_sources(self, values: jax.Array) -> jax.Array:
+        return self.at_source(values.ravel())
 
     def _in_slots(self, ring: jax.Array, slots: jax.Array) -> jax.Array:
         return ring.reshape(len(ring), -1).at[slots, self.sources].get(mode="promise_in_bounds")
@@ -109,5 +132,5 @@ class GatheredLags(EdgeLags):
 
 
 def _recomputed(function: Callable) -> Callable:
-    """A gradient then keeps no value per edge for each step."""
+    """A gradient keeps only its arguments. Rings are read outside, where xla.py sees how long they are."""
     return jax.checkpoint(function, prevent_cse=False)

@@ -34,9 +34,10 @@ def split_sum(operator: Operator, shares: Shares, dtype: jnp.dtype) -> Sum:
         case Lagged():
             weights = None if operator.weights is None else jnp.asarray(operator.weights, dtype)
             tables = split_tables_of(operator.wiring, shares).outgoing(weights)
-            return _Lags(
-                OutgoingLags(tables, operator.lags, operator.points, operator.present), shares, dtype
+            lags = OutgoingLags(
+                tables, operator.lags, operator.points, operator.present, short=operator.short
             )
+            return _Lags(lags, shares, dtype)
         case OutgoingLags():
             return _Lags(operator, shares, dtype)
     raise NotImplementedError(f"several devices cannot apply {type(operator).__name__}")
@@ -146,7 +147,7 @@ class _Lags(EdgeLags):
     """All values per edge are in the places of an `Outgoing`."""
 
     def __init__(self, operator: OutgoingLags, shares: Shares, dtype: jnp.dtype) -> None:
-        self.tables, self.shares = (tables := operator.tables), shares
+        self.tables, self.shares, self.short = (tables := operator.tables), shares, operator.short
         in_places = tables.edges.taker()
         self.lags, self.points = split(in_places(operator.lags), shares.mesh), operator.points
         self.filled = split(in_places(jnp.ones(tables.edges.length, bool)), shares.mesh)
@@ -166,11 +167,14 @@ class _Lags(EdgeLags):
     def _ends(self, heard: State, source: State, target: State) -> Ends:
         """An empty place takes the ends of some edge, since a function may be singular elsewhere."""
         ends = Ends(
-            heard | {key: self.at_source(self.shares.own(values)) for key, values in source.items()},
+            heard | {key: self._at_sources(values) for key, values in source.items()},
             {key: self.at_target(self.shares.copies(values)) for key, values in target.items()},
         )
         spare = jax.lax.stop_gradient(_entry(ends, jnp.argmax(self.filled)))
         return jax.tree.map(functools.partial(jnp.where, self.filled), ends, spare)
+
+    def _at_sources(self, values: jax.Array) -> jax.Array:
+        return self.at_source(self.shares.own(values))
 
     def _in_slots(self, ring: jax.Array, slots: jax.Array) -> jax.Array:
         def read(own: jax.Array, slots: jax.Array, sources: jax.Array) -> jax.Array:
