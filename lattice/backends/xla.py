@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Callable, Sequence
 from math import isqrt, prod
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
 from lattice_kernels import is_float
 
 from lattice.backends.loop_spec import Carry, LoopSpec, Outcome, Samples, empty_samples, write_samples
@@ -20,6 +21,7 @@ from lattice.core.arrays import Count, pick
 from lattice.core.precision import widest
 
 _THREADED = 2**16  # cells, from which on threads gain more than they cost
+_READS = 16  # of a past in a step of RK4: four rows at each of four stages
 
 Held = TypeVar("Held")
 Output = TypeVar("Output")
@@ -241,13 +243,13 @@ def repeat(
         held, output = function(held)
         return held, jax.tree.map(lambda x: jnp.asarray(x)[None], output)
     if not reversible or count < 64:
-        inner = jax.checkpoint(function, prevent_cse=False) if reversible else function
+        inner = jax.checkpoint(function, prevent_cse=False, policy=_is_small_part) if reversible else function
         return jax.lax.scan(lambda held, _: inner(held), held, length=count, unroll=unroll)
     root = isqrt(count)
     length = next((n for n in range(root, root // 3, -1) if count % n == 0 and n % unroll == 0), root)
 
     def block(held: Held, steps: int) -> tuple[Held, Output]:
-        inner = jax.checkpoint(function, prevent_cse=False)
+        inner = jax.checkpoint(function, prevent_cse=False, policy=_is_small_part)
         return jax.lax.scan(lambda held, _: inner(held), held, length=steps, unroll=unroll)
 
     saved = jax.checkpoint(lambda held: block(held, length), prevent_cse=False)
@@ -257,6 +259,17 @@ def repeat(
         held, more = block(held, count % length)
         outputs = _joined(outputs, more)
     return held, outputs
+
+
+def _is_small_part(primitive: Primitive, *inputs: jax.core.ShapedArray, **params: Any) -> bool:
+    """Whether it reads little of an array, such as a long past. A gradient keeps that, and not the array."""
+    if primitive is jax.lax.gather_p:
+        read = prod(inputs[1].shape[:-1]) * prod(params["slice_sizes"])
+    elif primitive is jax.lax.dynamic_slice_p:
+        read = prod(params["slice_sizes"])
+    else:
+        return False
+    return inputs[0].size > _READS * read
 
 
 def repeat_between(first: Count, end: Count, function: Callable[[jax.Array, Held], Held], held: Held) -> Held:

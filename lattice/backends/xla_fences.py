@@ -7,7 +7,7 @@ no model or coupling has to know of them, and no other back end meets them.
 """
 
 import collections
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -18,7 +18,7 @@ from jax.interpreters import ad, batching, mlir
 from lattice.backends.xla_sines import QUARTERS, sine
 from lattice.core.arrays import Tree
 from lattice.tracing.cost import cost_of
-from lattice.tracing.flat_trace import Arrays, FlatTrace, Operation, Slots
+from lattice.tracing.flat_trace import Arrays, FlatTrace, Operation, Slots, shape_of
 
 Results = TypeVar("Results")
 
@@ -27,6 +27,7 @@ _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_
 _JOINS = ("concatenate", "pad")  # a loop that has one fused into it is not vectorised
 _WORTH_STORING = 15  # additions
 _MANY_ANGLES = 256  # fewer are left to XLA, which saves the time to compile `sine`
+_MANY_ROWS = 64  # of a past. Fewer take no time to copy
 _OLD_XLA = jax.__version_info__ < (0, 12)
 
 
@@ -71,6 +72,34 @@ def _is_slow_sine(operation: Operation) -> bool:
     return isinstance(kind, jax.core.ShapedArray) and kind.dtype == jnp.float64 and kind.size >= _MANY_ANGLES
 
 
+def _writes_row_of_many(operation: Operation) -> bool:
+    if _name(operation) != "dynamic_update_slice" or not _takes_fence(operation.equation.outvars[0].aval):
+        return False
+    rows, row = map(shape_of, operation.equation.invars[:2])
+    return rows[0] >= _MANY_ROWS and row == (1, *rows[1:])
+
+
+@jax.custom_jvp
+def _with_row(rows: jax.Array, row: jax.Array, slot: jax.Array) -> jax.Array:
+    """A long past with one new row."""
+    return jax.lax.dynamic_update_slice_in_dim(rows, row, slot, 0)
+
+
+@_with_row.defjvp
+def _with_tangent_row(
+    primals: Sequence[jax.Array], tangents: Sequence[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
+    """A gradient reads the row and clears it. Unless the one waits for the other, XLA copies all the rows.
+
+    So the old row is taken off, and then the new one is added, which is exact.
+    """
+    rows, row, _ = tangents
+    slots = jnp.full(2, jnp.clip(primals[2], 0, len(rows) - 1))
+    old = rows.at[slots[:1]].get(mode="promise_in_bounds")
+    both = _fence.bind(jnp.concatenate([-old, row]), forward=False, backward=True)
+    return _with_row(*primals), rows.at[slots].add(both, mode="promise_in_bounds")
+
+
 class _Fences:
     """Where the fences of a step stand.
 
@@ -99,6 +128,8 @@ class _Fences:
         """The outputs of an operation, behind their fences."""
         if _OLD_XLA and self.forward and _is_slow_sine(operation):
             outputs = {operation.outputs[0]: sine(inputs[0], QUARTERS[_name(operation)])}
+        elif _writes_row_of_many(operation):
+            outputs = {operation.outputs[0]: _with_row(*inputs[:3])}
         else:
             outputs = dict(operation.apply(inputs))
         return {slot: self._around(slot, value) for slot, value in outputs.items()}
