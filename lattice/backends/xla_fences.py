@@ -24,6 +24,7 @@ Results = TypeVar("Results")
 
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze")  # they take no work, and shift nothing
 _REDUCTIONS = ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or")
+_LINEAR = ("add", "sub", *_VIEWS)
 _JOINS = ("concatenate", "pad")  # a loop that has one fused into it is not vectorised
 _WORTH_STORING = 15  # additions
 _MANY_ANGLES = 256  # fewer are left to XLA, which saves the time to compile `sine`
@@ -117,12 +118,10 @@ class _Fences:
             return
         sent = {slot for each in mixing if _name(each) not in _REDUCTIONS for slot in each.inputs}
         joined = {slot for each in mixing if _name(each) in _JOINS for slot in each.outputs}
-        local = {slot for each in self.operations if not _mixes(each) for slot in each.inputs}
-        received = local.intersection(slot for each in mixing for slot in each.outputs)
         ends = sent.union(trace.result_slots)
         stored = self._stored(ends)
         self.forward = joined | stored
-        self.backward = joined | received | (stored - sent)
+        self.backward = joined | self._received(trace) | (stored - sent)
 
     def apply(self, operation: Operation, inputs: list[jax.Array]) -> Slots:
         """The outputs of an operation, behind their fences."""
@@ -139,6 +138,24 @@ class _Fences:
         if (forward or backward) and _takes_fence(jax.typeof(value)):
             return _fence.bind(value, forward=forward, backward=backward)
         return value
+
+    def _received(self, trace: FlatTrace) -> set[int]:
+        """What cells receive. The shifted copies of a stencil count once they are added up.
+
+        A fence on each term would be a loop for each, and each loop would compute the total's cotangent anew.
+        """
+        heard, terms, received = set[int](), set[int](), set[int]()
+        for operation in self.operations:
+            name, read = _name(operation), [*filter(trace.follows_state, operation.inputs)]
+            if _mixes(operation):
+                heard.update(operation.outputs)
+                terms.update(operation.outputs if name == "slice" else ())
+            elif terms.issuperset(read) and (name in _LINEAR or (name == "mul" and len(read) == 1)):
+                heard.update(operation.outputs)
+                terms.update(operation.outputs)
+            else:
+                received |= heard.intersection(read)
+        return received
 
     def _stored(self, ends: set[int]) -> set[int]:
         """The `ends` that take any work, and the forks that take much."""
