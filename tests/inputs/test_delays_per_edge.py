@@ -340,3 +340,22 @@ def test_a_sweep_over_the_speed_of_conduction(backend):
 
     expected = [by_hand(Bent, WIRING, weights, delays / speed, bend, course, 20) for speed in (1, 1.7, 3)]
     np.testing.assert_allclose(lt.sweep(end, net, {"speed": [1, 1.7, 3]}), expected, atol=1e-11)
+
+
+@slow
+def test_a_gradient_keeps_no_long_past_for_each_step():
+    ring, start = lt.ring(3, directed=True), np.array([1.0, -0.5, 0.2])
+    delays, course = np.array([1.5, 3.0, 0.25]), np.tile(start, (10_004, 1))
+    net = lt.Network(Linear(), link=Pairwise(ring, 0.05, delay=delays, max_delay=10_000))
+
+    def end(bend):
+        return (
+            lt.simulate(net.replace(bend=bend), steps=60, state={"x": start}, backend="xla").state["x"].sum()
+        )
+
+    gradient = jax.jit(jax.grad(end)).lower(1.0).compile()
+    assert gradient.memory_analysis().temp_size_in_bytes < 8 * course.nbytes
+    lower, upper = (
+        by_hand(Pairwise, ring, 1.0, delays, np.full(3, 1 + h), course[:8], 60) for h in (-1e-6, 1e-6)
+    )
+    np.testing.assert_allclose(gradient(1.0), (upper - lower).sum() / 2e-6, rtol=1e-7)
