@@ -46,11 +46,10 @@ def _max_delay(system: System, slot: Slot) -> float | None:
 
 
 def within_reach(unknown: Unknown, start: Start) -> Unknown:
-    """The unknown, but a delay with bounds no wider than from a flow's step to `max_delay`."""
+    """The unknown, but a delay with bounds no wider than from 0 to `max_delay`."""
     if (most := _max_delay(start.system, unknown.slot)) is None:
         return unknown
-    least = float(start.setting.dt) if start.setting.integrator else 0.0
-    return unknown._replace(low=np.maximum(unknown.low, least), high=np.minimum(unknown.high, most))
+    return unknown._replace(low=np.maximum(unknown.low, 0.0), high=np.minimum(unknown.high, most))
 
 
 def longest_delays(system: System, unknowns: Sequence[Unknown]) -> dict[str, Values]:

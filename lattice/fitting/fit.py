@@ -88,8 +88,8 @@ def fit(
         data: Arrays (time, *cells) by variable, as `Trace` records them, with NaN in gaps. Or targets for
             "rate", "m" and "q". A list of such dicts is several recordings.
         params: The names of the parameters to fit. Each keeps its shape.
-        bounds: (low, high) by name, with None for no bound. A delay also stays between a flow's step and
-            its `max_delay`.
+        bounds: (low, high) by name, with None for no bound. A delay also stays between 0 and its
+            `max_delay`.
         dt: The time step of a flow.
         integrator: As in `simulate`.
         state: What is known of the state at time 0, or a list with that of each recording. It may give

@@ -26,6 +26,7 @@ from lattice.tracing.compile_cache import jit
 Given = Values | Callable[[float], Values]  # a value in `state=`
 
 _BEYOND = 2  # rows beyond the steps that a delay spans, which an interpolation may read
+_RECENT, _JUMP = 16, 10  # a start jumps if it moves ten times as far as any of the latest steps did
 _ROUNDING = 1e-6  # relative, of a delay that is a whole number of steps
 
 
@@ -84,6 +85,35 @@ def _checked(name: str, value: Values, cells: tuple[int, ...]) -> Parameter:
     value = checks.finite(f'the past of "{name}"', value)
     checks.per_cell(f'the past of "{name}"', value, cells)
     return value
+
+
+def jump_cautions(
+    made_of: Anatomy, setting: Setting, present: Mapping[str, Parameter], pasts: Mapping[str, Past]
+) -> list[str]:
+    """A caution for each `present` value that lies far from the end of its past, if that lowers the order."""
+    names = [name for name in present if PAST + name in pasts]
+    if not names or setting.integrator in (None, "euler") or made_of.resets:
+        return []
+    if made_of.white_inputs(jnp.zeros(())):  # their paths are all jumps
+        return []
+    cautions = []
+    for name in names:
+        value, rows = present[name], pasts[PAST + name].rows
+        if (
+            checks.is_traced((value, rows))
+            or len(rows) < 2
+            or not made_of.rows_in_use(setting.dt)[PAST + name]
+        ):
+            continue
+        latest = np.asarray(rows[-_RECENT:])
+        jump, steps = np.abs(np.asarray(value) - latest[-1]).max(), np.abs(np.diff(latest, axis=0)).max()
+        if jump > _JUMP * steps + _ROUNDING * np.abs(latest).max():
+            cautions.append(
+                f'"{name}" jumps by {jump:.3g} from its past to its start. A delay reads across the jump as '
+                f'if it were smooth, so the error is of first order in dt, also with "{setting.integrator}". '
+                "Check the result at half the dt, or give a past that ends at the starting value"
+            )
+    return cautions
 
 
 def whole_pasts(

@@ -29,7 +29,7 @@ from lattice.inputs.delays import PAST
 from lattice.inputs.network import Network
 from lattice.simulation.carried import carry_on, clock_of
 from lattice.simulation.device_split import distribute, distribute_pasts
-from lattice.simulation.given_past import Given, split_pasts, whole_pasts
+from lattice.simulation.given_past import Given, jump_cautions, split_pasts, whole_pasts
 from lattice.simulation.in_flight import due_names, with_due
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
@@ -113,6 +113,7 @@ def resolve_start(
         *anatomy(system).cautions(setting),
         *user_code.cautions(cell, setting),
         *reset_cautions(cell, setting),
+        *jump_cautions(anatomy(system), setting, present, pasts),
     ]:
         warnings.warn(caution, stacklevel=3)
     given_rows = {name: past.real for name, past in pasts.items() if name.startswith(PAST)}

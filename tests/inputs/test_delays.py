@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 import lattice as lt
+from tests.advice.messages import warned
 from tests.inputs.test_stimuli import Charge
 from tests.systems import Linear
 
@@ -33,6 +34,19 @@ def test_the_order_between_steps(integrator, order):
     runs = [lt.simulate(echo(np.pi / 2), dt=dt, integrator=integrator, **options) for dt in (0.2, 0.05)]
     coarse, fine = (np.abs(run["x"][:, 0] - np.cos(run.times("x"))).max() for run in runs)
     assert np.log(coarse / fine) / np.log(4) > order - 0.3
+
+
+def test_a_jump_from_the_past_to_the_start():
+    """With a past of 0, x(2) = 0. With a past of 1 + t, x(2) = 1 / 2 - 5 / 6."""
+
+    def end(past, dt):
+        run = lt.simulate(echo(), duration=2, dt=dt, state={"x": past}, backend="xla")
+        return float(run.state["x"][0])
+
+    with warned("Check the result at half the dt, or give a past that ends at the starting value"):
+        coarse, fine = (end(lambda t: float(t == 0), dt) for dt in (0.02, 0.01))
+    assert fine == pytest.approx(coarse - fine, rel=0.05)
+    assert end(lambda t: 1 + t, 0.01) == pytest.approx(-1 / 3, abs=2e-5)
 
 
 @pytest.mark.parametrize("delay", [0, 3, 2.25])
