@@ -233,5 +233,5 @@ def _doubt_of_embedding(points: np.ndarray, theiler: int, window: int, slope: fl
         )
     change = _slope(curve, curve.values, part) / slope - 1
     if abs(change) > _SAFE_CHANGE:
-        return f"it changes by {change:+.0%} in a larger embedding, so raise the dimension or the delay"
+        return f"it changes by {change:+.0%} in a larger embedding, so raise the dimension"
     return None
