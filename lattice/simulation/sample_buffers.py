@@ -49,11 +49,7 @@ def check_size(
         name = max(sizes, key=sizes.__getitem__)
         recorder, room = recorders[name], max(budget - sum(sizes.values()) + sizes[name], budget / len(sizes))
         fitting = ceil(steps / max(1, room // each[name]))
-        advice = (
-            f"every={fitting} or more would fit"
-            if recorder._spacing == recorder._every
-            else "take fewer steps"
-        )
+        advice = f"every={fitting} or more would fit"
         if can_stream(recorder) and not (traced or streamed):
             advice += ', or pass stream="run.nc" to write it to disk'
         raise _too_big(name, sizes[name], budget, "use times=False" if recorder._ragged else advice)
