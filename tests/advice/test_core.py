@@ -75,6 +75,9 @@ def test_an_ambiguous_parameter():
     net = lt.Network(HALVING, up=lt.Constant(0.0), down=lt.Constant(-1.0))
     with refused("is ambiguous; say"):
         net.replace(amplitude=5)
+    with refused('did you mean "{}"?') as refusal:
+        net.replace({"up.amplitdue": 5})
+    assert '"up.amplitude"' in str(refusal.value)
     assert halved(net.replace({"up.amplitude": 5})).state["x"] == 8
 
 
