@@ -27,7 +27,7 @@ from lattice.tracing.dependencies import is_affine
 if TYPE_CHECKING:
     from lattice.equations.model import Flow, ResetFlow
 
-_LONG = 4.0  # in steps: more than any rest, which is up to 2 for a spike that was passed on a step late
+_LATEST = 2.0  # in steps: the longest rest that counts. Each cell of an avalanche adds a step to it
 
 
 class Arrivals:
@@ -54,7 +54,8 @@ class Arrivals:
             both = zip(decay.levelled(start[name], jumps[name]), jumps[name])
             self.jumps[name] = Jump(*(jnp.where(self.brief[name], level, plain) for level, plain in both))
         together = functools.reduce(Jump.plus, self.jumps.values())
-        self.arrived, self.rest = rarely(sharp(together.bulk) > 0), together.rest
+        self.arrived, rest = rarely(sharp(together.bulk) > 0), together.rest
+        self.rest = jnp.where(sharp(rest) > _LATEST, _LATEST, rest)
         self.instant = Instant(self._rule, self.end)  # after `arrived`, so that it can be skipped
 
     def into_smooth_cells(self) -> Step:
@@ -96,8 +97,8 @@ class Arrivals:
         if TIMER in self.step.state:
             return self.timer.free_for()
         if self.step.fired is None or self.step.rest is None:
-            return jnp.asarray(_LONG, self.dt.dtype)
-        return jnp.where(self.step.fired, self.step.rest, _LONG)
+            return jnp.asarray(_LATEST, self.dt.dtype)
+        return jnp.where(self.step.fired, self.step.rest, _LATEST)
 
     def _accepted(self, jumps: Mapping[str, Jump]) -> dict[str, Jump]:
         """Jumps of the first variable are lost if they come before its reset, or while it is held."""
