@@ -168,7 +168,9 @@ class Optax:
         better = running & allowed & (values < losses)
         points[better], losses[better] = current[better], values[better]
         progressed = losses < (1 - _TOLERANCE) * mark
-        mark, idle = np.where(progressed, losses, mark), np.where(progressed, 0, idle + 1)
+        # A surrogate gradient may have a long way to go to a threshold, on which the loss stays as it is.
+        is_crossing = (values == losses) & (np.abs(moved - current) / problem.units > _STILL).any(axis=1)
+        mark, idle = np.where(progressed, losses, mark), np.where(progressed, 0, idle + ~is_crossing)
         status[running & ((idle >= _PATIENCE) | _is_exact(losses))] = Status.CONVERGED
         status[running & (slopes == 0) & ~_is_exact(losses)] = Status.FLAT
         status[running & ~allowed] = Status.REFUSED

@@ -36,6 +36,14 @@ class Outcome(NamedTuple):
     flaw: str | None = None  # why the fit is poor, if it is
 
 
+class Sensitivity(NamedTuple):
+    """What the standard errors of the shared parameters follow from."""
+
+    information: np.ndarray  # the curvature of the loss in them, if all else may adjust
+    alone: np.ndarray  # its diagonal, if nothing may
+    scatter: np.ndarray  # the mean square of `Normal.gradient`, over repetitions of the experiment
+
+
 class Problem(ABC):
     """A loss that is minimised in stages, from a smooth form to the true one. It is a pytree.
 
@@ -108,12 +116,12 @@ class Problem(ABC):
         """The normal equations at each point."""
 
     @abstractmethod
-    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
-        """The covariance, over repetitions of the experiment, of `Normal.gradient` in shared parameters."""
+    def sensitivity(self, end: Reached) -> Sensitivity | None:
+        """At the best of the points. None if it is not finite."""
 
     @abstractmethod
     def doubt(self, end: Reached) -> str | None:
-        """Why standard errors from `scatter` would mislead here, if they would."""
+        """Why standard errors from `sensitivity` would mislead here, if they would."""
 
     @abstractmethod
     def outcome(self, end: Reached) -> Outcome:

@@ -141,7 +141,7 @@ def report(
         names = ", ".join(f'"{name}"' for name in undetermined)
         cautions.append(
             f"The data do not determine {names}: other values fit about as well. Fit fewer parameters, or "
-            "add data, such as another variable or another stimulus."
+            "add data, such as another variable, another stimulus or a longer run."
         )
 
     def plain(values: Mapping[str, Parameter]) -> dict[str, Parameter]:

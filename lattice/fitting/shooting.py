@@ -14,7 +14,7 @@ from lattice.core.system import System
 from lattice.fitting.fused_loss import on_xla
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.problem import Outcome, Problem, Reached
+from lattice.fitting.problem import Outcome, Problem, Reached, Sensitivity
 from lattice.fitting.shooting_loss import Misfit
 from lattice.fitting.windows import Windows
 
@@ -208,7 +208,14 @@ class Shooting(Problem):
             for gradient, block in zip(gradients, np.concatenate(blocks, axis=1) if blocks[1:] else blocks[0])
         ]
 
-    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
+    def sensitivity(self, end: Reached) -> Sensitivity | None:
+        normal = self.linearise(end.points, end.stage)[end.best]
+        if not np.isfinite(normal.blocks).all():
+            return None
+        information, alone = normal.information(np.equal(*self.limits))
+        return Sensitivity(information, alone, self._scatter(end, information))
+
+    def _scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
         points, best, stage = end
         runs = self._evaluate(points, stage)
         # Outliers count as little here as they did in the loss. Time comes first.

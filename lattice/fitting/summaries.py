@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,7 +17,8 @@ from lattice.core.system import System
 from lattice.fitting import surrogate_gradient
 from lattice.fitting.normal_equations import Normal
 from lattice.fitting.parameters import Parameters
-from lattice.fitting.problem import Outcome, Problem, Reached
+from lattice.fitting.problem import Outcome, Problem, Reached, Sensitivity
+from lattice.fitting.seed_scatter import SEEDS, sensitivity_over_seeds, widest_miss
 from lattice.recorders.base import Recorder
 from lattice.recorders.derivatives import without_gradient_warnings
 from lattice.recorders.events import Spikes
@@ -32,8 +34,8 @@ from lattice.tracing.digests import Code
 # The half-width of the finite differences in each stage, in units of a parameter's size. A spike count
 # changes in jumps and a mean over a chaotic run is noisy, so narrow differences would miss the trend.
 _INTERVALS = (0.1, 0.03, 0.01)
-_FRESH_SEEDS = 8
-_NEAR = 0.1  # a fit is poor if its relative error is above this, and well above the scatter between seeds
+_APART = 2**20  # the seeds of two recordings, where their noise must be independent
+_NEAR = 0.1  # a fit is poor if its relative error is above this, and above what chance explains
 _STATIC = {"static": True}
 
 Statistics = Callable[[Run], Mapping[str, Parameter]]  # a user's `measure`
@@ -205,15 +207,21 @@ class Summaries(Problem):
     def residuals(self, points: np.ndarray) -> np.ndarray:
         return np.asarray(self._errors(points))[0]
 
-    def _errors(self, points: Array, seeds: Array | None = None) -> jax.Array:
-        """One row for each point, whose sum of squares is the loss."""
+    def _errors(self, points: Array, seeds: Array | None = None, apart: int = 0) -> jax.Array:
+        """One row for each point, whose sum of squares is the loss. Recordings get seeds so far `apart`."""
         seeds = jnp.full(len(points), self.seed) if seeds is None else seeds
-        runs = [experiment.run(self.parameters, points, seeds) for experiment in self.experiments]
+        runs = [
+            experiment.run(
+                self.parameters, points, seeds + np.uint32(index * apart % 2**32) if apart else seeds
+            )
+            for index, experiment in enumerate(self.experiments)
+        ]
         return _relative(runs, [experiment.targets for experiment in self.experiments], self.sizes)
 
-    def _fresh_errors(self, point: np.ndarray) -> np.ndarray:
-        seeds = np.arange(1, _FRESH_SEEDS + 1, dtype=np.uint32) + self.seed
-        return np.asarray(self._errors(np.tile(point, (_FRESH_SEEDS, 1)), seeds))
+    def _fresh_errors(self, point: np.ndarray, batch: int = 0, apart: int = 0) -> np.ndarray:
+        """With a batch of seeds that the search has not used."""
+        seeds = np.arange(1, SEEDS + 1, dtype=np.uint32) + np.uint32(batch * SEEDS) + self.seed
+        return np.asarray(self._errors(np.tile(point, (SEEDS, 1)), seeds, apart))
 
     def _jacobians(self, points: np.ndarray, interval: float) -> np.ndarray:
         """As (point, parameter, statistic)."""
@@ -239,10 +247,14 @@ class Summaries(Problem):
         pairs = zip(self._jacobians(points, stage[0]), np.asarray(self._errors(points)))
         return [Normal(J @ errors, (J @ J.T)[None, None], 0, len(J)) for J, errors in pairs]
 
-    def scatter(self, end: Reached, information: np.ndarray) -> np.ndarray:
+    def sensitivity(self, end: Reached) -> Sensitivity | None:
         points, best, stage = end
-        pulls = self._jacobians(points, stage[0])[best] @ self._fresh_errors(points[best]).T
-        return 2 * np.atleast_2d(np.cov(pulls))  # twice, as the data have the same noise as the fitted run
+        if not self.doubt(end):
+            return sensitivity_over_seeds(self, points[best], partial(self._fresh_errors, apart=_APART))
+        slopes = self._jacobians(points, stage[0])[best]
+        information = slopes @ slopes.T
+        is_finite = np.isfinite(information).all()
+        return Sensitivity(information, np.diag(information), 0 * information) if is_finite else None
 
     def doubt(self, end: Reached) -> str | None:
         if np.ptp(self._fresh_errors(end.points[end.best]), axis=0).any():
@@ -252,7 +264,7 @@ class Summaries(Problem):
     def outcome(self, end: Reached) -> Outcome:
         points, best, stage = end
         error, fresh = float(np.sqrt(self.losses(points, stage)[best])), self._fresh_errors(points[best])
-        is_near = error <= np.fmax(_NEAR, 3 * np.sqrt(fresh.var(axis=0).sum()))
+        is_near = error <= _NEAR or error <= widest_miss(points[best], self._fresh_errors)
         seeds = jnp.full(len(points), self.seed)
         runs = jax.device_get([each.run(self.parameters, points, seeds) for each in self.experiments])
         return Outcome(

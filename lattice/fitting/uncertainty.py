@@ -16,19 +16,18 @@ def standard_errors(problem: Problem, progress: Progress) -> tuple[dict[str, Arr
     is_finite = np.isfinite(progress.now.search.losses[best])
     if problem.tangents > MOST_TANGENTS or not (problem.shared and is_finite):
         return {}, ()
-    normal, (low, high) = problem.linearise(points, progress.now.stage)[best], problem.limits
-    if not np.isfinite(normal.blocks).all():
+    if (sensitivity := problem.sensitivity(progress.now.reached)) is None:
         return {}, ()
-    information, alone = normal.information(low == high)
-    free = (low < high)[: normal.shared]
+    (information, alone, scatter), (low, high) = sensitivity, problem.limits
+    free = (low < high)[: len(alone)]
     units = np.where(free & (alone > 0), 1 / np.sqrt(np.where(alone > 0, alone, 1)), 0)
     curvatures, directions = np.linalg.eigh(information * np.outer(units, units))
     firm = curvatures > _SINGULAR
     inverse = (directions[:, firm] / curvatures[firm]) @ directions[:, firm].T * np.outer(units, units)
-    covariance = inverse @ problem.scatter(progress.now.reached, information) @ inverse
+    covariance = inverse @ scatter @ inverse
     loose = free & (np.sum(directions[:, ~firm] ** 2, axis=1) > 1e-4)
     errors = np.full(len(parameters), np.nan)
-    errors[: normal.shared] = np.where(loose, np.inf, np.sqrt(np.abs(np.diag(covariance))))
+    errors[: len(alone)] = np.where(loose, np.inf, np.sqrt(np.abs(np.diag(covariance))))
     sizes = parameters.values(np.maximum(np.abs(points[best, : len(parameters)]), parameters.units))
     found = {name: value for name, value in parameters.values(errors).items() if not np.isnan(value).any()}
     return found, tuple(name for name, value in found.items() if np.any(value > _VAGUE * sizes[name]))

@@ -1,8 +1,12 @@
+import warnings
+
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
 import lattice as lt
+from tests.systems import Linear
 
 
 class Flip(lt.Map):
@@ -61,3 +65,45 @@ def test_finite_differences_of_a_reset_variable_draw_no_warning_of_gradients():
         **options,
     )
     assert lt.simulate(found.system, **options)["u"].max() == pytest.approx(top, abs=0.02)
+
+
+def scores(make, measure, truth, guesses, **options):
+    """For the data of many seeds, how many standard errors the fit is off. NaN if it warns."""
+    options |= {"record": {"x": lt.Trace()}, "backend": "xla"}
+    found = []
+    for seed, guess in enumerate(guesses):
+        data = measure(lt.simulate(make(truth), seed=10_000 + seed, **options))
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("always")
+            result = lt.fit(make(guess), data, params=["g"], measure=measure, seed=100 * seed, **options)
+        found.append(np.nan if heard else (result.parameters["g"] - truth) / result.standard_errors["g"])
+    return np.array(found)
+
+
+def correlations(run):
+    return {"correlations": jnp.corrcoef(run["x"].T)[np.triu_indices(run["x"].shape[1], 1)]}
+
+
+class Chaotic(lt.Map):
+    variables = ("x",)
+
+    def update(self, state, current):
+        return {"x": jnp.sin(3 * state["x"] + current)}
+
+
+@pytest.mark.slow
+def test_errors_cover_the_scatter_of_rough_statistics():
+    def make(g):
+        return lt.Network(Chaotic(), on=lt.Additive(lt.ring(8), g=g), noise=lt.WhiteNoise(0.1))
+
+    found = scores(make, correlations, 0.6, [0.4, 0.6, 1.0, 2.0] * 4, steps=200)
+    assert np.isfinite(found).sum() >= 4 and np.nanmax(np.abs(found)) < 3
+
+
+@pytest.mark.slow
+def test_errors_of_smooth_statistics_err_on_the_safe_side_by_little():
+    def make(g):
+        return lt.Network(Linear(a=0.3), on=lt.Additive(lt.ring(8), g=g), noise=lt.WhiteNoise(1.0))
+
+    found = scores(make, correlations, 0.2, [0.15] * 24, steps=200)
+    assert np.isfinite(found).sum() >= 22 and 0.4 < np.sqrt(np.nanmean(found**2)) < 1.2
