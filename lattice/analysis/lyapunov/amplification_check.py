@@ -88,7 +88,7 @@ def amplified(job: Benettin, end: Bundle, step: Count, history: History, backend
     return [
         Doubt(decided, f"{cause} rounding decides their growth", _way_out_of_rounding(job)),
         Doubt(
-            drifts & (gain > _AMPLIFIED) & ~decided,
+            drifts & (gain > _AMPLIFIED),
             f"{cause} their start is not yet forgotten",
             "pass a longer transient=",
         ),

@@ -30,6 +30,16 @@ class Doubt(NamedTuple):
     verdict: str = "unreliable"
 
 
+def first_causes(doubts: Sequence[Doubt]) -> list[Doubt]:
+    """With each vector only in the first doubt that has it, as one loss shows in several checks."""
+    kept: list[Doubt] = []
+    taken: Array | np.bool_ = np.False_
+    for doubt in doubts:
+        kept.append(doubt._replace(which=doubt.which & ~taken))
+        taken = taken | doubt.which
+    return kept
+
+
 def warn_of(doubts: Sequence[Doubt], subject: str = "exponent", order: Array | None = None) -> None:
     """One warning for each doubt that holds. `order` lists the vectors as the user will see them."""
     for which, cause, way_out, verdict in doubts:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from lattice.analysis.lyapunov.amplification_check import History, amplified
 from lattice.analysis.lyapunov.benettin import Benettin, Bundle, Growth
-from lattice.analysis.lyapunov.doubts import as_nan, warn_of
+from lattice.analysis.lyapunov.doubts import as_nan, first_causes, warn_of
 from lattice.analysis.lyapunov.growth_check import lost, undefined
 from lattice.analysis.lyapunov.pasts import (
     check_measurable,
@@ -30,7 +30,7 @@ from lattice.backends import choice, users_mesh
 from lattice.backends.placement import Placement
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks, platform
-from lattice.core.arrays import Array, Count, Parameter, is_finite, library_of
+from lattice.core.arrays import Array, Parameter, is_finite, library_of
 from lattice.core.cells import Cells, as_mask
 from lattice.core.memory import device_budget, readable
 from lattice.core.precision import widest
@@ -40,7 +40,7 @@ from lattice.core.system import System
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
 from lattice.simulation import divergence, driver, pace
-from lattice.simulation.given_past import Given
+from lattice.simulation.given_past import Given, without_padding
 from lattice.simulation.run import Ran, Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
@@ -259,8 +259,8 @@ def measure(
     times = np.minimum(stride * np.arange(1, len(growth.logs) + 1), length) * begun.setting.dt
     logs, doubts = growth.logs, undefined(job, growth)
     if checked.wanted:
-        doubts += velocity.doubts(fault, checked.can_skip) if velocity else []
         doubts += lost(job, growth, length) + amplified(job, end, last, history, backend)
+        doubts = first_causes(doubts) + (velocity.doubts(fault, checked.can_skip) if velocity else [])
     if traced:
         diverged = divergence.report(~is_finite(end.state), begun.setting.dt)
         logs = as_nan(doubts, logs * jnp.where(diverged, jnp.nan, 1))
@@ -272,7 +272,7 @@ def measure(
         exponents, errors, running = exponents[order], errors[order], running[:, order]
     ran = Ran(None if traced else platform.kind_of(platform.current_device()))
     result = LyapunovResult(exponents, errors, running, times, backend != "xla", job.k == size, ran)
-    return _with_vectors(result, job, end, last, logs) if vectors else result
+    return _with_vectors(result, job, begun, end, skipped + length, logs) if vectors else result
 
 
 def with_units(job: Benettin, begun: Start, steps: int) -> Benettin:
@@ -283,9 +283,10 @@ def with_units(job: Benettin, begun: Start, steps: int) -> Benettin:
 
 
 def _with_vectors(
-    result: LyapunovResult, job: Benettin, end: Bundle, step: Count, logs: Array
+    result: LyapunovResult, job: Benettin, begun: Start, end: Bundle, steps: int, logs: Array
 ) -> LyapunovResult:
-    state, vectors = job.without_units(end, step)
+    state, vectors = job.without_units(end, begun.step + steps)
+    state = without_padding(state, begun.given_rows, steps)
     xp = library_of(logs)
     known = xp.isfinite(logs).all(axis=0)
     return replace(

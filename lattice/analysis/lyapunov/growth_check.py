@@ -28,25 +28,24 @@ def _shorter(job: Benettin) -> str:
 
 
 def lost(job: Benettin, growth: Growth, steps: int) -> list[Doubt]:
-    """The vectors that rounding has swamped or that went too far, each with one cause."""
+    """The vectors that rounding has swamped or that went too far. The more telling causes come first."""
     is_later, single = np.arange(job.k) > 0, job.setting.dtype == np.float32
     # Over a long run, float32 cannot tell a singular step from one that happens to be nearly so.
     coarse = (growth.logs == -np.inf).any(axis=0) & is_later & single
     outshone = is_later & is_outshone(growth.logs.sum(axis=0) / steps, job.reach, job.setting.dtype)
     # A clone may straddle a discontinuity now and then, at no harm to the mean.
     saturated = growth.saturated.sum(axis=0) > 0.01 * steps / (job.interval or 1)
-    is_nan = library_of(growth).isnan(growth.logs).any(axis=0)
-    blurred = (growth.blurred.sum(axis=0) > 0) & ~(is_nan | coarse | outshone | saturated)
+    blurred = growth.blurred.sum(axis=0) > 0
 
     doubts = [Doubt(coarse, SINGULAR_IN_FLOAT32, "use float64")] if single else []
     if job.reach:
         doubts.append(Doubt(outshone, "a direction shrinks too much within one delay", "ask for a smaller k"))
+    if job.delta is not None:
+        way_out = _shorter(job) if job.interval > 1 else 'pass a smaller delta=, or method="tangent"'
+        doubts.append(Doubt(saturated, "clones left the linear range", way_out))
     if job.interval > 1:
         doubts.append(Doubt(blurred, "a direction was lost in rounding", _shorter(job)))
     elif job.delta is not None:
         way_out = 'pass a larger delta=, or method="tangent"'
         doubts.append(Doubt(blurred, "a direction shrinks too fast for clones to resolve it", way_out))
-    if job.delta is not None:
-        way_out = _shorter(job) if job.interval > 1 else 'pass a smaller delta=, or method="tangent"'
-        doubts.append(Doubt(saturated, "clones left the linear range", way_out))
     return doubts

@@ -11,6 +11,7 @@ from tests.analysis.lyapunov.test_pasts import Leak
 from tests.systems import Linear
 
 slow = pytest.mark.slow
+pytestmark = pytest.mark.usefixtures("unoptimised")
 RISING = np.linspace(0.5, 0.6, 40)
 FALLING = RISING[::-1]
 RUN = {"steps": 4000, "transient": 2000, "backend": "xla"}
@@ -77,7 +78,7 @@ def test_a_start_that_is_not_forgotten_is_named():
 @slow
 def test_the_exponents_that_rounding_decides_are_named_and_the_ways_out_work():
     expected = truth(FALLING, 0.0)
-    with warned("rounding decides their growth") as heard:
+    with warned("rounding decides their growth", "ask only for the exponents before these") as heard:
         found = exponents(as_graph(FALLING, 0.0), k=20)
     first = int(str(heard[0].message).split()[1])
     assert np.abs(found - expected[:20]).max() > 0.005

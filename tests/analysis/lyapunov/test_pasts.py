@@ -6,6 +6,7 @@ import pytest
 from scipy.special import lambertw
 
 import lattice as lt
+from tests.advice.messages import warned
 from tests.inputs.spiking_oracle import follow
 
 LOOP = lt.graph([(0, 0)], n=1)
@@ -101,10 +102,11 @@ def test_one_growing_direction_does_not_pass_for_the_whole_spectrum():
 @pytest.mark.slow
 def test_a_direction_that_is_lost_beside_its_past_is_named():
     chain = lt.Additive(lt.chain(2, directed=True), g=1.0, delay=10.0)
-    with pytest.warns(UserWarning, match="exponent 2 of 2 .* within one delay"):
-        lt.lyapunov(
-            lt.Network(Leak(rate=np.array([8.0, 0.1])), on=chain), duration=400, dt=0.05, backend="xla"
-        )
+    net = lt.Network(Leak(rate=np.array([8.0, 0.1])), on=chain)
+    options = {"duration": 400, "transient": 100, "dt": 0.05, "backend": "xla"}
+    with warned("exponent 2 of 2", "within one delay", "ask for a smaller k"):
+        lt.lyapunov(net, **options)
+    assert lt.lyapunov(net, k=1, **options).exponents[0] == pytest.approx(-0.1, rel=1e-4)
 
 
 @pytest.mark.slow

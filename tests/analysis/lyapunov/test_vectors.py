@@ -7,6 +7,7 @@ import pytest
 
 import lattice as lt
 from lattice.analysis import covariant_vectors
+from tests.advice.messages import warned
 from tests.analysis.lyapunov.test_amplification_check import FALLING, as_graph
 from tests.analysis.lyapunov.test_pasts import Leak
 from tests.analysis.lyapunov.test_velocity_check import Relay
@@ -120,9 +121,14 @@ def test_the_last_vectors_of_lyapunov_are_the_eigenvectors_made_orthonormal_in_t
 def test_a_short_transient_draws_a_warning_that_bounds_the_error():
     options = {"steps": 3, "state": dict.fromkeys("xyz", 1.0), "backend": "xla"}
     expected = eigenvectors(NON_NORMAL)[1]
-    for before, after, words in (4, 120, "longer transient="), (120, 4, "longer backward_transient="):
-        with pytest.warns(UserWarning, match=words):
-            found = covariant_vectors(Matrix(), transient=before, backward_transient=after, **options)
+    with warned("the forward pass has not converged", "give it a longer transient="):
+        early = covariant_vectors(Matrix(), transient=4, backward_transient=120, **options)
+    with warned("pass a longer backward_transient="):
+        late = covariant_vectors(Matrix(), transient=120, backward_transient=4, **options)
+    assert_parallel(
+        columns(covariant_vectors(Matrix(), transient=120, **options).vectors, "xyz").mT, expected, 1e-9
+    )
+    for found in early, late:
         errors = np.linalg.norm(np.cross(columns(found.vectors, "xyz").mT, expected), axis=-1).max(axis=0)
         assert errors.max() > 1e-3
         assert (errors < 10 * found.errors + 1e-12).all()
@@ -266,10 +272,12 @@ def test_a_direction_that_a_singular_step_wipes_out_is_nan():
 
 @pytest.mark.slow
 def test_a_superstable_orbit_has_no_vector():
-    with pytest.warns(UserWarning, match="vector 1 of 1 .* singular step"):
+    with warned("vector 1 of 1", "singular step", "choose another start or other parameters"):
         found = covariant_vectors(Logistic(r=2.0), steps=9, transient=40, state={"x": 0.5}, backend="xla")
     assert np.isnan(found.vectors["x"]).all()
     assert (found.states["x"] == 0.5).all()
+    found = covariant_vectors(Logistic(r=2.5), steps=9, transient=40, state={"x": 0.5}, backend="xla")
+    assert found.exponents[0] == pytest.approx(np.log(0.5))
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lattice as lt
+from tests.advice.messages import warned
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("error")
@@ -96,6 +97,29 @@ def test_a_jump_is_named(system, options):
         run(system, **options)
 
 
+class Refilled(lt.ResetFlow):
+    """The cycle of `Refractory`, with its pause as a longer way up."""
+
+    variables = ("V",)
+
+    def derivative(self, state, current):
+        return {"V": 1.5 - state["V"]}
+
+    def reset(self, state):
+        return {"V": 1.5 - 1.5 * np.exp(0.5)}
+
+    def spike_level(self):
+        return 1.0
+
+
+@slow
+def test_the_ways_out_of_a_jump_give_a_cycle_its_zero_exponent():
+    with warned("smooth the switch"):
+        assert run(Relay()).exponents[0] < -0.2
+    for cell in Smoothed(), Refilled():
+        assert abs(run(cell).exponents[0]) < 0.01
+
+
 @slow
 def test_under_a_transformation_only_the_faulty_member_is_nan():
     found = jax.vmap(lambda push: run(Relay(push=push)).exponents)(jnp.array([0.0, 1.0]))
@@ -118,7 +142,7 @@ def test_a_finished_checkpoint_warns_again(tmp_path):
 @pytest.mark.slow
 def test_a_runaway_upstroke_is_named_and_the_way_out_works():
     options = {"duration": 5000, "transient": 500, "state": {"V": -70.6, "w": 0}}
-    with pytest.warns(UserWarning, match="too fast for dt = 0.01.*lower spike_level"):
+    with warned("too fast for dt = 0.01", "If an upstroke runs away, lower spike_level()"):
         run(Exponential(), **options)
     np.testing.assert_allclose(run(Exponential(peak=-40.0), **options).exponents, [0, -0.02131], atol=1e-3)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from lattice.analysis.lyapunov.amplification_check import History, amplified
 from lattice.analysis.lyapunov.benettin import Benettin, Growth
-from lattice.analysis.lyapunov.doubts import Doubt
+from lattice.analysis.lyapunov.doubts import Doubt, first_causes
 from lattice.analysis.lyapunov.growth_check import NO_DERIVATIVE, SINGULAR_IN_FLOAT32, lost
 from lattice.analysis.lyapunov.vectors.forward import Forward
 
@@ -24,7 +24,7 @@ def doubts_of_run(run: Forward) -> list[Doubt]:
     """All that the way forwards has shown."""
     method, sound = run.method, count_sound(run)
     exists = np.arange(method.k) < sound
-    doubts = run.check.doubts(run.fault, can_skip=False) if run.check else []
+    doubts = []
     if sound < method.k:
         cause = "a singular step wipes out a direction"
         way_out = f"ask for k={sound}" if sound else "choose another start or other parameters"
@@ -42,7 +42,8 @@ def doubts_of_run(run: Forward) -> list[Doubt]:
         lengths,
         skipped=int(np.sum(np.cumsum(lengths) <= run.lengths.before)),
     )
-    return doubts + amplified(method, run.bundles[0], run.step, history, run.backend)
+    doubts += amplified(method, run.bundles[0], run.step, history, run.backend)
+    return first_causes(doubts) + (run.check.doubts(run.fault, can_skip=False) if run.check else [])
 
 
 def doubts_of_errors(
@@ -59,7 +60,11 @@ def doubts_of_errors(
             f"uncertain by up to {errors[:sound].max(initial=0):.2g} radians",
         )
         for errors, cause, way_out in [
-            (forward, "the forward pass has not converged", f"pass a longer transient={also}. {_IF_EQUAL}"),
+            (
+                forward,
+                "the forward pass has not converged",
+                f"give it a longer transient={also}. {_IF_EQUAL}",
+            ),
             (
                 backward,
                 "the backward pass has not converged",
