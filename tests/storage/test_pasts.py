@@ -64,15 +64,15 @@ def test_files_carry_the_past_on(tmp_path, chunks, chunks_of):
 def test_a_path_along_a_delay(tmp_path):
     net, options = echo(max_delay=2), RUN | {"steps": 7}
     run, expected = lt.simulate(net, state={"x": np.cos}, **RUN, steps=0), []
-    for delay in 0.5, 1.93, 1.93, 0.5:
+    for delay in 0.0, 1.93, 1.93, 0.0:
         run = lt.simulate(net.replace(delay=delay), start=run, **options)
         expected.append(run.state["x"][0])
     options |= {"state": {"x": np.cos}, "checkpoint": tmp_path / "job.nc"}
     for _ in range(2):
-        found = lt.hysteresis(lambda _, run: run.state["x"][0], net, {"delay": [0.5, 1.93]}, **options)
+        found = lt.hysteresis(lambda _, run: run.state["x"][0], net, {"delay": [0.0, 1.93]}, **options)
         np.testing.assert_array_equal(np.ravel(found)[[0, 1, 3, 2]], expected)
-    with pytest.raises(ValueError, match="at least one step"):
-        lt.hysteresis(lambda *_: pytest.fail("it ran"), net, {"delay": [0.5, 0.01]}, steps=7, **RUN)
+    with pytest.raises(ValueError, match="beyond the maximum"):
+        lt.hysteresis(lambda *_: pytest.fail("it ran"), net, {"delay": [0.5, 2.1]}, steps=7, **RUN)
 
 
 @pytest.mark.parametrize("recorder", [lt.Trace("past.x"), lt.PhaseOrder(("x", "past.x"))])
