@@ -1,5 +1,7 @@
 """The advice that needs two devices to follow. test_backends.py runs it."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax.sharding import AxisType
 from jax.sharding import PartitionSpec as P
 
 import lattice as lt
+from lattice.core import memory
 from tests.advice.messages import refused
 from tests.advice.systems import HALVING, close, halved
 
@@ -54,3 +57,8 @@ with refused("or pass check_vma=False"):
     on_each(lambda x: end(x, pushed(lambda t: x + 0 * t)))
 close(on_each(lambda x: end(x, pushed(jnp.ones_like, x))), 1.875 * X)
 close(on_each(lambda x: end(x, pushed(lambda t: x + 0 * t)), check_vma=False), 1.875 * X)
+
+with mock.patch.object(memory, "_own_memory", lambda devices: 20_000):
+    with refused(", or more devices="):
+        end(many := np.full(1000, 8.0))
+    close(end(many, devices=2), 1)

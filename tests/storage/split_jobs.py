@@ -253,6 +253,7 @@ def one_of_two(folder, port, number):
     matches_and_resumes(uneven_network(), folder / "uneven")
     with pytest.raises(ValueError, match="or come from all 2 processes"):
         lt.simulate(NOISY, steps=1, devices=[d for d in jax.devices() if d not in jax.local_devices()])
+    assert_close(lt.simulate(NOISY, **CALL, devices=jax.local_devices()), lt.simulate(NOISY, **CALL))
 
 
 if __name__ == "__main__":
