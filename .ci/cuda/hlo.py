@@ -101,6 +101,8 @@ def _is_atomic(instruction: Instruction) -> bool:
 
 
 def _is_tf32(instruction: Instruction) -> bool:
-    product = instruction.operation == "dot" or 'custom_call_target="__cublas' in instruction.rest
+    product = instruction.operation == "dot" or bool(
+        re.search(r'"__cublas\$(?!triangularSolve)', instruction.rest)
+    )
     exact = re.search(r"operand_precision\W+highest\W+highest", instruction.rest, re.IGNORECASE)
     return product and "f32[" in instruction.result and not exact

@@ -116,7 +116,8 @@ def _driven(**couplings: Any) -> Job:
 
 def _tangents() -> Job:
     def function(system: Any, state: Any) -> Any:
-        return lt.lyapunov(system, k=8, steps=4000, state=state, dtype="float32").exponents
+        # The checks after the run have loops whose lengths depend on the values, and cannot be counted.
+        return lt.lyapunov(system, k=8, steps=4000, state=state, dtype="float32", check=False).exponents
 
     return Job(function, jitted(_main_job()).arguments, 4000)
 
