@@ -134,8 +134,12 @@ def test_a_reset_that_nothing_calls_draws_a_warning():
         def update(self, state, current):
             return {"x": jnp.where(state["x"] + 0.125 > 0, state["x"] - 0.875, state["x"] + 0.125)}
 
+    class Hopeful(Ramp, Counter): ...
+
     options = {"steps": 3, "state": {"x": -0.2}, "backend": "xla"}
     with warned(".reset is never called, so no cell is reset"):
         lt.simulate(Smooth(), dt=0.125, **options)
+    with warned("write the reset into update, with jnp.where"):
+        lt.simulate(Hopeful(), **options)
     for run in lt.simulate(Resetting(), dt=0.125, **options), lt.simulate(Counter(), **options):
         assert run.state["x"] == pytest.approx(-0.825)
