@@ -312,7 +312,7 @@ def draw_case(seed, variant=0):
     d = Draw(seed, variant)
     # Resets meet the most other features, so they get more than their share.
     name = d.pick(*MODELS, *(name for name, cell in MODELS.items() if cell.resets))
-    d.cell, d.shape, d.steps = MODELS[name], d.pick(*SHAPES), d.pick(20, 27, 36, 45)
+    d.cell, d.shape, d.steps = MODELS[name], d.pick(*SHAPES), d.pick(20, 26, 36, 54)
     if d.is_flow:
         d.dt, d.integrator = d.cell.dt, d.pick("rk4", "rk4", "heun", "euler")
     if d.n > 2:

@@ -56,7 +56,7 @@ def try_structure(seed, values, names=tuple(PROPERTIES), shrink=0):
     tally = Tally()
     for variant in range(values):
         case, verdicts = draw_case(seed, variant), []
-        for name in names:
+        for name in dict.fromkeys(["runs", *names]):
             begun = time.monotonic()
             try:
                 check(name, case)
@@ -71,6 +71,8 @@ def try_structure(seed, values, names=tuple(PROPERTIES), shrink=0):
             tally.seconds[name] += time.monotonic() - begun
             tally.checks[name, verdict] += 1
             verdicts.append(verdict)
+            if name == "runs" and verdict != HELD:
+                break
         tally.systems[overall(verdicts)] += 1
     tally.structures[overall(tally.systems)] += 1
     return tally

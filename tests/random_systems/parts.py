@@ -35,7 +35,7 @@ class Case:
     model: Part
     shape: tuple
     state: dict
-    steps: int
+    steps: int  # even, so that both halves run one compiled program
     inputs: dict = dataclasses.field(default_factory=dict)
     record: dict = dataclasses.field(default_factory=dict)
     populations: dict | None = None

@@ -18,6 +18,21 @@ from tests.random_systems.reference.network import Network, has_jumps
 from tests.random_systems.reference.records import records
 from tests.random_systems.running import call_of, outcome, plain_outcome, simulate, system_of
 
+STRENGTHS = ("g", "amplitude", "sigma", "rate", "weights", "kernel", "values")  # which may be 0
+
+
+def runs(case):
+    """A case may diverge only if the reference does too, or cannot tell."""
+    try:
+        plain_outcome(case)
+    except lt.DivergenceError as error:
+        if not has_jumps(case):
+            with np.errstate(all="ignore"):
+                orbit, _ = fixed_steps.follow(running.with_drawn_edges(case))
+            if np.all(np.abs(list(orbit.values())) < 1e6):
+                raise Mismatch(f"the reference stays finite, but {error}") from error
+        raise Skip("it diverges") from None
+
 
 def fused_equals_xla(case):
     agree(case, outcome(simulate(case, backend="fused"), case), plain_outcome(case))
@@ -66,7 +81,10 @@ def converges_to_event_driven(case):
         raise Skip("too many cells for SciPy")
     case, errors = event_driven.solvable(case), []
     length = case.steps + 1 / 8  # no given time falls on the end
-    exact, _ = event_driven.follow(running.with_drawn_edges(case), length * case.dt)
+    try:
+        exact, _ = event_driven.follow(running.with_drawn_edges(case), length * case.dt)
+    except OverflowError as avalanche:
+        raise Skip(str(avalanche)) from None
     for parts in (8, 64, 512, 4096):
         state = simulate(case.but(dt=case.dt / parts, steps=int(length * parts), backend="fused")).state
         errors.append(max(distance(np.ravel(state[name]), x) / scale(x) for name, x in exact.items()))
@@ -76,17 +94,15 @@ def converges_to_event_driven(case):
 
 
 def carried_on(case, carry_on):
-    """`carry_on(first, **call)` makes the second half, whose samples must be the last of the whole run."""
-    whole, cut = simulate(case), case.steps // 2
-    first = simulate(case, steps=cut, record={})
-    traces = {
-        name: part for name, part in case.record.items() if part.name == "Trace" and cut % part["every"] == 0
-    }
-    record = call_of(case.but(record=traces))["record"]
-    second = carry_on(first, steps=case.steps - cut, backend=case.backend, record=record)
-    expected = {name: x for name, x in outcome(whole, case).items() if name.startswith("state.")}
-    expected |= {name: whole[name][cut // part["every"] :] for name, part in traces.items()}
-    agree(case, outcome(second, case), expected)
+    """`carry_on(first, **call)` runs the second half. Only the samples of a trace can be joined."""
+    half = case.steps // 2
+    traces = {name: x for name, x in case.record.items() if x.name == "Trace" and half % x["every"] == 0}
+    call = call_of(case.but(record=traces, steps=half))
+    first = lt.simulate(system_of(case), **call)
+    second = carry_on(first, **{key: call[key] for key in ("steps", "record", "backend")})
+    found = outcome(second, case) | {name: np.concatenate([first[name], second[name]]) for name in traces}
+    whole = outcome(simulate(case), case)
+    agree(case, found, {name: x for name, x in whole.items() if name.startswith("state.") or name in traces})
 
 
 def equals_its_halves(case):
@@ -189,9 +205,6 @@ def sweep_equals_loop(case):
         agree(point, {name: x.values[index] for name, x in swept.items()}, expected)
 
 
-STRENGTHS = ("g", "amplitude", "sigma", "rate", "weights", "kernel", "values")
-
-
 def same_in_spelling(rewrite):
     def check(case):
         if (other := rewrite(case)) is None:
@@ -216,6 +229,7 @@ def cell_equals_uncoupled_copies(case):
 
 
 PROPERTIES = {
+    "runs": runs,
     "fused = xla": fused_equals_xla,
     "devices = one": devices_equal_one,
     "NumPy reference": equals_reference,
@@ -238,17 +252,5 @@ PROPERTIES = {
 
 
 def check(name, case):
-    """Raises what the property raises. A case may diverge only if the reference does, where that can tell."""
     with running.settings_of(case):
-        try:
-            plain_outcome(case)
-        except lt.DivergenceError:
-            with np.errstate(all="ignore"):
-                if (
-                    has_jumps(case)
-                    or not np.max(np.abs([*fixed_steps.follow(running.with_drawn_edges(case))[0].values()]))
-                    < 1e6
-                ):
-                    raise Skip("it diverges") from None
-            raise
         PROPERTIES[name](case)

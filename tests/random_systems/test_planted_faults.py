@@ -14,26 +14,27 @@ from tests.random_systems.comparison import Mismatch, Skip
 from tests.random_systems.parts import Case, Part
 from tests.random_systems.properties import PROPERTIES, check
 
+LINK = Part("Additive", topology=Part("ring", n=3), g=0.0)
+SPIKES = Part("SpikeTimes", times=np.array([3.0, 17.0]), g=0.01)
 MAPS = Case(
-    Part("Logistic", r=np.array([2.9, 3.0, 3.1])),
-    shape=(3,),
-    state={"x": np.array([0.2, 0.5, 0.7])},
-    steps=20,
-    inputs={
-        "a": Part("Additive", topology=Part("ring", n=3), g=0.0, delay=1.5),
-        "b": Part("SpikeTimes", times=np.array([3.0, 17.0]), g=0.01),
-    },
-    record={"x": Part("Trace", every=2)},
+    Part("Logistic", r=np.array([2.9, 3.0, 3.1])), (3,), {"x": np.array([0.2, 0.5, 0.7])}, 20, {"a": LINK}
 )
 CELL = Case(
-    Part("IntegrateAndFire", I=2.0),
-    shape=(),
-    state={"V": 0.3},
-    steps=20,
-    record={"x": Part("Peaks")},
-    dt=0.1,
+    Part("Quadratic", I=2.0),
+    (),
+    {"v": 1.0, "w": 0.0},
+    20,
+    {},
+    {"x": Part("Peaks")},
+    dt=0.05,
     integrator="heun",
 )
+CASES = {
+    "records from traces": CELL,
+    "event-driven limit": CELL,
+    "delay as array": MAPS.but(inputs={"a": LINK.but(g=0.01, delay=1.5)}),
+    "spike list as two": MAPS.but(inputs={"b": SPIKES}),
+}
 SLIGHTLY = 1 + 1e-9
 
 
@@ -94,19 +95,22 @@ def peaks_too_high(patch, simulate=lt.simulate):
 
 
 def parameter_lost_in_pickle(patch):
-    patch.setattr(own_parts.Logistic, "__reduce_ex__", lambda self, _: (type(self), (np.full(3, 2.8),)))
+    patch.setattr(own_parts.Logistic, "__reduce_ex__", lambda self, _: (type(self), ()))
 
 
 def has_input(name):
-    return lambda system, call: name in system.inputs
+    return lambda system, call: name in getattr(system, "inputs", ())
 
 
 FAULTS = {
+    "runs": wrapped(own_parts.Logistic, "update", lambda after: {"x": after["x"] * np.inf}),
     "fused = xla": runs_off(lambda system, call: call["backend"] == "fused"),
     "devices = one": runs_off(lambda system, call: "devices" in call),
     "NumPy reference": wrapped(own_parts.Logistic, "update", slightly_off),
     "records from traces": peaks_too_high,
-    "event-driven limit": wrapped(lt.IntegrateAndFire, "reset", lambda after: {"V": after["V"] + 1e-3}),
+    "event-driven limit": wrapped(
+        own_parts.Quadratic, "reset", lambda after: after | {"v": after["v"] + 1e-3}
+    ),
     "halves": runs_off(lambda system, call: "start" in call),
     "halves by file": wrapped(lt, "load", off),
     "halves by cloudpickle": parameter_lost_in_pickle,
@@ -140,12 +144,10 @@ def patch(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PROPERTIES)
 def test_a_planted_fault_is_found(name, patch):
-    case = CELL if name in ("records from traces", "event-driven limit") else MAPS
+    case = CASES.get(name, MAPS)
     check(name, case)
     forget()
     FAULTS[name](patch)
-    if name == "event-driven limit":  # the package takes its own models for unchanging
-        jax.clear_caches()
     with pytest.raises(Mismatch):
         check(name, case)
 
@@ -159,7 +161,8 @@ def test_chaos_is_skipped_and_neither_held_nor_failed():
 @pytest.mark.slow
 def test_a_failure_shrinks_to_a_script_that_shows_it(patch):
     FAULTS["spike list as two"](patch)
-    small, error = failures.shrunk("spike list as two", MAPS, Mismatch(), seconds=300)
+    large = MAPS.but(inputs={"a": LINK, "b": SPIKES}, record={"x": Part("Trace")})
+    small, error = failures.shrunk("spike list as two", large, Mismatch(), seconds=300)
     assert list(small.inputs) == ["b"] and not small.record
 
     script = failures.script("spike list as two", small, error, "A case")
