@@ -86,7 +86,7 @@ def options():
     length = parser.add_mutually_exclusive_group()
     length.add_argument("--minutes", type=float, default=10, help="after which no structure is begun (10)")
     length.add_argument("--systems", type=int, help="how many to try, in place of a time")
-    parser.add_argument("--values", type=int, default=8, help="the systems of each structure (8)")
+    parser.add_argument("--values", type=int, default=10, help="the systems of each structure (10)")
     parser.add_argument("--only", nargs="+", choices=PROPERTIES, default=list(PROPERTIES), metavar="PROPERTY")
     parser.add_argument("--shrink", type=float, default=60, help="the seconds for shrinking a failure (60)")
     parser.add_argument("--jobs", type=int, default=cores.usable_cores(), help="by default one for each core")
