@@ -36,6 +36,7 @@ MODELS = {
     "Quadratic": Cell(0.05, 1.5, {"v": (-1, 1.9), "w": (0, 1)}, {"I": (1, 5), "jump": (0, 0.5)}, resets=True),
 }
 # fmt: on
+MODELS["Polynomial"] = MODELS["Quadratic"]._replace(fuses=False)
 
 SHAPES = [
     (),
@@ -351,7 +352,8 @@ def draw_case(seed, variant=0):
         integrator=d.integrator,
         dtype=d.pick("float64", "float64", "float64", "float32"),
         seed=int(d.values.integers(2**32)),
-        backend=d.pick("fused", "fused", "xla"),
+        backend=d.pick("fused", "fused", "xla") if d.cell.fuses else "xla",
+        fuses=d.cell.fuses,
         optimised=d.chance(0.2),
         choice=seed,
     )

@@ -46,7 +46,7 @@ class Slopes:
         self.free = {name: np.asarray(x, float) for name, x in values.items() if x is not None and np.size(x)}
         self.entries = entries or {name: np.argmin(np.abs(x)) for name, x in self.free.items()}
         # The two modes run on different back ends. "auto" is "fused" wherever that takes the derivative.
-        backends = ("auto", "xla") if case.backend == "fused" else ("xla", "auto")
+        backends = ("auto", "xla") if case.backend == "fused" else ("xla", "auto" if case.fuses else "xla")
         self.fixed = [tuple((call | {"backend": backend}).items()) for backend in backends]
 
     def by_grad(self):

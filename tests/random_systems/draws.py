@@ -22,6 +22,7 @@ class Cell(NamedTuple):
     resets: bool = False
     bursts: bool = False  # whether it has `burst_levels`
     phase: bool = False
+    fuses: bool = True
 
 
 class Draw:

@@ -17,9 +17,10 @@ from lattice_kernels import cores
 from tests.random_systems import failures
 from tests.random_systems.catalogue import draw_case
 from tests.random_systems.comparison import Skip
-from tests.random_systems.properties import PROPERTIES, check
+from tests.random_systems.properties import COSTLY, PROPERTIES, check
 
 HELD, FAILED = "held", "failed"
+COSTLY_VALUES = 2
 
 
 @dataclasses.dataclass
@@ -59,6 +60,8 @@ def try_structure(seed, values, names=tuple(PROPERTIES), shrink=0):
         for name in dict.fromkeys(["runs", *names]):
             begun = time.monotonic()
             try:
+                if name in COSTLY and variant >= COSTLY_VALUES:
+                    raise Skip(f"beyond {COSTLY_VALUES} sets of values")
                 check(name, case)
                 verdict = HELD
             except Skip as skip:

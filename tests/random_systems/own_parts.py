@@ -33,21 +33,30 @@ class RateUnit(lt.Flow):
 
 
 class Quadratic(lt.ResetFlow):
-    """Its rate is a `polyval`, which JAX writes as a loop, and its reset reads the state."""
+    """Its reset reads the state."""
 
     variables = ("v", "w")
     I: float = 1.0
     jump: float = 0.1
 
     def derivative(self, state, current):
-        square = jnp.polyval(jnp.array([1.0, 0.0, 0.0], state["v"].dtype), state["v"])
-        return {"v": square + self.I - state["w"] + current, "w": -0.5 * state["w"]}
+        return {"v": self.square(state["v"]) + self.I - state["w"] + current, "w": -0.5 * state["w"]}
+
+    def square(self, v):
+        return v**2
 
     def spike_level(self):
         return 2.0
 
     def reset(self, state):
         return {"v": -1 - 0.1 * state["w"], "w": state["w"] + self.jump}
+
+
+class Polynomial(Quadratic):
+    """JAX writes `polyval` as a loop, which only `xla` runs."""
+
+    def square(self, v):
+        return jnp.polyval(jnp.array([1, 0, 0], v.dtype), v)
 
 
 class Difference(lt.Coupling):

@@ -45,6 +45,7 @@ class Case:
     dtype: str = "float64"
     seed: int = 0
     backend: str = "xla"  # for the properties that need only one
+    fuses: bool = True  # whether its equations can run on "fused"
     optimised: bool = False  # whether XLA's optimiser is on
     choice: int = 0  # the seed of what a property chooses, such as the parameter to sweep
 

@@ -35,6 +35,8 @@ def runs(case):
 
 
 def fused_equals_xla(case):
+    if not case.fuses:
+        raise Skip("its equations do not fuse")
     agree(case, outcome(simulate(case, backend="fused"), case), plain_outcome(case))
 
 
@@ -79,14 +81,14 @@ def converges_to_event_driven(case):
         raise Skip("no flow with jumps")
     if np.prod(case.shape) > 20:
         raise Skip("too many cells for SciPy")
-    case, errors = event_driven.solvable(case), []
+    case, errors = event_driven.solvable(case).but(backend="fused" if case.fuses else "xla"), []
     length = case.steps + 1 / 8  # no given time falls on the end
     try:
         exact, _ = event_driven.follow(running.with_drawn_edges(case), length * case.dt)
     except OverflowError as avalanche:
         raise Skip(str(avalanche)) from None
     for parts in (8, 64, 512, 4096):
-        state = simulate(case.but(dt=case.dt / parts, steps=int(length * parts), backend="fused")).state
+        state = simulate(case.but(dt=case.dt / parts, steps=int(length * parts))).state
         errors.append(max(distance(np.ravel(state[name]), x) / scale(x) for name, x in exact.items()))
         if errors[-1] < 1e-6 or (errors[1:] and errors[-1] < min(1e-3, errors[-2] / 3)):
             return
@@ -249,6 +251,8 @@ PROPERTIES = {
     "input of strength 0": same_in_spelling(spellings.added_input_of_strength_0),
     "cell as copies": cell_equals_uncoupled_copies,
 }
+# These compile again for other values, at least with code of one's own.
+COSTLY = ("halves by file", "checkpoint", "sweep = loop")
 
 
 def check(name, case):

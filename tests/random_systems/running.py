@@ -50,6 +50,7 @@ def arguments_of(part):
     return arguments
 
 
+@functools.lru_cache(64)
 def build(part):
     return getattr(lt if hasattr(lt, part.name) else own_parts, part.name)(**arguments_of(part))
 

@@ -153,7 +153,7 @@ def test_a_planted_fault_is_found(name, patch):
 
 
 def test_chaos_is_skipped_and_neither_held_nor_failed():
-    chaotic = Case(Part("Rulkov2001", alpha=4.3), shape=(), state={"x": 0.1, "y": -2.7}, steps=400)
+    chaotic = Case(Part("Logistic", r=3.9), shape=(), state={"x": 0.1}, steps=400)
     with pytest.raises(Skip, match="too sensitive"):
         check("NumPy reference", chaotic)
 

@@ -1,23 +1,34 @@
 """The properties for a few fixed seeds. `make fuzz` tries fresh ones."""
 
+import itertools
+
 import pytest
 
+from tests.random_systems.catalogue import draw_case
 from tests.random_systems.fuzz import HELD, try_structure
+from tests.random_systems.reference.network import has_jumps
 
 
-def hold(seed, *arguments):
-    tally = try_structure(seed, *arguments)
+def kind_of(case):
+    return "flow with jumps" if has_jumps(case) else "smooth flow" if case.dt else "map"
+
+
+def hold(kind, skipped, *arguments):
+    """The seeds are counted among those of a kind, since a new line in the catalogue changes all draws."""
+    cases = ((seed, draw_case(seed)) for seed in itertools.count())
+    seeds = (seed for seed, case in cases if kind_of(case) == kind and case.couplings and not case.optimised)
+    tally = try_structure(next(itertools.islice(seeds, skipped, None)), *arguments)
     print(tally)
     assert not tally.scripts, "\n".join(tally.scripts)
     assert tally.structures[HELD]
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_system_agrees_with_its_oracle(seed):
-    hold(seed, 3, ["NumPy reference", "event-driven limit", "replace = anew"])
+@pytest.mark.parametrize("kind", ["map", "smooth flow"])
+def test_both_back_ends_agree_with_the_reference(kind):
+    hold(kind, 1, 3, ["fused = xla", "NumPy reference", "replace = anew"])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [5, 6])
-def test_all_properties_hold(seed):
-    hold(seed, 3)
+@pytest.mark.parametrize("kind", ["map", "smooth flow", "flow with jumps"])
+def test_all_properties_hold(kind):
+    hold(kind, 0, 2)

@@ -181,3 +181,4 @@ MODELS = {
         lambda c: (-1 - c.w / 10, c.w + c.jump),
     ),
 }
+MODELS["Polynomial"] = MODELS["Quadratic"]
