@@ -37,19 +37,6 @@ def as_arrays(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
-def widened(tree: Tree) -> Tree:
-    """With the arrays that are fields of its components in the widest float, as numbers are.
-
-    What is worked out from a parameter before it meets the state then loses no digits to its type.
-    """
-
-    def widen(path: jax.tree_util.KeyPath, leaf: Array) -> Array:
-        is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
-        return leaf.astype(widest()) if is_field and leaf.dtype != widest() else leaf
-
-    return jax.tree.map_with_path(widen, tree)
-
-
 def blanks(tree: Tree) -> Tree:
     """The shapes and types of some arrays, without their values."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)), tree)

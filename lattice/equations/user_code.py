@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 
 from lattice.core import checks
-from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks, widened
+from lattice.core.arrays import Array, Parameter, State, Tree, as_arrays, blanks
 from lattice.core.component import (
     Component,
     cast,
@@ -24,6 +24,7 @@ from lattice.core.component import (
     inherits,
     is_users,
     parameters_of,
+    roles,
     with_fields,
 )
 from lattice.core.layout import Kind
@@ -50,7 +51,33 @@ class Identified(NamedTuple):
 def settle(tree: Tree) -> Tree:
     """The package's own copy of some components, with arrays for leaves. A `Code` must go along with it."""
     with revisions.settling():
-        return widened(as_arrays(tree))
+        return _widened(as_arrays(tree))
+
+
+def _widened(tree: Tree) -> Tree:
+    """With the arrays of inputs and recorders in the widest float, so that their sums lose no digits.
+
+    Models, and the fields that a user declares, keep their types, on which the start of a seed depends.
+    """
+
+    def widen(part: object) -> object:
+        if not isinstance(part, Component) or isinstance(part, Model):
+            return part
+        builtin = next(base for base in type(part).__mro__ if not is_users(base))
+        fields = {name: vars(part)[name] for name, role in roles(builtin).items() if role != "static"}
+        wide = {
+            name: value.astype(widest()) if getattr(value, "dtype", widest()) != widest() else _widened(value)
+            for name, value in fields.items()
+        }
+        return with_fields(part, **wide)
+
+    return jax.tree.map(widen, tree, is_leaf=lambda part: isinstance(part, Component))
+
+
+def has_narrow_inputs(system: System) -> bool:
+    """Whether an input has data in a narrow float, which versions up to 0.2.0 added up in that type."""
+    inputs = [part for _, part in anatomy(system).parts if not isinstance(part, Model)]
+    return any(np.ndim(leaf) and leaf.dtype.itemsize < widest().itemsize for leaf in jax.tree.leaves(inputs))
 
 
 def identify(

@@ -18,6 +18,7 @@ from lattice.storage import atomic, fingerprints, locks, netcdf, probes
 from lattice.storage.atomic import FilePath
 from lattice.storage.identity import Place, differences, facts_of, name_of
 from lattice.storage.stored_classes import format_of
+from lattice.version import __version__
 
 _PAUSE = 10.0  # the least number of seconds between two writes
 _PATIENCE = 50  # and the least in units of the time that the last one took
@@ -31,6 +32,7 @@ class _Description(TypedDict):
     identity: list[tuple[Place, str]]
     arrays: dict[str, str]
     test_values: NotRequired[list[tuple[Place, probes.Stored]]]
+    begun_by: NotRequired[str]  # the version of the package that did the first piece
 
 
 class Checkpoint:
@@ -62,7 +64,7 @@ class Checkpoint:
         self.before_write: Callable[[], None] = lambda: None  # syncs other files that the progress refers to
         self.rewritten: set[Place] = set()
         self.unchecked: set[Place] = set()
-        self._of_first_release, self._format = False, format_of(identity)
+        self._begun_by, self._format = __version__, format_of(identity)
         self._unwritten: dict[str, Array] | None = None
         self._stored: dict[str, np.ndarray] | None = None
         self._test_values: dict[Place, probes.Stored] = {}
@@ -108,17 +110,16 @@ class Checkpoint:
             name: Of the code that was run.
             verdict: That of the comparison.
             covers: The places in the identity.
-            corrected: Whether the package may have corrected such results since version 0.1.0. In a file of
-                that version, other results need not mean that the user's code changed, so they only warn.
+            corrected: Whether the package may have corrected such results. In a file that another version
+                began, other results need not mean that the user's code changed, so they only warn.
         """
         if verdict is probes.Verdict.CHANGED:
-            if not (corrected and self._of_first_release):
+            if not corrected or self._begun_by == __version__:
                 self._refuse([f"the code of {name} changed, as it gives other values than those in the file"])
             warnings.warn(
                 f'checkpoint "{self.path}" is resumed, but the code of {name} gives other values than those '
-                "in "
-                "the file. Either you changed it, or version 0.1.0 computed them wrongly (see the page on "
-                "upgrading). To compute all again, delete the file",
+                f"in the file. Either you changed it, or version {self._begun_by} computed them wrongly (see "
+                "the page on upgrading). To compute all again, delete the file",
                 stacklevel=5,
             )
             self.unchecked -= set(covers)
@@ -209,7 +210,7 @@ class Checkpoint:
             )
             for place, name in names.items()
         }
-        description = {"call": self.kind, "identity": identity, "arrays": names}
+        description = {"call": self.kind, "identity": identity, "arrays": names, "begun_by": self._begun_by}
         test_values = list(self._test_values.items())
         return netcdf.header(
             "checkpoint", description | {"test_values": test_values}, self._format
@@ -223,7 +224,7 @@ class Checkpoint:
 
     def _compare_code(self, told: _Description) -> None:
         """Compare by test values the code whose fingerprints do not tell whether it has changed."""
-        self._of_first_release = "test_values" not in told
+        self._begun_by = told.get("begun_by", "0.2.0 or earlier") if "test_values" in told else "0.1.0"
         self._test_values = {tuple(place): values for place, values in told.get("test_values", [])}
         for parts, was in told["identity"]:
             if (fact := self._facts.get(place := tuple(parts))) is None:
@@ -235,7 +236,7 @@ class Checkpoint:
                 self.unchecked.add(place)
                 if fact.probe is not None and place in self._test_values:
                     verdict = probes.compare_with_record(self._test_values[place], fact.probe)
-                    self.verify(name_of(place), verdict, [place])
+                    self.verify(name_of(place), verdict, [place], fact.corrected)
 
     def _refuse(self, found: list[str]) -> NoReturn:
         listed = "; ".join(found[:4]) + f"; and {len(found) - 4} more" * (len(found) > 4)

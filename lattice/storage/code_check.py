@@ -18,6 +18,7 @@ from lattice.core.precision import widest
 from lattice.core.protocol import Setting, Stepper, anatomy
 from lattice.core.system import System
 from lattice.equations.integrators import integrate
+from lattice.equations.user_code import has_narrow_inputs
 from lattice.storage import fingerprints, probes
 from lattice.storage.identity import equations_probe, is_users, traced_step
 
@@ -51,17 +52,18 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
     """Refuse a run whose system does not do what the stored `witness` says."""
     if stored is None or not is_users(system):
         return
+    old, new = stored["fingerprint"], fingerprints.of_jaxpr(traced_step(system, setting))
+    single = has_narrow_inputs(system) and not fingerprints.comparable(old, new)
     same_type, responses = stored["dtype"] == widest().name, _responses(system, setting, last, steps)
-    tolerance = 1e-9 if same_type and widest() == np.float64 else 1e-3
+    tolerance = 1e-9 if same_type and widest() == np.float64 and not single else 1e-3
     for name, values in stored["values"].items():
         if not np.allclose(responses[name], values, rtol=tolerance, atol=tolerance):
             raise ValueError(f'the equations changed: a step now gives other values of "{name}"')
-    old, new = stored["fingerprint"], fingerprints.of_jaxpr(traced_step(system, setting))
     if fingerprints.same_digest(old, new):
         return
     if "test_values" in stored:
         verdict = probes.compare_with_record(
-            stored["test_values"], equations_probe(system, setting, steps, steps)
+            stored["test_values"], equations_probe(system, setting, steps, steps), single
         )
         if verdict is probes.Verdict.CHANGED:
             raise ValueError("the equations changed: they now give other values at some test states")

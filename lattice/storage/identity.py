@@ -38,6 +38,7 @@ class Fact(NamedTuple):
     default: bool = False  # so a file from before its field existed means the same
     probe: probes.Probe | None = None  # gives the test values, if the text is a fingerprint
     binding: bool = True  # if not, it may differ from that in a file
+    corrected: bool = False  # an earlier version may have got its test values wrong
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,9 +67,12 @@ def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: b
     lengths = [identity.get(name) for name in ("transient", "steps")]
     steps = sum(length for length in lengths if isinstance(length, int))
     for name, system in identity.items():
+        if isinstance(system, System) and anatomy(system).mask is not None:
+            facts = [fact._replace(corrected=True) if fact.place[0] == "Measure" else fact for fact in facts]
         if traced and isinstance(system, System) and is_users(system):
             step = fingerprints.of_jaxpr(traced_step(system, setting), derivatives)
-            facts.append(Fact((name, EQUATIONS), step, probe=equations_probe(system, setting, steps)))
+            probe, corrected = equations_probe(system, setting, steps), user_code.has_narrow_inputs(system)
+            facts.append(Fact((name, EQUATIONS), step, probe=probe, corrected=corrected))
             rest = fingerprints.of_jaxpr(_traced_rest(system, setting))
             facts.append(Fact((name, START), rest, probe=_rest_probe(system, setting)))
     return facts

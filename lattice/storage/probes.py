@@ -48,10 +48,10 @@ def record(probe: Probe) -> Stored:
     return {"dtype": widest().name, "values": {name: values.tolist() for name, values in probe(0).items()}}
 
 
-def compare_with_record(stored: Stored, probe: Probe) -> Verdict:
-    """Whether code gives the values that `record` took."""
+def compare_with_record(stored: Stored, probe: Probe, single: bool = False) -> Verdict:
+    """Whether code gives the values that `record` took. `single` says that float32 had a part in those."""
     readings = {name: np.array(values) for name, values in stored["values"].items()}
-    if stored["dtype"] == widest().name:
+    if stored["dtype"] == widest().name and not single:
         return compare(readings, probe)
     # The smallest test states underflow in float32, so a difference proves nothing.
     return Verdict.SAME if compare(readings, probe, single=True) is Verdict.SAME else Verdict.UNCLEAR

@@ -17,9 +17,6 @@ class Charge(lt.Flow):
     def derivative(self, state, current):
         return {"x": current - self.leak * state["x"]}
 
-    def initial(self, uniform):
-        return {"x": uniform(0, 1) + self.leak / 3}
-
 
 class Pull(lt.Coupling):
     def edge(self, source, target):
@@ -40,6 +37,16 @@ def test_a_long_recording_in_float32_keeps_the_input_of_each_step(dtype, rtol):
     options = {"dt": 0.5, "integrator": "euler", "dtype": dtype, "backend": "xla"}
     run = lt.simulate(net, steps=100, record={"x": lt.Trace()}, **options)
     np.testing.assert_allclose(run["x"], values[-400:].astype(float).reshape(-1, 4).mean(1), rtol=rtol)
+
+
+def test_a_start_that_follows_a_float32_parameter_is_that_of_the_releases():
+    class Offset(Charge):
+        def initial(self, uniform):
+            return {"x": self.leak + 1}
+
+    leak = np.float32([0.1, 0.7])
+    run = lt.simulate(lt.Network(Offset(leak=leak)), steps=0, dt=1, backend="xla")
+    np.testing.assert_array_equal(run.state["x"], leak + np.float32(1))
 
 
 @pytest.mark.slow

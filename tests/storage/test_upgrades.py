@@ -10,6 +10,7 @@ import pytest
 import lattice as lt
 from lattice.storage import fingerprints, netcdf
 from lattice.storage.checkpoint import Checkpoint
+from tests.advice.messages import warned
 
 pytestmark = pytest.mark.filterwarnings("error:checkpoint", "ignore:fit", "ignore:The data do not determine")
 slow = pytest.mark.slow
@@ -75,8 +76,8 @@ def path(tmp_path):
     return tmp_path / "job.ckpt"
 
 
-def age(path, test_values=True):
-    """Make a checkpoint one by a version that traced all code otherwise."""
+def age(path, test_values=True, released=False):
+    """Make a checkpoint one by a version that traced all code otherwise, and if `released` by 0.2.0."""
     with netcdf.reading(path, "checkpoint") as file:
         told = file.description
         arrays = {name: file.array(name) for name in told["arrays"].values()}
@@ -86,6 +87,8 @@ def age(path, test_values=True):
     ]
     if not test_values:
         del told["test_values"]
+    if released:
+        del told["begun_by"]
     variables = {k: netcdf.Variable(tuple(f"{k}_{i}" for i in range(x.ndim)), x) for k, x in arrays.items()}
     netcdf.write(path, netcdf.header("checkpoint", told), variables)
 
@@ -101,6 +104,35 @@ def test_after_an_upgrade_changed_code_is_refused_and_the_same_resumes(path, kin
         CALLS[kind](1.001, path)
     assert path.read_bytes() == before
     CALLS[kind](1.0, path)
+
+
+DISH = lt.Network(affine(1), link=lt.Additive(lt.grid(3, mask=[True, True, False]), g=0))
+NARROW = lt.Sine(np.float32([1, 2]), period=7)
+CORRECTED = {
+    "sweep": CALLS["sweep"],
+    "mask": lambda c, path: run(DISH, path, record={"m": lt.Measure(lambda s: c * s["x"].mean())})["m"],
+    "float32": lambda c, path: run(lt.Network(affine(c), sine=NARROW), path).state["x"],
+}
+
+
+@slow
+@pytest.mark.parametrize("kind", CORRECTED)
+def test_results_that_a_release_may_have_got_wrong_resume_with_a_warning(path, kind, unoptimised):
+    stored = CORRECTED[kind](1.0, path)
+    age(path, released=True)
+    with warned("computed them wrongly"):
+        np.testing.assert_array_equal(CORRECTED[kind](2.0, path), stored)
+    if kind == "sweep":
+        path.unlink()
+        np.testing.assert_array_equal(CORRECTED[kind](2.0, path), 2 * stored)
+
+
+@slow
+def test_changed_equations_are_refused_in_a_file_of_a_release_too(path, unoptimised):
+    CALLS["model"](1.0, path)
+    age(path, released=True)
+    with pytest.raises(ValueError, match="the code of the equations changed"):
+        CALLS["model"](1.001, path)
 
 
 def test_without_test_values_a_short_run_is_repeated(path):
