@@ -62,7 +62,8 @@ class _Table(Signal):
         self.spacing = jnp.ones((), widest()) if source.dt is None else in_steps(source.dt, setting)
         self.totals = None
         if source.dt is not None and setting.integrator:  # a step may span whole samples
-            values = self.values.astype(setting.dtype)
+            # The barrier keeps XLA from adding up a constant recording as it compiles, which takes minutes.
+            values = jax.lax.optimization_barrier(self.values).astype(setting.dtype)
             self.totals = jax.lax.cond(
                 self.spacing < 1, self._running_totals, lambda values: (jnp.zeros_like(values),) * 2, values
             )
