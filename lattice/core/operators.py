@@ -16,7 +16,6 @@ import numpy as np
 from lattice.core.arrays import Array, Parameter, Shape, State
 from lattice.core.correlation import Kernel, correlation
 from lattice.core.precision import widest
-from lattice.tracing.dependencies import as_linear
 from lattice.tracing.digests import digest
 
 
@@ -182,21 +181,6 @@ class Everyone(Operator):
     @property
     def in_degree(self) -> int:
         return self.n - 1
-
-
-def sum_of_others(values: jax.Array) -> jax.Array:
-    """For each cell, the sum over all the others.
-
-    The values of the largest size are kept apart. Their cells would lose the others to rounding if they had
-    to take their own value off a total.
-    """
-
-    def sums(values: jax.Array) -> jax.Array:
-        sizes = jnp.abs(jax.lax.stop_gradient(values))
-        leads = sizes == sizes.max()
-        return (jnp.where(leads, values, 0).sum() - values) + jnp.where(leads, 0, values).sum()
-
-    return as_linear(sums, values)
 
 
 class Wiring:

@@ -1,8 +1,5 @@
 """Which arguments of a jaxpr its results depend on, and whether linearly."""
 
-from collections.abc import Callable
-
-import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, jaxprs_in_params
 
@@ -36,15 +33,6 @@ def is_affine(jaxpr: AnyJaxpr) -> bool:
     return _affine_results(jaxpr, [True] * len(jaxpr.invars)) is not None
 
 
-def as_linear(function: Callable[[jax.Array], jax.Array], values: jax.Array) -> jax.Array:
-    """Call as one linear operation a function that is linear but for rounding, whatever it tests."""
-
-    def linear_but_for_rounding(values: jax.Array) -> jax.Array:
-        return function(values)
-
-    return jax.checkpoint(jax.jit(linear_but_for_rounding), prevent_cse=False)(values)
-
-
 def _affine_results(jaxpr: AnyJaxpr, varies: list[bool]) -> list[bool] | None:
     """Which results follow the arguments that vary, or None if any of them is not affine in those."""
     varying = {id(variable) for variable, flag in zip(jaxpr.invars, varies) if flag}
@@ -65,8 +53,6 @@ def _affine_results(jaxpr: AnyJaxpr, varies: list[bool]) -> list[bool] | None:
 
 def _affine_step(equation: JaxprEqn, varies: list[bool]) -> list[bool] | None:
     name = equation.primitive.name
-    if name == "jit" and equation.params["name"] == "linear_but_for_rounding":
-        return [True]
     if name in _CALLS:
         return _affine_results(next(iter(jaxprs_in_params(equation.params))), varies)
     if name in _PRODUCTS:

@@ -38,7 +38,7 @@ def test_members_with_their_own_delays_and_tangents(cells, dtype):
         return loop(carry, first, STEPS)[0]
 
     def plain(lag):
-        return jax.lax.scan(echoing(lambda x: x.sum() - x, lag), carry, first + jnp.arange(STEPS))[0]
+        return jax.lax.scan(echoing(jnp.sum, lag), carry, first + jnp.arange(STEPS))[0]
 
     expected, tolerance = jax.jit(jax.vmap(plain))(lags), 1e4 * np.finfo(dtype).eps
     together, alone = jax.jit(jax.vmap(fused))(lags), jax.jit(fused)(lags[1])

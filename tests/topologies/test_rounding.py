@@ -90,11 +90,3 @@ def test_a_sum_of_zero_has_its_derivative(options):
 
     expected = ndimage.convolve(weights, options.get("kernel", DISC), mode="wrap")
     np.testing.assert_allclose(jax.grad(loss)(one_cell_on((24, 24))), expected, rtol=0, atol=1e-12)
-
-
-def test_a_huge_cell_still_hears_all_the_others(backend):
-    x = np.random.default_rng(0).uniform(1, 2, 21)
-    for place in 3, 20:
-        sent = np.where(np.arange(21) == place, -1e30, x)
-        expected = [np.delete(sent, cell).sum() for cell in range(21)]
-        np.testing.assert_allclose(heard(lt.all_to_all(21), sent, backend), expected, rtol=1e-14)

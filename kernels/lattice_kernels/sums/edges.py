@@ -26,7 +26,7 @@ def at_source(values: jax.Array) -> jax.Array:
 def edge_sum(
     terms: jax.Array, pattern: Sparse | Dense | Everyone | Correlation, weights: jax.Array | None = None
 ) -> jax.Array:
-    """Mark the weighted sum of `terms` over each cell's edges."""
+    """Mark the weighted sum of `terms` over each cell's edges. `Everyone` leaves the cell itself out here."""
     return edge_sum_p.bind(terms, *([] if weights is None else [weights]), pattern=_Held(pattern))
 
 

@@ -41,7 +41,7 @@ class Fanout:
 
 @dataclass(frozen=True)
 class Everyone:
-    """Each cell gets the sum of all the others."""
+    """Each cell gets the sum of all cells, itself included."""
 
 
 Pattern = Window | Correlation | Sparse | Fanout | Dense | Everyone

@@ -49,21 +49,6 @@ template <class T, class F> INLINE T add_terms(const int32_t* range, F term) {
   return (a + b) + (c + d);
 }
 
-// The sum over all cells but one. The value of the largest size is kept apart: its own cell would lose the others to
-// rounding if it had to take that value off a total.
-template <class T> struct Others {
-  T largest, rest;
-
-  INLINE void add(T value) {
-    const auto leads = size(value) > size(largest);
-    rest += leads ? largest : value, largest = leads ? value : largest;
-  }
-  INLINE T of(T own) const { return (largest - own) + rest; }
-
- private:
-  static INLINE T size(T value) { return value > -value ? value : -value; }
-};
-
 // A member of the carry that is copied out now and then.
 struct Tap {
   long index, every, count, wait;

@@ -8,7 +8,7 @@
 struct LaneIo {
   const real* in[SUMS + 1];
   real* out[SUMS + 1];
-  Others<real> everyone[SUMS + 1];
+  real everyone[SUMS + 1];
   real* pushed;  // the sums over fanouts, one after another
   const real* weights[TABLES + 1];
   const Table* tables;
@@ -43,7 +43,7 @@ struct LaneIo {
   template <int phase, int i> INLINE real sum() const {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
-      return everyone[i].of(own<i>());
+      return everyone[i];
     } else if constexpr (exchange.kind == FANOUT) {
       return pushed[i * cells + cell];
     } else if constexpr (exchange.kind == SPARSE) {
@@ -211,8 +211,8 @@ class Lanes {
         io.in[i] = buffer(level, i) + vector, io.out[i] = buffer(level + 1, i) + vector;
         if constexpr (EXCHANGES[phase][i].kind == FANOUT) io.template push<phase, i>();
         if constexpr (EXCHANGES[phase][i].kind == EVERYONE) {
-          io.everyone[i] = {real{}, real{}};
-          for (long cell = 0; cell < cells; ++cell) io.everyone[i].add(io.in[i][cell * depth]);
+          io.everyone[i] = real{};
+          for (long cell = 0; cell < cells; ++cell) io.everyone[i] += io.in[i][cell * depth];
         }
       });
       for (io.cell = 0; io.cell < cells; ++io.cell) {

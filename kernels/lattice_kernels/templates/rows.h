@@ -39,7 +39,7 @@ struct RowIo {
   real held[BESIDES + 1][3];  // of each of those rows, the vectors before, at and after `at`
   const scalar* formed[SUMS + 1];  // this row of the sums that are formed before it runs
   scalar* out[SUMS + 1];
-  const Others<scalar>* everyone;
+  const scalar* everyone;
   const scalar* rounding;  // the size below which a sum by Fourier transform is 0
   const Products* products;
   RowEdges edges;
@@ -104,7 +104,7 @@ struct RowIo {
   template <int phase, int i> INLINE real sum() const {
     constexpr Exchange exchange = EXCHANGES[phase][i];
     if constexpr (exchange.kind == EVERYONE) {
-      return Others<real>{splat<real>(everyone[i].largest), splat<real>(everyone[i].rest)}.of(own<i>());
+      return splat<real>(everyone[i]);
     } else if constexpr (exchange.kind == CORRELATION) {
       const real sums = load<real>(formed[i] + at);
       return absolute(sums) < rounding[i] ? real{} : sums;
@@ -200,7 +200,7 @@ class Rows {
 
   struct Worker {
     Shared shared;
-    Others<scalar> everyone[SUMS + 1];
+    scalar everyone[SUMS + 1];
     scalar rounding[SUMS + 1];
     scalar* gathered;  // the sparse sums and the windows of the present row
     int rank;
@@ -485,28 +485,17 @@ class Rows {
     }
   }
 
-  // One value is kept apart only if it makes up nearly all of the total.
-  Others<scalar> add_cells(const scalar* all) const {
+  scalar add_cells(const scalar* all) const {
     double sum = 0;
-    real sizes{};
     for (long row = 0; row < layout.rows; ++row) {
       const scalar* mine = all + row * layout.pitch;
       real part{};
       long at = 0;
-      for (; at + LANES <= layout.count(row); at += LANES) {
-        const real values = load<real>(mine + at), size = absolute(values);
-        part += values, sizes = size > sizes ? size : sizes;
-      }
-      for (; at < layout.count(row); ++at) sum += mine[at], sizes = maximum(sizes, absolute(splat<real>(mine[at])));
+      for (; at + LANES <= layout.count(row); at += LANES) part += load<real>(mine + at);
+      for (; at < layout.count(row); ++at) sum += mine[at];
       sum += add_lanes(part);
     }
-    scalar size = 0;
-    for (int lane = 0; lane < LANES; ++lane) size = maximum(size, sizes[lane]);
-    if (!(__builtin_fabs(__builtin_fabs(sum) - size) < size / 64)) return {0, scalar(sum)};
-    Others<double> apart{};
-    for (long row = 0; row < layout.rows; ++row)
-      for (long at = 0; at < layout.count(row); ++at) apart.add(all[row * layout.pitch + at]);
-    return {scalar(apart.largest), scalar(apart.rest)};
+    return sum;
   }
 
   void add_rows(long step) const {

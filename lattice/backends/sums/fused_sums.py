@@ -54,7 +54,7 @@ class _Total(Sum):
         self.operator = operator
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return kernels.neighbour_sum(emitted, kernels.Everyone())
+        return kernels.neighbour_sum(emitted, kernels.Everyone()) - emitted
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
         return _over_edges(function, Ends(source, target), kernels.Everyone(), None)

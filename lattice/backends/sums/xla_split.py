@@ -16,7 +16,7 @@ from lattice.backends.sums.graph_tables import Buckets, Matrix
 from lattice.backends.sums.split_tables import OutgoingLags, incoming_constants, split_tables_of
 from lattice.backends.sums.xla_lags import EdgeLags
 from lattice.core.arrays import Array, Parameter, State, Tree
-from lattice.core.operators import Edges, Everyone, Lagged, Operator, Sum, sum_of_others
+from lattice.core.operators import Edges, Everyone, Lagged, Operator, Sum
 from lattice.core.shares import Shares, split
 
 
@@ -68,7 +68,7 @@ class _Total(Sum):
         self.n, self.shares = operator.n, shares
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return sum_of_others(emitted)
+        return emitted.sum() - emitted
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
         targets = jnp.arange(self.shares.room)[:, None]

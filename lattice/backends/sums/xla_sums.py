@@ -14,7 +14,7 @@ from lattice.backends.sums.xla_grids import grid_sum
 from lattice.backends.sums.xla_lags import GatheredLags
 from lattice.backends.sums.xla_split import split_sum
 from lattice.core.arrays import Parameter, State
-from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum, sum_of_others
+from lattice.core.operators import Edges, Everyone, Lagged, Offsets, Operator, Sum
 from lattice.core.protocol import Setting, Stepper
 from lattice.core.system import System
 
@@ -67,7 +67,7 @@ class _Total(Sum):
         self.operator = operator
 
     def __call__(self, emitted: jax.Array) -> jax.Array:
-        return sum_of_others(emitted)
+        return emitted.sum() - emitted
 
     def over_edges(self, function: EdgeFunction, source: State, target: State) -> State:
         if self.operator.n == 1:
