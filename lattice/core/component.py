@@ -6,9 +6,9 @@ import functools
 import inspect
 import itertools
 import numbers
+import operator
 import re
 import sys
-from abc import ABCMeta
 from collections.abc import Callable, Iterable, Iterator
 from types import FunctionType
 from typing import Any, ClassVar, TypeVar, dataclass_transform
@@ -27,6 +27,7 @@ GIVES_WAY = {"gives way": True}  # a subclass may use its name for something els
 PART = {"role": "part"}  # a component, or a dict of them
 
 _SETTLED = "code is settled"  # an attribute that no field can be named like
+_attributes: dict[type, dict[str, Any]] = {}  # of each class of the user's, as they were last seen
 _STRUCTURAL = re.compile(
     r"(typing\.|collections\.abc\.)?((str|bool|int|tuple)\b(?! \| float)|Callable|Literal)"
 )
@@ -34,6 +35,7 @@ _STRUCTURAL = re.compile(
 
 def roles(cls: type) -> dict[str, str]:
     """The role of each field: "cellwise", "table", "part" or "static"."""
+    _mend_after_pickle(cls)
     return _roles(cls)
 
 
@@ -52,22 +54,26 @@ def _leaves_and_structure(cls: type) -> tuple[list[str], list[str]]:
     return leaves, [name for name in roles(cls) if name not in leaves]
 
 
-class _ComponentType(ABCMeta):
-    """Lets a class travel by cloudpickle, as Dask and joblib send those of `__main__`.
+def _mend_after_pickle(cls: type) -> None:
+    """Let a class travel by cloudpickle, as Dask and joblib send those of `__main__`.
 
-    That makes an empty class, or takes the one that the process has already, and then sets each attribute.
+    That makes an empty class, or takes the one that the process has already, and then sets each attribute. A
+    metaclass would see it happen, but would conflict with that of a user's other base, such as a `Protocol`.
     """
-
-    def __setattr__(cls, name: str, value: Any) -> None:
-        if _is_copy_of_method(value, vars(cls).get(name)):
-            return  # it would go on reading the globals as they were when it was pickled
-        super().__setattr__(name, value)
-        if name == "__dataclass_fields__":
-            _roles.cache_clear()
-            _leaves_and_structure.cache_clear()
-            for field, slot in itertools.product(value.values(), ("default", "default_factory")):
-                if isinstance(getattr(field, slot), type(dataclasses.MISSING)):
-                    setattr(field, slot, dataclasses.MISSING)  # a subclass would take its copy for a default
+    for base in filter(_attributes.__contains__, cls.__mro__):
+        before, now = _attributes[base], dict(vars(base))
+        if len(before) == len(now) and all(map(operator.is_, before.values(), now.values())):
+            continue
+        for name, value in now.items():
+            if _is_copy_of_method(value, before.get(name)):  # it reads the globals as they were pickled
+                setattr(base, name, before[name])
+        fields = now["__dataclass_fields__"].values()
+        for field, slot in itertools.product(fields, ("default", "default_factory")):
+            if isinstance(getattr(field, slot), type(dataclasses.MISSING)):
+                setattr(field, slot, dataclasses.MISSING)  # a subclass would take its copy for a default
+        _roles.cache_clear()
+        _leaves_and_structure.cache_clear()
+        _attributes[base] = dict(vars(base))
 
 
 def _is_copy_of_method(new: object, old: object) -> bool:
@@ -84,7 +90,7 @@ def _is_copy_of_method(new: object, old: object) -> bool:
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-class Component(metaclass=_ComponentType):
+class Component:
     """Annotated attributes are parameters, and the leaves of the pytree.
 
     Those annotated `str`, `bool`, `int` or `Callable` are structure instead. Any public attribute here could
@@ -94,8 +100,11 @@ class Component(metaclass=_ComponentType):
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     def __init_subclass__(cls) -> None:
+        _mend_after_pickle(cls)  # its bases
         with _without_fields_that_give_way(cls):
             cls._make_dataclass()
+        if is_users(cls):
+            _attributes[cls] = dict(vars(cls))
         _register(cls)
 
     @classmethod
@@ -203,6 +212,7 @@ def _register(cls: type[Component]) -> None:
     """Make a class a pytree. Its structure ends in the revision of its code: see tracing/revisions.py."""
 
     def flatten(part: Component) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
+        _mend_after_pickle(cls)
         leaves, static = _leaves_and_structure(cls)
         revision, functions = 0, functions_of(part)
         if functions or is_users(cls):

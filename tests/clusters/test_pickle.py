@@ -1,5 +1,6 @@
 """Systems, recorders and results through pickle, cloudpickle and copy."""
 
+import abc
 import copy
 import dataclasses
 import functools
@@ -7,6 +8,7 @@ import inspect
 import pickle
 import sys
 import types
+import typing
 
 import cloudpickle
 import jax
@@ -160,6 +162,24 @@ def test_a_class_that_comes_back_still_follows_its_globals_and_takes_subclasses(
     for model in (back, Scaled(r=2.0), Scaled(power=1).replace(r=2.0)):
         assert lt.simulate(model, steps=1, state={"x": 0.5}, backend="xla").state["x"] == 0.75
     assert Scaled().parameters == {"r": 3.9, "scale": 2.0}
+
+
+def test_a_model_may_have_a_base_with_another_metaclass(script):
+    class Named(typing.Protocol):
+        def name(self):
+            return type(self).__name__
+
+    class Registered(metaclass=type("Registry", (abc.ABCMeta,), {})):
+        pass
+
+    class First(script.Logistic, Named):
+        pass
+
+    class Second(lt.Rulkov, Registered):
+        pass
+
+    assert First(r=2.0).name() == "First"
+    assert Second(sigma=0.25).parameters["sigma"] == 0.25
 
 
 @pytest.mark.slow
