@@ -208,7 +208,7 @@ def is_users(cls: type) -> bool:
     return cls.__module__.partition(".")[0] != "lattice"
 
 
-def _register(cls: type[Component]) -> None:
+def _register(cls: type) -> None:
     """Make a class a pytree. Its structure ends in the revision of its code: see tracing/revisions.py."""
 
     def flatten(part: Component) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
@@ -222,7 +222,8 @@ def _register(cls: type[Component]) -> None:
 
     def unflatten(structure: tuple[object, ...], children: Iterable[object]) -> Component:
         # JAX rebuilds with tracers and placeholders, so this skips the checks of the constructor.
-        part, (leaves, static) = object.__new__(cls), _leaves_and_structure(cls)
+        part: Component = object.__new__(cls)
+        leaves, static = _leaves_and_structure(cls)
         vars(part).update(zip(leaves + static, (*children, *structure)))
         if structure[-1] == revisions.SETTLED:
             vars(part)[_SETTLED] = True

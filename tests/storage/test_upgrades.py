@@ -205,6 +205,16 @@ def test_a_saved_run_sees_a_tiny_constant(tmp_path):
         lt.load(tmp_path / "run.nc", system=affine(5e-20))
 
 
+@slow
+def test_a_saved_run_allows_for_float32_inputs_only_after_an_upgrade(tmp_path, monkeypatch, unoptimised):
+    run(lt.Network(affine(1), sine=NARROW)).save(tmp_path / "run.nc")
+    rounded = lt.Network(affine(1 + 1e-6), sine=NARROW)
+    with pytest.raises(ValueError, match="the equations changed"):
+        lt.load(tmp_path / "run.nc", system=rounded)
+    monkeypatch.setattr(fingerprints, "_release", lambda: "later")
+    assert lt.load(tmp_path / "run.nc", system=rounded).step == 100
+
+
 def test_hysteresis_sees_a_change_at_its_last_point_and_in_its_trace(tmp_path):
     def walk(name, function):
         path = {"a": [0.1, 0.2, 0.3]}
