@@ -166,13 +166,16 @@ class _ByColumns:
         # Each turn of the loop adds one term. A column that needs none still has a turn, to join the total.
         idle = columns.any(1) & ~added.any(1)
         turns = (added != 0) | (idle[:, None] & (xp.arange(added.shape[1]) == 0))
-        self.count, taken = turns.sum(), xp.cumsum(turns, axis=1)
-        column, row = np.nonzero(turns) if xp is np else jnp.nonzero(turns, size=turns.size)
+        self.count, height = turns.sum(), turns.shape[1]
+        # Unlike `nonzero`, a sort compiles quickly. It puts the turns first, and the loop stops after them.
+        places = xp.argsort(~turns.ravel(), stable=True)[: self.count if xp is np else None]
+        column, row = xp.asarray(np.indices(turns.shape).reshape(2, -1))[:, places]
+        starts = np.stack(np.unravel_index(np.arange(height) * sides[-1], sides), axis=1)
         self.turns = _Turn(
-            xp.stack(xp.unravel_index(row * sides[-1], sides), axis=1),
-            added[column, row],
-            (taken[column, row] == 1) & ~extends[column],
-            taken[column, row] == taken[column, -1],
+            xp.asarray(starts)[row],
+            added.ravel()[places],
+            (xp.diff(column, prepend=-1) != 0) & ~extends[column],
+            (xp.diff(column, append=-1) != 0) | (xp.arange(len(places)) == self.count - 1),
             order[column],
         )
 

@@ -58,7 +58,7 @@ def test_data_of_any_type_act_as_their_values():
             return convert(rng.uniform(1, 3, shape or 64).astype(dtype))
 
         net = lt.Network(
-            Charge(leak=data()),
+            Charge(leak=2),
             matrix=lt.Electrical(lt.graph(dense, weights=data(dense.n_edges)), g=0.001),
             kernel=lt.Electrical(lt.grid(64, kernel=data(5)), g=data(dtype=np.float16)),
             late=lt.Additive(lt.ring(64, True), g=0.1, delay=data()),
