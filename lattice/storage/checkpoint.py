@@ -234,7 +234,8 @@ class Checkpoint:
             elif fingerprints.undecided(was, fact.text):
                 self.rewritten.add(place)
                 self.unchecked.add(place)
-                if fact.probe is not None and place in self._test_values:
+                tested = place in self._test_values and not (fact.untested and self._begun_by != __version__)
+                if fact.probe is not None and tested:
                     verdict = probes.compare_with_record(self._test_values[place], fact.probe)
                     self.verify(name_of(place), verdict, [place], fact.corrected)
 

@@ -21,6 +21,7 @@ from lattice.core.protocol import Setting, anatomy
 from lattice.core.system import System
 from lattice.equations import user_code
 from lattice.equations.model import Model
+from lattice.inputs.coupling import Coupling
 from lattice.storage import fingerprints, probes, stored_classes
 from lattice.tracing.digests import digest
 
@@ -39,6 +40,7 @@ class Fact(NamedTuple):
     probe: probes.Probe | None = None  # gives the test values, if the text is a fingerprint
     binding: bool = True  # if not, it may differ from that in a file
     corrected: bool = False  # an earlier version may have got its test values wrong
+    untested: bool = False  # an earlier version's test values say nothing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +74,8 @@ def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: b
         if traced and isinstance(system, System) and is_users(system):
             step = fingerprints.of_jaxpr(traced_step(system, setting), derivatives)
             probe, corrected = equations_probe(system, setting, steps), user_code.has_narrow_inputs(system)
-            facts.append(Fact((name, EQUATIONS), step, probe=probe, corrected=corrected))
+            untested = setting is None and _has_short_delays(system)
+            facts.append(Fact((name, EQUATIONS), step, probe=probe, corrected=corrected, untested=untested))
             rest = fingerprints.of_jaxpr(_traced_rest(system, setting))
             facts.append(Fact((name, START), rest, probe=_rest_probe(system, setting)))
     return facts
@@ -81,6 +84,12 @@ def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: b
 def is_users(system: System) -> bool:
     """Whether any part has code of the user's."""
     return any(has_own_code(part) for _, part in anatomy(system).parts)
+
+
+def _has_short_delays(system: System) -> bool:
+    """Whether a flow has a delay under the step of `_plain`, which gave NaN up to version 0.2.0."""
+    delays = [part.delay for _, part in anatomy(system).parts if isinstance(part, Coupling)]
+    return anatomy(system).continuous and any(np.any(delay < 1) for delay in delays if delay is not None)
 
 
 def name_of(place: Place) -> str:
