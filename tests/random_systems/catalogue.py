@@ -229,7 +229,7 @@ INPUTS = {
     "Depressing": smooth_step,
     "Filtered": lambda d: coupling(d, d.size),
     "OnSpike": lambda d: bool(d.shape) and on_spike(d),
-    "Poisson": lambda d: {"rate": d.strength(0.8 / d.dt, signed=False), **synapse(d, 2), "cells": d.cells()},
+    "Poisson": lambda d: {"rate": d.strength(0.8 / d.dt, signed=False), **synapse(d, 5), "cells": d.cells()},
     "SpikeTimes": spike_times,
     "Constant": lambda d: source(d, "amplitude"),
     "Pulse": lambda d: source(d, "amplitude", start=d.time(0, 15), duration=d.time(1, 12)),

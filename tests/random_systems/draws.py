@@ -114,19 +114,17 @@ class Draw:
 
     # Cells
 
-    def indices(self, count):
-        return [int(i) for i in self.structure.permutation(self.n)[:count]]
-
     def mask(self):
+        """With the first and the last cell. Any choice of cells has one of them, and so is never empty."""
         mask = self.structure.random(self.shape) < 0.7
-        mask.flat[self.indices(2)] = True
+        mask.flat[[0, -1]] = True
         return mask
 
     def cells(self):
         """A choice of cells, in any of its forms."""
         if not self.shape or self.chance(0.6):
             return None
-        some = self.indices(self.whole(1, 4))
+        some = list(dict.fromkeys([self.pick(0, self.n - 1), *(self.whole(0, self.n - 1) for _ in range(3))]))
         places = [tuple(int(x) for x in np.unravel_index(i, self.shape)) for i in some]
         forms = [some[0], some, slice(0, None, 2), self.mask(), places if len(self.shape) > 1 else some]
         return self.pick(*forms, *self.populations or ())

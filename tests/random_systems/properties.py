@@ -1,6 +1,7 @@
 """What must hold for every case. A property returns, or raises `Mismatch`, or `Skip` with a reason."""
 
 import contextlib
+import re
 import tempfile
 from pathlib import Path
 from unittest import mock
@@ -151,10 +152,13 @@ def resumes_from_a_checkpoint(case):
         agree(case, outcome(simulate(case, checkpoint=path), case), plain_outcome(case))
 
 
+def parameters_of(case):
+    return {name if "." in name else f"model.{name}": x for name, x in system_of(case).parameters.items()}
+
+
 def given_parameters(case):
-    """The arguments of the case that are parameters, by the names that `replace` takes."""
-    names = [name if "." in name else f"model.{name}" for name in system_of(case).parameters]
-    return {name: value for name in names if (value := case.value(name)) is not None}
+    """The arguments of the case that are parameters, as they were given."""
+    return {name: value for name in parameters_of(case) if (value := case.value(name)) is not None}
 
 
 def altered(value):
@@ -166,18 +170,14 @@ def altered(value):
 
 def replace_equals_building_anew(case):
     values = given_parameters(case)
-    values = {
-        name: x
-        for name, x in values.items()
-        if not name.endswith(".delay") or case.value(f"{name[:-5]}max_delay")
-    }
-    other, built = system_of(case.with_values({k: altered(x) for k, x in values.items()})), system_of(case)
-    as_built = {name if "." in name else f"model.{name}": x for name, x in built.parameters.items()}
-    # What was given, except where building resolves it: a delay by edge, or the number of uncoupled cells.
-    values = {
-        k: x if np.shape(x) == np.shape(as_built[k]) and not isinstance(x, Part) else as_built[k]
-        for k, x in values.items()
-    }
+    for name, part in case.couplings.items():
+        if "delay" in part and "max_delay" not in part:  # then the delays are fixed, and so are their edges
+            values = {key: x for key, x in values.items() if key not in (f"{name}.delay", f"{name}.kernel")}
+    other = system_of(case.with_values({name: altered(x) for name, x in values.items()}))
+    built = parameters_of(case)
+    for name, given in values.items():
+        if isinstance(given, Part) or np.shape(given) != np.shape(built[name]):  # building has resolved it
+            values[name] = built[name]
     run = lt.simulate(other.replace(values), **call_of(case) | {"backend": "xla"})
     agree(case, outcome(run, case), plain_outcome(case))
 
@@ -203,7 +203,9 @@ def sweep_equals_loop(case):
     swept = lt.sweep(function, system_of(case), {name: np.array(pair, float) for name, pair in grid.items()})
     for index in np.ndindex((2,) * len(grid)):
         point = case.with_values({name: pair[k] for (name, pair), k in zip(grid.items(), index)})
-        expected = {k: x for k, x in plain_outcome(point).items() if not k.endswith((".times", ".cells"))}
+        # A sweep returns no lists of onsets, and it keeps the pasts of edges that a point does not have.
+        apart = re.compile(r"state\.past\..*|.*\.(spikes|times|cells)")
+        expected = {name: x for name, x in plain_outcome(point).items() if not apart.fullmatch(name)}
         agree(point, {name: x.values[index] for name, x in swept.items()}, expected)
 
 

@@ -41,14 +41,18 @@ def delay_as_array(case):
 
 
 def spike_list_as_two(case):
-    lists = {name: part for name, part in case.inputs.items() if len(part.get("times", ())) > 1}
-    halves = {
-        name + suffix: part.but(
-            **{key: part[key][k::2] for key in ("times", "targets", "weights") if key in part}
+    """In a flow, the spikes of one step enter a synapse at their mean time, so those stay in one list."""
+
+    def half(part, which):
+        by_step = case.dt and "tau" in part
+        numbers = np.floor(np.round(part["times"] / case.dt, 9)) if by_step else np.arange(len(part["times"]))
+        kept = np.unique(numbers, return_inverse=True)[1] % 2 == which
+        return part.but(
+            **{key: np.asarray(part[key])[kept] for key in ("times", "targets", "weights") if key in part}
         )
-        for name, part in lists.items()
-        for k, suffix in enumerate(("", "2"))
-    }
+
+    lists = {name: part for name, part in case.inputs.items() if len(part.get("times", ())) > 1}
+    halves = {name + "2" * which: half(part, which) for name, part in lists.items() for which in (0, 1)}
     return case.but(inputs=case.inputs | halves) if lists else None
 
 

@@ -13,10 +13,14 @@ def kind_of(case):
     return "flow with jumps" if has_jumps(case) else "smooth flow" if case.dt else "map"
 
 
+def is_small_network(case):
+    return case.couplings and len(case.inputs) == 2 and len(case.shape) == 1 and not case.optimised
+
+
 def hold(kind, skipped, *arguments):
-    """The seeds are counted among those of a kind, since a new line in the catalogue changes all draws."""
+    """The seeds are counted among small networks of a kind, since a new line in the catalogue changes all."""
     cases = ((seed, draw_case(seed)) for seed in itertools.count())
-    seeds = (seed for seed, case in cases if kind_of(case) == kind and case.couplings and not case.optimised)
+    seeds = (seed for seed, case in cases if kind_of(case) == kind and is_small_network(case))
     tally = try_structure(next(itertools.islice(seeds, skipped, None)), *arguments)
     print(tally)
     assert not tally.scripts, "\n".join(tally.scripts)

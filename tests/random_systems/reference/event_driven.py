@@ -1,9 +1,13 @@
 """The exact solution of a flow with resets and spikes."""
 
+import itertools
+
 import numpy as np
 
 from tests.inputs import spiking_oracle
 from tests.random_systems.reference.network import Moment, Network
+
+MOST_SLOPES = 50_000  # an orbit may slide along a jump of its equations
 
 
 def solvable(case):
@@ -34,7 +38,11 @@ def follow(case, duration):
     # The oracle knows neither the time nor which cell it resets, so both are further rows.
     start = [*network.start.values(), np.zeros(cells), np.arange(cells)]
 
+    calls = itertools.count()
+
     def slope(x):
+        if next(calls) > MOST_SLOPES:
+            raise OverflowError("too much work for SciPy")
         rates, _ = network.evaluate(dict(zip(rows, x)), Moment(x[-2, 0]))
         return np.array([*rates.values(), np.ones(cells), np.zeros(cells)])
 

@@ -47,7 +47,9 @@ class Network:
 
     def spike_levels(self):
         """What a spike rises through, and what the cell must fall to before the next."""
-        sigma = max((np.max(part.get("sigma", 0)) for part in self.case.inputs.values()), default=0)
+        sigma = max(
+            (np.max(each.noise_size()) for each in self.inputs if hasattr(each, "noise_size")), default=0
+        )
         level = self.model.level(self.cell())
         return level, level - self.model.rearm_depth(self.cell(), float(sigma))
 

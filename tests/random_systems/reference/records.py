@@ -63,10 +63,11 @@ class Recorder:
         return {"values": abs(order), "angle": np.angle(order), "mean": abs(order).mean()}
 
     def PhaseVelocity(self):
-        angles = self.angles() if self.is_phase else np.unwrap(self.angles(), axis=0)
-        return np.where(self.inside, (angles[-1] - angles[0]) / (self.case.steps * self.dt), np.nan)[
-            self.cells
-        ]
+        angles = self.angles()
+        if isinstance(self.variable, str) and np.abs(np.diff(angles, axis=0)).max() >= np.pi:
+            return {}  # the manual promises nothing for a phase that moves so fast
+        change = np.unwrap(angles, axis=0)[-1] - angles[0]
+        return np.where(self.inside, change / (self.case.steps * self.dt), np.nan)[self.cells]
 
     def levels(self):
         if "level" in self.part:
@@ -143,14 +144,10 @@ class Recorder:
 
 
 def records(case, orbit, fired):
-    """By the names of `running.outcome`. Statistics of no cells are left out."""
+    """By the names of `running.outcome`."""
     found = {}
     for name, part in case.record.items():
-        recorder = Recorder(part, case, orbit, fired)
-        if recorder.members:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                record = getattr(recorder, part.name)()
-            found |= (
-                {f"{name}.{k}": x for k, x in record.items()} if isinstance(record, dict) else {name: record}
-            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            record = getattr(Recorder(part, case, orbit, fired), part.name)()
+        found |= {f"{name}.{k}": x for k, x in record.items()} if isinstance(record, dict) else {name: record}
     return found

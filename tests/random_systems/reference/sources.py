@@ -90,6 +90,9 @@ class Samples(Piecewise):
 
 
 class Noise(Source):
+    def noise_size(self):
+        return self.get("sigma")
+
     def draw(self, step):
         numbers = noise.normal(self.case.seed, self.name, step, len(self.reached))
         return self.get("sigma") * (numbers[0] if self.part.get("shared") else numbers)

@@ -42,6 +42,10 @@ class FromOutside(Synapse, Source):
 
 
 class Poisson(FromOutside):
+    def noise_size(self):
+        """That of white noise, or with `tau` the deviation of the synapse, by Campbell's theorem."""
+        return abs(self.get("g")) * np.sqrt(self.get("rate") * self.get("tau", 2) / 2)
+
     def arriving(self, now):
         return self.get("g") * noise.poisson(self.case.seed, self.name, now.step, self.get("rate"))
 
