@@ -47,13 +47,15 @@ def fixed_dt(system: System, state: Mapping[str, object], dt: Parameter) -> floa
 
 def remember(state: Mapping[str, object], origin: Origin) -> None:
     """Note the origin of the arrays of a state. JAX also builds runs of placeholders, which have none."""
-    if not isinstance(origin.system, Network) or not (origin.names or origin.system._pasts):
+    if not isinstance(origin.system, Network):
         return
     spikes = {name for name, _ in origin.system._pasts if not name.startswith(PAST)}
     traced = checks.is_traced((origin.setting, origin.system))
     for name, values in state.items():
         if not isinstance(values, np.ndarray | jax.Array) or (key := id(values)) in _origins:
             continue
+        if not (origin.names or origin.system._pasts or values.ndim > 2):
+            continue  # it can be mistaken for nothing else, as three axes can for a film
         if traced and not checks.is_traced(values):
             continue  # the array would outlive the tracers
         # Only spikes need the system, whose graphs an array should not keep alive for nothing.

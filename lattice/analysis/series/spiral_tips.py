@@ -14,6 +14,7 @@ from lattice.core.arrays import Array, Values, library_of
 from lattice.core.precision import widest
 from lattice.core.result import Result
 from lattice.recorders.phases import Point, checked_center, windings
+from lattice.simulation.origins import origin_of
 
 _BLOCK = 2**20  # cells of frames that are worked on at once
 
@@ -98,6 +99,8 @@ def _may_be_solid(values: ArrayLike) -> bool:
     """Whether these may have three axes of space. A state is a JAX array, and a `Trace` one of NumPy."""
     if np.ndim(values) != 3:
         return np.ndim(values) > 3
+    if origin := origin_of(values):  # a state from a file is NumPy's too
+        return len(origin.setting.shape) == 3
     return isinstance(values, jax.Array) or "time" not in getattr(values, "dims", ("time",))
 
 

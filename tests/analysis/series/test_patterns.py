@@ -87,11 +87,18 @@ def test_tips_across_periodic_edges_and_within_masks():
     assert spiral_tips(np.random.default_rng(4).uniform(0, 7, (20, 30)), periodic=True).charges.sum() == 0
 
 
-def test_a_state_of_three_dimensions_is_not_taken_for_a_film_in_silence():
+def test_a_state_of_three_dimensions_is_not_taken_for_a_film_in_silence(tmp_path):
     _, row, column = np.indices((2, 6, 7))
     film, tips = np.arctan2(row - 2.5, column - 3.5), [[[2.5, 3.5]]] * 2
     state = jax.numpy.asarray(film)
-    for solid in state, film[None], xr.DataArray(film, dims=("z", "y", "x")):
+    cube = lt.Network(lt.PhaseOscillator(), gap=lt.Sinusoidal(lt.grid(film.shape), 0.1))
+    lt.simulate(cube, steps=0, dt=0.1, state={"theta": film}, backend="xla").save(tmp_path / "cube.nc")
+    for solid in (
+        state,
+        lt.load(tmp_path / "cube.nc").state["theta"],
+        film[None],
+        xr.DataArray(film, dims=("z", "y", "x")),
+    ):
         with warned("Pass one plane at a time"):
             spiral_tips(solid, most=1)
     labelled = xr.DataArray(np.moveaxis(film, 0, 2), dims=("y", "x", "time"))
