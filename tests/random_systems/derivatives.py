@@ -50,7 +50,7 @@ class Slopes:
         self.fixed = [tuple((call | {"backend": backend}).items()) for backend in backends]
 
     def by_grad(self):
-        slopes = reverse(self.free, self.system, self.arguments, self.fixed[0])
+        slopes = running.unwatched(reverse(self.free, self.system, self.arguments, self.fixed[0]))
         return {name: np.ravel(slopes[name])[entry] for name, entry in self.entries.items()}
 
     def along(self, name, step=0.0):
@@ -58,7 +58,8 @@ class Slopes:
         direction = {key: np.zeros_like(x) for key, x in self.free.items()}
         direction[name].flat[self.entries[name]] = 1
         moved = self.free | {name: np.asarray(self.free[name] + step * direction[name])}
-        return [float(x) for x in forward(moved, direction, self.system, self.arguments, self.fixed[1])]
+        both = running.unwatched(forward(moved, direction, self.system, self.arguments, self.fixed[1]))
+        return [float(x) for x in both]
 
     def one_sided(self, name, sign):
         """A difference of second order and a bound on its error, or None if the loss is not smooth there."""

@@ -200,7 +200,8 @@ def sweep_equals_loop(case):
     def function(system):
         return outcome(lt.simulate(system, **call), case, traced=True)
 
-    swept = lt.sweep(function, system_of(case), {name: np.array(pair, float) for name, pair in grid.items()})
+    arrays = {name: np.array(pair, float) for name, pair in grid.items()}
+    swept = running.unwatched(lt.sweep(function, system_of(case), arrays))
     for index in np.ndindex((2,) * len(grid)):
         point = case.with_values({name: pair[k] for (name, pair), k in zip(grid.items(), index)})
         # A sweep returns no lists of onsets, and it keeps the pasts of edges that a point does not have.

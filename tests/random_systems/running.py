@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import lattice as lt
+from lattice.tracing import revisions
 from tests.random_systems import own_parts
 from tests.random_systems.parts import Part, on_edges
 
@@ -38,6 +39,12 @@ def settings_of(case):
             yield
     finally:
         jax.config.update("jax_disable_most_optimizations", before)
+
+
+def unwatched(result):
+    """After a transformation, each later call would trace an own class again, though none changes here."""
+    revisions._watches.clear()
+    return result
 
 
 def arguments_of(part):
