@@ -1,5 +1,6 @@
 """Each property holds for a small case, and fails once a small fault is planted in the package."""
 
+import copyreg
 import dataclasses
 
 import jax
@@ -95,7 +96,8 @@ def peaks_too_high(patch, simulate=lt.simulate):
 
 
 def parameter_lost_in_pickle(patch):
-    patch.setattr(own_parts.Logistic, "__reduce_ex__", lambda self, _: (type(self), ()))
+    # Not in the class itself, which would take the fault along to the other process, and keep it there.
+    patch.setitem(copyreg.dispatch_table, own_parts.Logistic, lambda model: (type(model), ()))
 
 
 def has_input(name):
