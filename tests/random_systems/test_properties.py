@@ -14,7 +14,10 @@ def kind_of(case):
 
 
 def is_small_network(case):
-    return case.couplings and len(case.inputs) == 2 and len(case.shape) == 1 and not case.optimised
+    """Derivatives through jumps take long to compile, so such a network has only its spikes."""
+    kinds = [part.name for part in case.inputs.values()]
+    few = kinds == ["OnSpike"] if has_jumps(case) else case.couplings and len(kinds) == 2
+    return few and len(case.shape) == 1 and not case.optimised
 
 
 def hold(kind, skipped, *arguments):
