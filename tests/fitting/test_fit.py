@@ -121,7 +121,8 @@ def test_plot_shows_data_fit_and_the_held_out_part():
     ax = lt.plot.fit(result)
     np.testing.assert_array_equal(ax.lines[0].get_xydata(), np.c_[np.arange(1, 101), noisy()])
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), result.prediction["x"])
-    assert (ax.patches[0].get_x(), ax.patches[0].get_width()) == (80, 20)
+    shaded = ax.patches[0].get_window_extent().transformed(ax.transData.inverted())
+    assert shaded.intervalx == pytest.approx([80, 100])
     plt.close(ax.figure)
     with pytest.raises(ValueError, match='unknown variable "y"'):
         lt.plot.fit(result, "y")
