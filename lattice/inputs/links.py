@@ -17,7 +17,7 @@ from lattice.core import checks
 from lattice.core.arrays import Parameter, State, library_of
 from lattice.core.component import cast, is_users, parameters_of, with_fields
 from lattice.core.history import Window, stage_share
-from lattice.core.operators import Border, Instant, LaggedSum
+from lattice.core.operators import Border, Instant, LaggedSum, Offsets
 from lattice.core.protocol import Anatomy, Setting, Summation
 from lattice.core.variables import check_real, complete, written_in_jax
 from lattice.inputs.coupling import Coupling, Message, Total
@@ -96,12 +96,18 @@ class Link:
             return
 
         def send(ends: State) -> State:
-            target = {key: ends[key] for key in own}
+            target = {key: blank if whole_targets else ends[key] for key in own}
             source = {key: ends[f"source {key}"] for key in self.keys}
             coupling = self._with_own(target)
             sent = coupling.edge(source, target) if along_edges else coupling.emit(source)
             return jax.tree.map(jnp.asarray, self._parts("edge" if along_edges else "emit", sent))
 
+        # On one device, a grid shifts its sources and leaves the targets in their places.
+        whole_targets = (
+            isinstance(self.coupling.topology._operator(), Offsets)
+            and not self.coupling._delays_each_edge
+            and self.setting.mesh is None
+        )
         own = [*self.keys, *self._own()]
         blank = jnp.zeros(self.setting.shape if prod(self.setting.shape) > 1 else 2, self.setting.dtype)
         traced = Cellwise(send, dict.fromkeys([*own, *(f"source {key}" for key in self.keys)], blank))

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -75,7 +75,7 @@ def carry_on(
         pasts = _variable_pasts(origin, values, dt, integrator)
         pasts |= in_flight.carry_on(origin, values, system, None if _same(origin.dt, dt) else dt, delays_vary)
         present: dict[str, Array] = {name: x for name, x in values.items() if kinds[name] is not Kind.PAST}
-        carried.converted |= any(past.rows is not values.get(name) for name, past in pasts.items())
+        carried.converted |= any(_is_converted(past, values.get(name)) for name, past in pasts.items())
         if (places := _places(origin.names, names_of(system))) is not None:
             old, shape = origin.setting.shape, system.shape
             present = {name: _moved(x, places, old, shape) for name, x in present.items()}
@@ -108,6 +108,15 @@ def _by_origin(state: Mapping[str, Given]) -> list[tuple[Origin, State]]:
 def _same(old: Parameter, new: Parameter) -> bool:
     """Whether two time steps are known to be equal."""
     return old is new or (not checks.is_traced((old, new)) and bool(old == new))
+
+
+def _is_converted(past: Past, before: Array | None) -> bool:
+    """Whether a past has other values than it had in its run, apart from padding."""
+    if past.rows is before:
+        return False
+    if before is None or checks.is_traced((past.rows, before)):
+        return True
+    return not np.array_equal(past.rows, Past.of(before).rows)
 
 
 def _variable_pasts(origin: Origin, values: State, dt: Parameter, integrator: str | None) -> dict[str, Past]:
@@ -160,33 +169,42 @@ def _warn_of_unknown_steps(system: System, given: Mapping[str, Given], dt: Param
 
 def whole_steps(start: Run, dt: Parameter) -> tuple[Count, bool | Array]:
     """The clock of a run in the nearest number of steps of `dt`, and whether that is the same time."""
-    xp = library_of((start.step, start._origin.dt, dt))
-    exact = xp.asarray(start.step, widest()) * (start._origin.dt / dt)
+    xp = library_of((start.step, start._origin.dt, start._offset, dt))
+    exact = xp.asarray(start.step, widest()) * (start._origin.dt / dt) + start._offset / dt
     steps = xp.where(start._origin.dt == dt, start.step, xp.round(exact).astype(widest(int)))
     return steps, abs(exact - xp.round(exact)) <= 1e-6 + 8 * np.finfo(widest()).eps * exact
 
 
-def clock_of(
-    system: System, start: Run | None, dt: Parameter, seed: Count
-) -> tuple[Count, Count, jax.Array | None]:
-    """The step and the seed with which a run begins, and a factor for its state, if any.
+class Clock(NamedTuple):
+    """Where a run begins in time and in its noise."""
 
-    A traced clock that falls between two steps cannot be refused. If a stimulus reads it, the factor is NaN.
-    """
+    step: Count
+    seed: Count
+    offset: Parameter = 0.0  # what the time has beyond the whole steps
+    spoilt: bool | Array = False  # whether a stimulus reads a clock that has an offset
+
+
+def clock_of(system: System, start: Run | None, dt: Parameter, seed: Count) -> Clock:
+    """That of a run which carries on `start`. A traced one that falls between two steps cannot be refused."""
     if start is None:
-        return np.zeros((), widest(int)), seed, None
+        return Clock(np.zeros((), widest(int)), seed)
+    timed = any(isinstance(x, Source) and not isinstance(x, _TIMELESS) for _, x in anatomy(system).parts)
     if _same(start._origin.dt, dt) or not (anatomy(system).continuous and start._setting.integrator):
-        return start.step, seed, None
+        if checks.is_traced(start._offset):
+            return Clock(start.step, seed, start._offset, timed and start._offset != 0)
+        if not (timed and start._offset):
+            return Clock(start.step, seed, start._offset)
     step, fits = whole_steps(start, dt)
+    time = start.step * start._origin.dt + start._offset
     if not checks.is_traced(fits) and not fits:
-        time = float(start.step * start._origin.dt)
         raise ValueError(
-            f"the clock of `start` reads {time:g}, which is no whole number of steps of dt={dt}; take "
-            f"dt={time / max(int(step), 1)!r}, or pass state=run.state to begin a new clock"
+            f"the clock of `start` reads {float(time):g}, which is no whole number of steps of dt={dt}; take "
+            f"dt={float(time) / max(int(step), 1)!r}, or pass state=run.state to begin a new clock"
         )
     # Noise is a function of the step, so a count that falls back would draw the same numbers again.
     xp = library_of((step, seed, start.seed))
     again = (step < start.step) & (seed == start.seed)
     seed = xp.add(seed, xp.where(again, np.uint32(_SEED_STRIDE), np.uint32(0)))
-    timed = any(isinstance(x, Source) and not isinstance(x, _TIMELESS) for _, x in anatomy(system).parts)
-    return step, seed, jnp.where(fits, 1.0, np.nan) if timed and checks.is_traced(fits) else None
+    if not checks.is_traced(fits):
+        return Clock(step, seed)
+    return Clock(step, seed, jnp.where(fits, 0.0, time - step * dt), timed and jnp.logical_not(fits))

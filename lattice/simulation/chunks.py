@@ -17,7 +17,7 @@ from lattice.recorders.traces import Measure
 from lattice.simulation import divergence, pace
 from lattice.simulation.device_split import distribute
 from lattice.simulation.driver import Job
-from lattice.simulation.given_past import Given
+from lattice.simulation.given_past import Given, Past
 from lattice.simulation.orbit_check import recheck_orbit
 from lattice.simulation.recording import Chunk, Recording
 from lattice.simulation.run import Run
@@ -26,7 +26,7 @@ from lattice.simulation.start import Start
 from lattice.simulation.stream import Stream
 from lattice.storage import probes
 from lattice.storage.checkpoint import Checkpoint
-from lattice.storage.identity import UserCode
+from lattice.storage.identity import Added, Choice, UserCode
 
 _CHUNK_BYTES = 2**26  # of samples, on the device
 
@@ -38,6 +38,15 @@ class Arguments(NamedTuple):
     record: Mapping[str, Recorder]
     state: Mapping[str, Given] | None
     start: Run | None
+
+
+def _unpadded(state: Mapping[str, Array]) -> dict[str, object]:
+    """A state for an identity. A padded past counts by its real rows, as 0.2.0 padded otherwise."""
+    facts: dict[str, object] = dict(state)
+    for name, rows in state.items():
+        if name.startswith(PAST) and np.ndim(rows) and len(real := Past.of(rows).rows) < len(rows):
+            facts |= {name: Choice(len(rows)), f"{name} without padding": Added(real)}
+    return facts
 
 
 class Reached(NamedTuple):
@@ -91,12 +100,12 @@ class Chunked(Job[Reached]):
         return {
             "system": system,
             "record": record,
-            "state": {name: np.asarray(x, float) for name, x in devices.to_host(given).items()},
+            "state": _unpadded({name: np.asarray(x, float) for name, x in devices.to_host(given).items()}),
             "transient": self.skipped,
             "steps": self.steps,
             "stream": self.stream is not None,
             "setting": self.recording.setting,
-            "start": start and {"step": start.step, "state": devices.to_host(start.state)},
+            "start": start and {"step": start.step, "state": _unpadded(devices.to_host(start.state))},
             # The same arrays mean something else after another dt, other delays or other cells.
             "converted state": devices.to_host(self.begun.state) if self.begun.converted else {},
             "Measure": {

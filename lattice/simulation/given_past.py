@@ -35,16 +35,17 @@ class Past(NamedTuple):
 
     rows: Array
     real: Count | None  # how many of the latest are no padding. None for spikes, if none is missing
+    held: tuple[Array, Array] | None = None  # see `in_flight.left_after`
 
     @staticmethod
     def of(rows: Array) -> "Past":
-        """The past in a state, in which the oldest rows may be NaN."""
+        """The past in a state, in which the oldest rows are not finite if they are padding."""
         if not np.ndim(rows) or not len(rows):
             return Past(rows, 0)
-        if not checks.is_traced(rows) and not np.isnan(np.asarray(rows)[0]).all():
+        if not checks.is_traced(rows) and np.isfinite(np.asarray(rows)[0]).any():
             return Past(rows, len(rows))
         xp = library_of(rows)
-        missing = xp.cumprod(xp.isnan(xp.asarray(rows)).reshape(len(rows), -1).all(axis=1)).sum()
+        missing = xp.cumprod(~xp.isfinite(xp.asarray(rows)).reshape(len(rows), -1).all(axis=1)).sum()
         if checks.is_traced(rows):
             return Past(_reflected(rows, len(rows) - missing, len(rows)), len(rows) - missing)
         return Past(np.asarray(rows)[missing:], len(rows) - int(missing))
@@ -241,16 +242,11 @@ def _interpolated(rows: jax.Array, places: jax.Array, last: Count, points: int) 
 def without_padding(state: State, given: Mapping[str, Count], steps: int) -> State:
     """A state in order of time, `steps` after a start whose pasts had so many `given` rows.
 
-    Padding that is left becomes NaN. The arrays of spikes that are due lose the steps that have gone.
+    Padding that is left becomes NaN, or infinite if JAX has been told to stop at any NaN.
     """
-    state = dict(state)
+    state, mark = dict(state), np.inf if jax.config.jax_debug_nans else np.nan  # type: ignore[attr-defined]
     for name, count in given.items():
         rows = state[name]
-        if not name.startswith(PAST):
-            del state[name]
-            state |= {name: rows[: count - steps]} if count > steps else {}
-        elif steps < len(rows) and (checks.is_traced(count) or count + steps < len(rows)):
-            state[name] = jnp.where(
-                _by_row(jnp.arange(len(rows), 0, -1) <= count + steps, rows), rows, np.nan
-            )
+        if steps < len(rows) and (checks.is_traced(count) or count + steps < len(rows)):
+            state[name] = jnp.where(_by_row(jnp.arange(len(rows), 0, -1) <= count + steps, rows), rows, mark)
     return state

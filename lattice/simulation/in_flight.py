@@ -10,7 +10,7 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from math import ceil
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from lattice.backends.linear_maps import is_undifferentiated
 from lattice.backends.sums.graph_arguments import LoopJit
 from lattice.backends.sums.xla_sums import xla_sum
 from lattice.core import checks, history
-from lattice.core.arrays import Parameter, State
+from lattice.core.arrays import Array, Parameter, State
 from lattice.core.component import with_fields
 from lattice.core.jumps import Jump
 from lattice.core.precision import widest
@@ -66,7 +66,7 @@ def with_due(system: System, arrays: Mapping[str, Any]) -> System:
             raise ValueError(f"state must have all of {keys} as a run left them, or none")
     if not lengths or not isinstance(system, Network):
         return system
-    # In round sizes, since they shrink from one short run to the next, and each size compiles.
+    # In round sizes, since each size compiles.
     rounded = tuple((name, 1 << (rows - 1).bit_length()) for name, (rows,) in lengths.items())
     return with_fields(system, _pasts=system._pasts + rounded)
 
@@ -91,7 +91,13 @@ def carry_on(
             same_cells = origin.names == names_of(system) and old.topology.shape == new.topology.shape
             same_edges = same_cells and _same_edges(old.topology, new.topology)
             changed = _changed(old, new, same_edges, dt is not None or delays_vary)
-            spikes = values[record]
+            spikes, held = values[record], None
+            in_loop = all(map(checks.is_traced, (changed, spikes, old.delay)))
+            if in_loop and same_cells and old.max_delay == new.max_delay and not due:
+                alike = jnp.all(old.delay == new.delay) & (
+                    is_undifferentiated(old.delay) == is_undifferentiated(new.delay)
+                )
+                held = jnp.where(changed & alike, spikes, 0), alike
             if changed is not False and (checks.is_traced(spikes) or np.any(spikes)):
                 # New weights count for the spikes on their way, as they do if the delay stays.
                 wired = same_edges or (same_cells and not np.ndim(old.delay))  # type: ignore[arg-type]
@@ -100,7 +106,7 @@ def carry_on(
                 spikes = jnp.where(changed, 0, spikes)
             elif dt is not None and old.delay is None:  # a jump's spikes, which the next step passes on
                 spikes = jnp.where(spikes > 0, 1 + jnp.minimum((spikes - 1) * origin.dt / dt, 1), 0)
-            pasts[record] = Past(spikes, None)
+            pasts[record] = Past(spikes, None, held)
         if due and dt is not None:
             if checks.is_traced(dt):
                 raise TypeError(f'"{name}" has spikes on their way, so dt cannot be traced by jit or vmap')
@@ -109,6 +115,68 @@ def carry_on(
             due = dict(zip(due_with(record), _in_other_steps(jumps, ratio, ceil(len(jumps.size) * ratio))))
         pasts |= {key: Past(rows, None) for key, rows in due.items()}
     return pasts
+
+
+class Due(NamedTuple):
+    """What a run began with of a coupling's spikes that are due."""
+
+    rows: int
+    traced: bool  # whether the run was given these arrays as tracers
+    held: tuple[Array, Array] | None
+
+
+def due_at_start(system: System, pasts: Mapping[str, Past], given: Mapping[str, object]) -> dict[str, Due]:
+    """By the name of the record. `given` is the state before it was converted."""
+    first = {name + _SPIKES: due_with(name + _SPIKES)[0] for name in senders(system)}
+    return {
+        record: Due(
+            len(pasts[key].rows),
+            checks.is_traced(given.get(key)),
+            pasts[record].held if record in pasts else None,
+        )
+        for record, key in first.items()
+        if key in pasts
+    }
+
+
+def left_after(state: State, begun: Mapping[str, Due], steps: int) -> State:
+    """A state in order of time, with what is still due after so many steps.
+
+    A traced state may be the carry of a loop, so it keeps the arrays that it came with, and gains none. For
+    that, `held` has the spikes that go back into the record, and whether the delays are alike, so that they
+    can. If they are not and spikes are still due, the record is NaN.
+    """
+    state = dict(state)
+    for record, (rows, traced, held) in begun.items():
+        left = {key: state.pop(key)[: max(int(rows) - steps, 0)] for key in due_with(record)}
+        bulk = Jump(*left.values()).bulk
+        if held is not None:
+            spikes, alike = held
+            restored = state[record] + _lengthened(spikes[steps:], len(spikes)).astype(bulk.dtype)
+            state[record] = jnp.where(alike | ~jnp.any(bulk), restored, np.nan)
+        elif traced or (len(bulk) and (checks.is_traced(bulk) or np.any(bulk))):
+            state |= {key: _lengthened(x, int(rows)) for key, x in left.items()}
+    return state
+
+
+def _lengthened(rows: Array, length: int) -> jax.Array:
+    return jnp.pad(rows, [(0, length - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+
+
+def has_lost_spikes(system: System, given: Mapping[str, Any]) -> bool | Array:
+    """Whether `left_after` has left NaN in a state. That is refused, unless it is traced."""
+    lost: bool | Array = False
+    for name, part in senders(system).items():
+        if part.delay is None or not isinstance(rows := given.get(name + _SPIKES), np.ndarray | jax.Array):
+            continue
+        if checks.is_traced(rows):
+            lost |= jnp.isnan(jnp.ravel(rows)[:1]).any()
+        elif np.isnan(np.asarray(rows).flat[:1]).any():
+            raise ValueError(
+                f'"{name}" has lost spikes that were on their way when its traced delay changed; let the run '
+                "after that change last longer than the old delay"
+            )
+    return lost
 
 
 def _same_edges(old: Topology, new: Topology) -> bool:

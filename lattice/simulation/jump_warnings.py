@@ -11,6 +11,7 @@ from lattice.inputs.spike_trains import SpikeTimes
 from lattice.recorders.base import Recorder, View
 from lattice.recorders.crossings import NO_SLOPE
 from lattice.recorders.derivatives import warn_if_differentiated
+from lattice.topologies.grid import Grid
 
 
 def _causes_of_jumps(system: System, setting: Setting) -> dict[str, str]:
@@ -35,6 +36,19 @@ def delayed_jumps(system: System, setting: Setting) -> str | None:
 
 def guarded_outputs(outputs: Tree, system: System, setting: Setting) -> Tree:
     """The traced state and records of a run, which warn when they are differentiated if none can be."""
+    for prefix, part in anatomy(system).parts:
+        if (
+            isinstance(part, Grid)
+            and part._support is not None
+            and checks.is_traced(part.kernel)
+            and not part._support.inside.all()
+        ):
+            message = (
+                f'The zeros of "{prefix}kernel" are no edges and have no delays, so the derivative by '
+                "them is given as 0. That by its other weights is right. To have it for a 0, build the "
+                "grid with a weight there, give those edges delays, and set it to 0 with replace"
+            )
+            outputs = warn_if_differentiated(outputs, message, part.kernel)
     if (reason := delayed_jumps(system, setting)) is None:
         return outputs
     return warn_if_differentiated(

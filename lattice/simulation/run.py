@@ -74,6 +74,7 @@ class Run(Result):
     _ran: Ran = field(default=Ran(), metadata={"static": True})
     _fixed_dt: float | None = field(default=None, metadata={"static": True})  # see `fixed_dt`
     _differentiated: bool | Array = False
+    _offset: Parameter = 0.0  # what the time has beyond the whole steps, after a traced change of dt
 
     def __post_init__(self) -> None:
         if isinstance(self.state, dict) and isinstance(self._setting, Setting):
@@ -122,7 +123,7 @@ class Run(Result):
     @property
     def time(self) -> Parameter:
         """The clock, in units of time."""
-        return self.step * self.dt
+        return self.step * self.dt + self._offset
 
     def times(self, name: str) -> Array:
         """The time of each sample of a record, counted from the end of the transient."""

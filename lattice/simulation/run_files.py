@@ -84,6 +84,7 @@ class Contents:
         self.description = facts | {
             "shape": run._setting.shape,
             "diverged": bool(run.diverged),
+            **({"offset": float(run._offset)} if run._offset else {}),
             "state": self._add_state(run),
             "system": json_nodes.encode(system, root, self.arrays, self.arrays.cells),
             "records": records,
@@ -213,6 +214,7 @@ def _run_in(file: netcdf.Reader, given: object) -> Run:
         tuple(sorted(legends.items())),
         Ran(device if isinstance(device := told.get("device"), str) else None),
         fixed_dt(system, state, told["dt"]),
+        _offset=float(told.get("offset", 0.0)),
     )
 
 

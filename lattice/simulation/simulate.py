@@ -22,6 +22,7 @@ from lattice.simulation import divergence, driver
 from lattice.simulation.chunks import Arguments, Chunked
 from lattice.simulation.device_split import distribute
 from lattice.simulation.given_past import Given, without_padding
+from lattice.simulation.in_flight import left_after
 from lattice.simulation.jump_warnings import guarded_outputs, guarded_record
 from lattice.simulation.origins import fixed_dt
 from lattice.simulation.recording import Chunk, Recording
@@ -205,9 +206,21 @@ def _result(
     legends = tuple(sorted(recording.legends().items()))
     step = recording.origin + steps
     state = history.in_order_of_time(end.state, anatomy(recording.system).layout(setting.shape), step)
-    state = without_padding(state, begun.given_rows, skipped + steps)
+    state = left_after(without_padding(state, begun.given_rows, skipped + steps), begun.due, skipped + steps)
     if checks.is_traced(end.state):
         state, guarded = guarded_outputs((state, list(records.values())), recording.system, setting)
         records = dict(zip(records, guarded))
     dt = fixed_dt(system, state, setting.dt)
-    return Run(system, state, records, step, False, setting, end.fused, steps, legends, _fixed_dt=dt)
+    return Run(
+        system,
+        state,
+        records,
+        step,
+        False,
+        setting,
+        end.fused,
+        steps,
+        legends,
+        _fixed_dt=dt,
+        _offset=begun.offset,
+    )

@@ -30,7 +30,7 @@ from lattice.inputs.network import Network
 from lattice.simulation.carried import carry_on, clock_of
 from lattice.simulation.device_split import distribute, distribute_pasts
 from lattice.simulation.given_past import Given, jump_cautions, split_pasts, whole_pasts
-from lattice.simulation.in_flight import due_names, with_due
+from lattice.simulation.in_flight import Due, due_at_start, has_lost_spikes, with_due
 from lattice.simulation.run import Run
 from lattice.simulation.state_size import check_given_size, check_state_size
 from lattice.tracing.compile_cache import jit
@@ -47,8 +47,10 @@ class Start(NamedTuple):
     state: State
     step: Count
     captured: tuple[Array, ...]  # what the user's equations read from outside, which JAX may be transforming
-    given_rows: dict[str, Count]  # of each past that was given or is due, those that are no padding
+    given_rows: dict[str, Count]  # of each past that was given, those that are no padding
     converted: bool  # whether the state of an earlier run had to be converted
+    due: dict[str, Due]
+    offset: Parameter  # what the time has beyond the whole steps
 
 
 def resolve_start(
@@ -80,8 +82,10 @@ def resolve_start(
     dt, integrator = _scheme(system, dt, integrator)
     anatomy(system).check_step(dt)
     system = anatomy(system).sized_for(dt)
-    step, seed, spoilt = clock_of(system, start, dt, _seed(seed))
+    step, seed, offset, spoilt = clock_of(system, start, dt, _seed(seed))
     _check_state(system, state)
+    as_given = {**(start.state if start else {}), **(state or {})}
+    spoilt |= has_lost_spikes(system, as_given)
     carried = carry_on(system, start, state or {}, dt, integrator, delays_vary)
     system = with_due(system, carried.given | {name: past.rows for name, past in carried.pasts.items()})
     present, pasts = split_pasts(anatomy(system), carried.given, dt)
@@ -102,8 +106,10 @@ def resolve_start(
     whole = {name: values for name, values in given.items() if isinstance(values, jax.Array)}
     if new_cells or not _is_whole(whole, system, setting):
         whole = _draw(unwired, setting, given, new_cells, user_code.identify_start(unwired, setting).code)
-    if spoilt is not None:
-        whole = {name: values * spoilt.astype(values.dtype) for name, values in whole.items()}
+    if spoilt is not False:
+        whole = {
+            name: values * jnp.where(spoilt, np.nan, 1).astype(values.dtype) for name, values in whole.items()
+        }
     if isinstance(system, Network) and (layout := anatomy(system).layout(shape)).pasts.names:
         whole = history.to_rings(whole | whole_pasts(system, setting, whole, pasts, new_cells), layout, step)
         whole |= distribute_pasts(layout.pasts.select(whole), setting)
@@ -116,11 +122,9 @@ def resolve_start(
         *jump_cautions(anatomy(system), setting, present, pasts),
     ]:
         warnings.warn(caution, stacklevel=3)
-    given_rows = {name: past.real for name, past in pasts.items() if name.startswith(PAST)}
-    given_rows |= {name: len(pasts[name].rows) for name in due_names(system) if name in pasts}
-    return Start(
-        system, setting, whole, step, captured, cast(dict[str, Count], given_rows), carried.converted
-    )
+    given_rows = {name: cast(Count, past.real) for name, past in pasts.items() if name.startswith(PAST)}
+    due = due_at_start(system, pasts, as_given)
+    return Start(system, setting, whole, step, captured, given_rows, carried.converted, due, offset)
 
 
 def _is_whole(state: State, system: System, setting: Setting) -> bool:

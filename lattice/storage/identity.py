@@ -59,6 +59,12 @@ class Choice:
     value: int
 
 
+class Added(NamedTuple):
+    """In an identity: a plain value that files of version 0.2.0 lack."""
+
+    value: object
+
+
 def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: bool = False) -> list[Fact]:
     """Flatten a call. If `traced`, a system with code of the user's is traced, in the call's `Setting`.
 
@@ -118,6 +124,8 @@ def differences(stored: Iterable[tuple[Sequence[str], str]], facts: list[Fact]) 
 def _facts(place: Place, value: object) -> Iterator[Fact]:
     if isinstance(value, UserCode):
         yield Fact(place, fingerprints.of_jaxpr(value.traced), value.optional, value.probe)
+    elif isinstance(value, Added):
+        yield Fact(place, str(_text(value.value)), True)
     elif isinstance(value, Choice):
         yield Fact(place, str(value.value), binding=False)
     elif isinstance(value, System):

@@ -191,7 +191,8 @@ def test_cells_come_and_go_with_their_pasts():
     pasts = by_name(later, "past.x")
     np.testing.assert_allclose(pasts["c"], 3 + 0.05 * np.arange(-7, 0))
     assert pasts["d"] == [drawn["d"]] * 7
-    assert by_name(lt.simulate(other, steps=0, start=run, state={"x": 7}, **XLA))["d"] == 7
+    with warned("from its past to its start"):
+        assert by_name(lt.simulate(other, steps=0, start=run, state={"x": 7}, **XLA))["d"] == 7
 
 
 def test_an_origin_lives_as_long_as_its_array():
@@ -346,3 +347,77 @@ def test_a_fitted_delay_does_not_move_the_spikes_on_their_way():
         found = lt.fit(net, {"s": 2 * heard(2, 1.5)}, params=["syn.g", "delay"], start=run, **options)
     assert found.system.parameters["syn.g"] == pytest.approx(2 * G, rel=1e-5)
     assert found.system.parameters["syn.delay"] == pytest.approx(1.5)
+
+
+@pytest.mark.slow
+def test_a_traced_clock_between_two_steps_keeps_its_time(tmp_path):
+    net = lt.Network(Charge(), on=lt.Constant(1.0))
+    run = lt.simulate(net, steps=10, dt=0.1, state={"x": 0}, **XLA)
+    jax.jit(lambda dt: lt.simulate(net, steps=10, dt=dt, start=run, **XLA))(0.3).save(tmp_path / "run.nc")
+    later = lt.load(tmp_path / "run.nc", system=Charge)
+    for dt, time in (0.3, 7), (0.5, 9):
+        end = lt.simulate(net, steps=10, dt=dt, start=later, **XLA)
+        assert end.time == pytest.approx(time) == end.state["x"]
+    with refused("which is no whole number of steps of dt=", "reads 4"):
+        lt.simulate(lt.Network(Charge(), on=lt.Pulse(1.0, start=5, duration=1)), steps=1, start=later)
+
+
+@pytest.mark.slow
+def test_padding_does_not_stop_a_search_for_nans():
+    net, course = wave(max_delay=4), np.cos(np.arange(-16, 1)[:, None] * 0.1)
+    with jax.debug_nans(True):
+        run = lt.simulate(net, steps=5, dt=0.1, state={"x": course}, **XLA)
+        assert lt.simulate(net, steps=5, start=run, **XLA).state["x"] == pytest.approx(np.cos(1), abs=2e-5)
+        with refused("give a longer past or", "reaches back 21"):
+            lt.simulate(net.replace(delay=3.0), steps=5, start=run, **XLA)
+
+
+@pytest.mark.slow
+def test_short_runs_with_spikes_on_their_way_are_the_carry_of_a_loop():
+    def looped(first, then, delay):
+        def go(_, run):
+            return lt.simulate(then.replace(delay=delay), steps=5, dt=0.1, start=run, **XLA)
+
+        return jax.lax.fori_loop(0, 3, go, lt.simulate(then, steps=5, start=first, **XLA))
+
+    net = relay(1.8, max_delay=1.8)
+    first = lt.simulate(net, steps=5, **REST)
+    assert looped(first, net, 1.8).state["syn.s"][1] == pytest.approx(heard(2.5, 1.8))
+    assert looped(first, net.replace(delay=0.7), 0.9).state["syn.s"][1] == pytest.approx(heard(2.5, 1.8))
+    assert np.isnan(looped(first, net, 0.7).state["syn.s"][1])
+
+    def synapse(delay):
+        own = net.replace(delay=delay)
+        return looped(lt.simulate(own, steps=5, **REST), own, delay).state["syn.s"][1]
+
+    def unbroken(delay):
+        return lt.simulate(net.replace(delay=delay), steps=25, **REST).state["syn.s"][1]
+
+    np.testing.assert_allclose(*(jax.jvp(f, (1.75,), (1.0,)) for f in (synapse, unbroken)), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_spikes_that_a_traced_run_could_not_keep_are_missed():
+    net = relay(1.8)
+
+    def changed(steps):
+        go = jax.jit(lambda run: lt.simulate(net.replace(delay=0.5), steps=steps, dt=0.1, start=run, **XLA))
+        return lt.simulate(net, steps=0, start=go(sent(net)), **XLA)
+
+    with refused("after that change last longer than the old delay"):
+        changed(2)
+    assert changed(19).state["syn.s"][1] == pytest.approx(heard(2.9, 1.8))
+
+
+@pytest.mark.slow
+def test_a_checkpoint_tells_two_padded_pasts_apart(tmp_path):
+    def go(earliest):
+        course = np.concatenate([[[earliest]], np.ones((16, 1))])
+        run = lt.simulate(wave(max_delay=4), steps=5, dt=0.1, state={"x": course}, **XLA)
+        state = run.state | {"x": 1.0}
+        return lt.simulate(run.system, steps=1, dt=0.1, state=state, checkpoint=tmp_path / "run.ckpt", **XLA)
+
+    with warnings.catch_warnings(action="ignore"):  # of the jump to the start
+        assert go(1.0).state["x"] == go(1.0).state["x"]
+        with pytest.raises(ValueError, match="without padding was"):
+            go(2.0)

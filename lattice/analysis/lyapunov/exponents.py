@@ -41,6 +41,7 @@ from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import PAST
 from lattice.simulation import divergence, driver, pace
 from lattice.simulation.given_past import Given, without_padding
+from lattice.simulation.in_flight import left_after
 from lattice.simulation.run import Ran, Run
 from lattice.simulation.start import Start, resolve_length, resolve_start, steps_in
 from lattice.storage.atomic import FilePath
@@ -286,7 +287,7 @@ def _with_vectors(
     result: LyapunovResult, job: Benettin, begun: Start, end: Bundle, steps: int, logs: Array
 ) -> LyapunovResult:
     state, vectors = job.without_units(end, begun.step + steps)
-    state = without_padding(state, begun.given_rows, steps)
+    state = left_after(without_padding(state, begun.given_rows, steps), begun.due, steps)
     xp = library_of(logs)
     known = xp.isfinite(logs).all(axis=0)
     return replace(
