@@ -8,11 +8,10 @@ shape they are known by their *stride*: so many elements in C order belong to on
 from collections.abc import Sequence
 from math import prod
 
-import jax
 from jax.extend.core import JaxprEqn, Var, jaxprs_in_params
 
 from lattice.tracing.flat_trace import ELEMENTWISE, WRAPPERS, shape_of
-from lattice.tracing.jaxprs import AnyJaxpr
+from lattice.tracing.jaxprs import AnyJaxpr, expanded
 
 Strides = list[int | None]  # for each of several values. None if it does not follow a cell's own state
 Axes = list[int]
@@ -41,8 +40,8 @@ def strides_after(equation: JaxprEqn, strides: Strides, cells: int) -> Strides:
         return strides[: len(equation.outvars)]
     if name in WRAPPERS:
         return _through(next(iter(jaxprs_in_params(params))), strides, cells)
-    if name == "call_hi_primitive":
-        return _through(_expanded(equation), strides, cells)
+    if (operations := expanded(equation)) is not None:
+        return _through(operations, strides, cells)
     if name in ("scan", "while", "cond"):
         try:
             return {"scan": _scan, "while": _while, "cond": _cond}[name](equation, strides, cells)
@@ -170,14 +169,6 @@ def _through(jaxpr: AnyJaxpr, strides: Strides, cells: int) -> Strides:
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, strides_after(equation, read(equation.invars), cells)))
     return read(jaxpr.outvars)
-
-
-def _expanded(equation: JaxprEqn) -> AnyJaxpr:
-    """The operations that a composite one stands for."""
-    composite = equation.params["_prim"]
-    return jax.make_jaxpr(lambda *leaves: composite.expand(*jax.tree.unflatten(composite.in_tree, leaves)))(
-        *(x.aval for x in equation.invars)
-    )
 
 
 def _looped(body: AnyJaxpr, strides: Strides, carry: slice, cells: int) -> Strides:

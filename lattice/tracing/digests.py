@@ -18,11 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-from lattice.tracing.jaxprs import AnyJaxpr, constants_of, evaluate
+from lattice.tracing.jaxprs import COMPOSITE, AnyJaxpr, constants_of, evaluate, expanded
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-_COMPOSITE = "call_hi_primitive"  # an object that stands for other operations, and has rules of its own
-_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call", _COMPOSITE)
+_OWN_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call", COMPOSITE)
 # Settings that are new objects in each trace. What they do shows in the trace of a derivative.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 # Settings whose objects say where or how values are computed, or what other words say too.
@@ -172,8 +171,8 @@ def _setting_words(equation: JaxprEqn) -> Iterator[str | _Local]:
         yield from (*_value_words(params["attributes"]), _Local(params["target_name"]))
     elif "callback" in name:  # and a callback's arguments on an address
         yield _Local(params, matters=bool(equation.outvars))
-    elif name == _COMPOSITE and (expanded := _expanded(equation)) is not None:
-        yield from _value_words(expanded)
+    elif (operations := expanded(equation)) is not None:
+        yield from _value_words(operations)
     else:
         yield "("
         for key in sorted(params.keys() - {"name", *_RULES}):
@@ -181,15 +180,6 @@ def _setting_words(equation: JaxprEqn) -> Iterator[str | _Local]:
                 harmless = isinstance(word, _Local) and key in _WITHOUT_EFFECT
                 yield word._replace(matters=False) if harmless else word  # type: ignore[union-attr]
         yield ")"
-
-
-def _expanded(equation: JaxprEqn) -> ClosedJaxpr | None:
-    """The operations that a composite one stands for, if JAX tells them."""
-    try:
-        expand = functools.partial(equation.primitive.to_lojax, **equation.params)
-        return jax.make_jaxpr(expand)(*_blanks(equation.invars))
-    except (AttributeError, NotImplementedError, TypeError):
-        return None
 
 
 def _value_words(value: object) -> Iterator[str | _Local]:

@@ -4,13 +4,15 @@ JAX 0.10 wraps a `Jaxpr` and the values of its constants in a `ClosedJaxpr`. Lat
 both. Each has `eqns`, `constvars`, `invars` and `outvars`, so code that only reads those takes either.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 AnyJaxpr = Jaxpr | ClosedJaxpr
+COMPOSITE = "call_hi_primitive"  # an object that stands for other operations, and has rules of its own
 
 
 def bare(traced: AnyJaxpr) -> Jaxpr:
@@ -26,6 +28,18 @@ def constants_of(traced: AnyJaxpr) -> Sequence[Any]:
 def evaluate(traced: AnyJaxpr, *arguments: object) -> list[jax.Array]:
     """Run it with its own constants."""
     return jax.core.eval_jaxpr(bare(traced), constants_of(traced), *arguments)
+
+
+def expanded(equation: JaxprEqn) -> ClosedJaxpr | None:
+    """The operations that a composite one stands for. None for any other, or if JAX does not tell them."""
+    if equation.primitive.name != COMPOSITE:
+        return None
+    try:
+        kinds: list[Any] = [x.aval for x in equation.invars]
+        expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+        return jax.make_jaxpr(expand)(*(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in kinds))
+    except (AttributeError, NotImplementedError, TypeError):
+        return None
 
 
 def closed_with(jaxpr: Jaxpr, constants: Sequence[Any]) -> ClosedJaxpr:
