@@ -13,6 +13,7 @@ from lattice.core.component import STATIC, Component
 from lattice.core.hooks import uncalled
 from lattice.core.jumps import Jump
 from lattice.core.protocol import Anatomy, Setting, Uniform
+from lattice.core.user_warnings import warn
 from lattice.equations.model import Model
 from lattice.inputs.targets import Target
 
@@ -66,8 +67,8 @@ class Input(Component, ABC):
                 f'into must be "current", or the name of a variable or a parameter, got {self.into!r}'
             )
         if uncalled(type(self), ["reset"]):
-            raise TypeError(
-                f"{type(self).__name__}.reset would never be called, since only a cell is reset. Make what "
+            warn(
+                f"{type(self).__name__}.reset is never called, since only a cell is reset. Make what "
                 "jumps a variable of a model that derives from lt.ResetFlow, or let lt.OnSpike make it jump"
             )
 

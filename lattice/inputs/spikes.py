@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.hooks import uncalled
+from lattice.core.user_warnings import warn
 from lattice.inputs.coupling import Coupling
 
 
@@ -70,8 +71,8 @@ class OnSpike(Coupling):
         check_synapse(self.tau, self.reversal)
         own_variable = ["derivative", "update", "initial"] if not self.variables else []
         for method in uncalled(type(self), ["emit", "edge", "receive", *own_variable]):
-            raise TypeError(
-                f"{type(self).__name__}.{method} would never be called, since a spike only makes a variable "
+            warn(
+                f"{type(self).__name__}.{method} is never called, since a spike only makes a variable "
                 "jump by g times the weight of its edge. Put a fixed factor into g or the weights; for a "
                 "current that follows the state of the cells, derive from lt.Coupling"
             )
