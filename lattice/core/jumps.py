@@ -54,6 +54,15 @@ def sharp(value: Parameter) -> jax.Array:
     return jax.lax.stop_gradient(jnp.asarray(value))
 
 
+@jax.jit
+def if_arrived(arrived: jax.Array, jumped: jax.Array, unchanged: jax.Array) -> jax.Array:
+    """The two are equal where nothing has arrived, so the choice only saves work.
+
+    A surrogate gradient finds it by its name, since there a spike that nearly came has a derivative.
+    """
+    return jnp.where(arrived, jumped, unchanged)
+
+
 @jax.custom_jvp
 def _ratio(part: jax.Array, whole: jax.Array) -> jax.Array:
     return part / jnp.where(whole > 0, whole, 1)

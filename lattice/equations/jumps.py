@@ -10,14 +10,14 @@ brings its exact charge, and at the end it takes its exact value.
 
 import functools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 
 from lattice.core.arrays import State
-from lattice.core.jumps import Jump, sharp
+from lattice.core.jumps import Jump, if_arrived, sharp
 from lattice.core.layout import TIMER
 from lattice.core.protocol import Drive, Setting, Step
 from lattice.equations.refractory import Refractory
@@ -123,7 +123,7 @@ class Arrivals:
             onward = self._change(after, {name: self.dt * self.rest / 2 * x for name, x in mean.items()})
             mean = _shifted(mean, onward)
         jumped = moved(after, mean, self.dt)
-        return {name: _if_arrived(self.arrived, jumped[name], self.end[name]) for name in jumped}
+        return {name: if_arrived(self.arrived, jumped[name], self.end[name]) for name in jumped}
 
     def _change(self, state: State, shifts: State) -> State:
         """How the slopes change with these shifts. That of a cell that is held does not."""
@@ -150,18 +150,6 @@ class Arrivals:
         return kicked | {
             self.first: jnp.where(sharp(self.free_for) > 0, kicked[self.first], state[self.first])
         }
-
-
-@jax.custom_jvp
-def _if_arrived(arrived: jax.Array, jumped: jax.Array, unchanged: jax.Array) -> jax.Array:
-    """The two are equal where nothing has arrived, so the choice only saves work."""
-    return jnp.where(arrived, jumped, unchanged)
-
-
-@_if_arrived.defjvp
-def _in_all_cells(primals: Sequence[jax.Array], tangents: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Their derivatives need not be equal: under a surrogate gradient, a spike that nearly came has one."""
-    return _if_arrived(*primals), tangents[1]
 
 
 def _shifted(state: State, shifts: State) -> State:

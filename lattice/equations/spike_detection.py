@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lattice.core.arrays import Parameter
-from lattice.core.component import is_users
-from lattice.core.protocol import Step
+from lattice.core.arrays import Parameter, State
+from lattice.core.component import cast, is_users
+from lattice.core.protocol import Anatomy, Setting, Step
 from lattice.equations.model import Model
+from lattice.tracing.dependencies import arguments_read
 
 
 class Detector(NamedTuple):
@@ -87,6 +88,19 @@ def rearms_for_noise(cell: Model) -> bool:
 def rearm_under(noise: Parameter, cell: Model, dtype: np.dtype) -> Parameter:
     """What such a flow must fall to between two spikes."""
     return cell.spike_level() - cell._rearm_depth(jax.lax.stop_gradient(jnp.asarray(noise, dtype)))
+
+
+def is_rough(system: Anatomy, variable: str, setting: Setting) -> bool:
+    """Whether white noise enters the equation of a variable. If not, it leaves that smooth."""
+    cell = cast(system.cell, setting.dtype)
+    if variable not in cell.variables:
+        return False
+
+    def slopes(noise: jax.Array, state: State) -> list[jax.Array]:
+        return [cell._respond(state, felt)[variable] for felt in system.white_inputs(noise)]
+
+    blank = jax.ShapeDtypeStruct(setting.shape, setting.dtype)
+    return 0 in arguments_read(jax.make_jaxpr(slopes)(blank, dict.fromkeys(cell.variables, blank)))
 
 
 def turns_past(level: Parameter, phase: jax.Array) -> jax.Array:

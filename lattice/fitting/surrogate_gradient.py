@@ -92,6 +92,8 @@ def _evaluate(traced: core.ClosedJaxpr, arguments: Sequence[_Value], width: floa
 def _apply(equation: core.JaxprEqn, inputs: list[_Value], width: float) -> list[_Value]:
     primitive, params, hard = equation.primitive, dict(equation.params), [value.hard for value in inputs]
     name, held = _unwrapped(equation)
+    if name == "jit" and params["name"] == "if_arrived" and len(hard) == 3:  # see core/jumps.py
+        return [_Value(_attach(jax.lax.stop_gradient(jnp.where(*hard)), 1.0, hard[1]))]
     if name in ("jit", "closed_call", "eval_jaxpr"):
         return _evaluate(params["jaxpr" if "jaxpr" in params else "call_jaxpr"], inputs, width)
     if primitive is core.primitives.remat_p or name == "RematTraced":

@@ -70,11 +70,15 @@ def topology_for(delay: Parameter, topology: Topology) -> Topology:
 
 
 def min_delays(couplings: Mapping[str, Coupling], known: MinDelays) -> MinDelays:
-    """The shortest delay of each coupling. If JAX traces it, what was `known` before, if anything."""
+    return lower_bounds({name: coupling.delay for name, coupling in couplings.items()}, known)
+
+
+def lower_bounds(times: Mapping[str, Parameter | None], known: MinDelays) -> MinDelays:
+    """The shortest of each of these times. If JAX traces it, what was `known` before, if anything."""
     found = {
-        name: float(np.min(np.asarray(coupling.delay), initial=np.inf))
-        for name, coupling in couplings.items()
-        if coupling.delay is not None and not checks.is_traced(coupling.delay)
+        name: float(np.min(np.asarray(time), initial=np.inf))
+        for name, time in times.items()
+        if time is not None and not checks.is_traced(time)
     }
     return tuple(sorted((dict(known) | found).items()))
 

@@ -15,12 +15,14 @@ from lattice.core.layout import Kind, Layout, Variable
 from lattice.core.protocol import Anatomy, Changes, Felt, Labels, Setting, Summation, Surroundings, Uniform
 from lattice.core.system import System
 from lattice.equations.model import Model
+from lattice.equations.spike_detection import is_rough, rearms_for_noise
 from lattice.inputs.base import Input, Source
 from lattice.inputs.coupling import Coupling
 from lattice.inputs.delays import (
     PAST,
     MinDelays,
     at_least_a_step,
+    lower_bounds,
     min_delays,
     rows_for,
     rows_in_use,
@@ -30,6 +32,7 @@ from lattice.inputs.links import names_in_hooks
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.surroundings import NetworkSurroundings
 from lattice.inputs.targets import Entry, add_up, find_target
+from lattice.inputs.unsigned import of_one_sign
 from lattice.topologies.base import Topology
 from lattice.topologies.boundaries import Mask
 from lattice.topologies.graph import Graph
@@ -55,6 +58,8 @@ class Network(System):
     _pasts: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # with their rows, once dt is known
     _mask: Mask | None = field(metadata=STATIC)  # kept, since a compiled loop has no edges to find it from
     _min_delays: MinDelays = field(default=(), metadata=STATIC)  # for where JAX traces the delays
+    _min_taus: tuple[tuple[str, float], ...] = field(default=(), metadata=STATIC)  # or those of synapses
+    _one_sign: tuple[str, ...] = field(default=(), metadata=STATIC)  # for where JAX traces the weights
 
     def __init__(
         self, model: Model, *, populations: Mapping[str, CellChoice] | None = None, **inputs: Input
@@ -181,10 +186,25 @@ class _NetworkAnatomy(Anatomy):
         )
         known = min_delays(self.couplings, self.network._min_delays)
         bounds = at_least_a_step(known, dt) if self.continuous and known else ()
-        return with_fields(self.network, _pasts=pasts, _min_delays=bounds)
+        one_sign = of_one_sign(self.couplings, self.network._one_sign, zeros=True) if self.continuous else ()
+        # Synapses that the integrator resolves need no exact decay. Without their bound, one code serves all.
+        taus = () if checks.is_traced(dt) else at_least_a_step(self._min_taus(), dt)
+        resolved = tuple((name, np.inf) for name, _ in taus)
+        return with_fields(
+            self.network, _pasts=pasts, _min_delays=bounds, _min_taus=resolved, _one_sign=one_sign
+        )
+
+    def _min_taus(self) -> tuple[tuple[str, float], ...]:
+        taus = {name: part.tau for name, part in self.couplings.items() if isinstance(part, OnSpike)}
+        return lower_bounds(taus, self.network._min_taus) if self.continuous else ()
 
     def before_tracing(self) -> Network:
-        return with_fields(self.network, _min_delays=min_delays(self.couplings, self.network._min_delays))
+        return with_fields(
+            self.network,
+            _min_delays=min_delays(self.couplings, self.network._min_delays),
+            _min_taus=self._min_taus(),
+            _one_sign=of_one_sign(self.couplings, self.network._one_sign, zeros=False),
+        )
 
     def rows_in_use(self, dt: Parameter) -> dict[str, int]:
         return {
@@ -279,12 +299,25 @@ class _NetworkAnatomy(Anatomy):
             if {"kernel", "delay"} <= new.keys():
                 topology = topology_for(new["delay"], topology)
             inputs[name] = with_fields(inputs[name], topology=topology)
-        bounds = tuple(x for x in self.network._min_delays if "delay" not in changes.get(f"{x[0]}.", {}))
-        return with_fields(self.network, model=changed("model", self.cell), inputs=inputs, _min_delays=bounds)
+
+        def keeps(name: str, *fields: str) -> bool:
+            return changes.get(f"{name}.", {}).keys().isdisjoint(fields)
+
+        return with_fields(
+            self.network,
+            model=changed("model", self.cell),
+            inputs=inputs,
+            _min_delays=tuple(x for x in self.network._min_delays if keeps(x[0], "delay")),
+            _min_taus=tuple(x for x in self.network._min_taus if keeps(x[0], "tau")),
+            _one_sign=tuple(x for x in self.network._one_sign if keeps(x, "weights", "kernel")),
+        )
 
     def surroundings(self, setting: Setting, summation: Summation) -> Surroundings:
         short = self.couplings.keys() - dict(self.network._min_delays).keys() if self.continuous else ()
-        return NetworkSurroundings(self, self.couplings, self.sources, setting, summation, short)
+        resolved, one_sign = dict(self.network._min_taus), self.network._one_sign
+        return NetworkSurroundings(
+            self, self.couplings, self.sources, setting, summation, short, resolved, one_sign
+        )
 
     def check_step(self, dt: Parameter) -> None:
         for name, part in self.inputs.items():
@@ -300,7 +333,26 @@ class _NetworkAnatomy(Anatomy):
             source._caution(name, self.cell, find_target(source.into, self, name), setting)
             for name, source in self.sources.items()
         )
-        return [caution for caution in (*found, self._idle_wiring(setting.shape)) if caution]
+        chatter = (self._chatter(k, x, setting) for k, x in self.couplings.items() if isinstance(x, OnSpike))
+        return [caution for caution in (*found, *chatter, self._idle_wiring(setting.shape)) if caution]
+
+    def _chatter(self, name: str, synapse: OnSpike, setting: Setting) -> str | None:
+        """White noise takes a variable through a level many times on its way, and more as dt shrinks."""
+        first = self.cell.variables[0]
+        variable = synapse.variable or first
+        if synapse.rearm is not None or not self.continuous or (self.is_phase and variable == first):
+            return None
+        if synapse.level is None and (self.resets or rearms_for_noise(self.cell)):
+            return None
+        sizes = [source._noise_size for source in self.sources.values() if source._is_white]
+        noisy = any(checks.is_traced(size) or np.any(np.asarray(size)) for size in sizes)
+        if not noisy or not is_rough(self, variable, setting):
+            return None
+        return (
+            f'noise can make "{variable}" cross its level repeatedly in one spike, so "{name}" may pass '
+            "on too many, and more as dt shrinks. Give that OnSpike a rearm= far below the level, which a "
+            "cell must fall to before it spikes again"
+        )
 
     def _idle_wiring(self, shape: Shape) -> str | None:
         """Which cells belong is structure, so a coupling brings them in even while it does nothing."""

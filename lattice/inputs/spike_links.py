@@ -50,11 +50,13 @@ class SpikeLink(Link):
         setting: Setting,
         summation: Summation,
         short: bool,
+        one_sign: bool,
     ) -> None:
         self.unsigned: Sum | None = None
+        self.one_sign = one_sign
 
         def with_unsigned(operator: Operator, setting: Setting) -> Sum:
-            if network.continuous and (found := without_signs(operator, setting.dtype)):
+            if network.continuous and not one_sign and (found := without_signs(operator, setting.dtype)):
                 self.unsigned, self.needs_unsigned = summation(found.operator, setting), found.is_needed
             return summation(operator, setting)
 
@@ -149,10 +151,10 @@ class SpikeLink(Link):
             early = self._spiking(now, flowed)
             newest = self.setting.fill(self.past, jnp.where(early.fired, 1 + early.rest, 0))
         if isinstance(self.sum, LaggedSum):
-            jump = Jump.of(*self.sum.arrivals(ring, now.count, newest))
+            signed = self.sum.arrivals(ring, now.count, newest)
             if isinstance(self.unsigned, LaggedSum):
-                return Jump(jump.size, jump.moment, *self.unsigned.arrivals(ring, now.count, newest))
-            return jump
+                return Jump(*signed, *self.unsigned.arrivals(ring, now.count, newest))
+            return self._of_one_sign(*signed)
         if self.lag is None:
             rests = history.read(ring, now.count)  # which include the step that has gone since
             count = (sharp(rests) > 0).astype(ring.dtype)
@@ -167,11 +169,15 @@ class SpikeLink(Link):
                 count, rests = map(jnp.add, (count, rests), history.arriving_at_once(newest, fraction))
         signed = self._sum(self.sum, count), self._sum(self.sum, rests)
         if (unsigned := self.unsigned) is None:
-            return Jump.of(*signed)
+            return self._of_one_sign(*signed)
         # Where the signed sums will do, no cell sends anything to the others, which saves their time.
         needed = self.needs_unsigned
         bulk = (self._sum(unsigned, jnp.where(needed, x, 0)) for x in (count, rests))
         return Jump(*signed, *(jnp.where(needed, x, jnp.abs(plain)) for x, plain in zip(bulk, signed)))
+
+    def _of_one_sign(self, size: jax.Array, moment: jax.Array) -> Jump:
+        """Without weights the sums are not negative as they are."""
+        return Jump(size, moment, jnp.abs(size), jnp.abs(moment)) if self.one_sign else Jump.of(size, moment)
 
     def _in_a_map(self, now: Now) -> jax.Array:
         """A spike acts on the next step. A delay between two steps shares it between them."""

@@ -25,6 +25,7 @@ class NetworkSurroundings(Surroundings):
     """A `Link` for each coupling, and a `Feed` for each source.
 
     The couplings named in `short` may have delays under a step.
+    Those in `resolved` have no `tau` under a step, and those in `one_sign` have weights of one sign.
     """
 
     def __init__(
@@ -35,17 +36,26 @@ class NetworkSurroundings(Surroundings):
         setting: Setting,
         summation: Summation,
         short: Collection[str],
+        resolved: Collection[str],
+        one_sign: Collection[str],
     ) -> None:
         self.dtype = setting.dtype
         self.links = [
-            SpikeLink(name, part, network, setting, summation, name in short)
+            SpikeLink(name, part, network, setting, summation, name in short, name in one_sign)
             if isinstance(part, OnSpike)
             else Link(name, part, network, setting, summation, name in short)
             for name, part in couplings.items()
         ]
         self.continuous = network.continuous
         self.spike_links = [link for link in self.links if isinstance(link, SpikeLink)]
-        self.decays = {link.jumping.name: decay for link in self.spike_links if (decay := link.decay)}
+        # A synapse that takes more than spikes does not simply decay, so it is left to the integrator.
+        inputs = {**couplings, **sources}
+        fed = {find_target(x.into, network, name) for name, x in inputs.items() if not x._makes_jumps}
+        self.decays = {
+            link.jumping.name: decay
+            for link in self.spike_links
+            if link.name not in resolved and link.jumping not in fed and (decay := link.decay)
+        }
         self.remembered = [
             name.removeprefix(PAST)
             for name in network.layout(setting.shape).pasts.names

@@ -12,9 +12,8 @@ from lattice.core import checks
 from lattice.core.arrays import Parameter, State
 from lattice.core.component import cast
 from lattice.core.protocol import Step, anatomy
-from lattice.equations.spike_detection import Detector, rearm_under, rearms_for_noise
+from lattice.equations.spike_detection import Detector, is_rough, rearm_under, rearms_for_noise
 from lattice.recorders.base import Notes, Recorder, View
-from lattice.tracing.dependencies import arguments_read
 
 # The note `armed` is that of the `Detector`. Where noise may make a cell chatter it takes three more values,
 # since the names of the notes are a part of the format of checkpoints.
@@ -110,7 +109,7 @@ class Crossings(Recorder):
             return
         armed = notes.cells["armed"]
         if checks.is_traced(armed):  # so the run cannot be looked at
-            verb, found = "can make", _is_rough(view)
+            verb, found = "can make", is_rough(anatomy(view.system), view.variable, view.setting)
         else:
             verb, found = "made", bool(np.isin(armed, (_CHATTERED_ARMED, _CHATTERED_SPENT)).any())
         if found:
@@ -129,16 +128,3 @@ def _noting_chatter(armed: jax.Array, above: jax.Array) -> jax.Array:
     clean = jnp.where(above, 0, jnp.where(armed == 0, _JUST_ARMED, jnp.ones_like(armed)))
     marked = jnp.where(above, _CHATTERED_SPENT, jnp.full_like(armed, _CHATTERED_ARMED))
     return jnp.where(chattered, marked, clean)
-
-
-def _is_rough(view: View) -> bool:
-    """Whether white noise enters the equation of the watched variable. If not, it leaves that smooth."""
-    if view.variable not in view.model.variables:
-        return False
-
-    def slopes(noise: jax.Array, state: State) -> list[jax.Array]:
-        felt = anatomy(view.system).white_inputs(noise)
-        return [view.model._respond(state, each)[view.variable] for each in felt]
-
-    blank = view.blank_state()
-    return 0 in arguments_read(jax.make_jaxpr(slopes)(blank[view.variable], blank))

@@ -6,6 +6,8 @@ from lattice.backends import devices
 from lattice.core.arrays import State
 from lattice.core.protocol import anatomy
 from lattice.inputs.sampled import Sampled
+from lattice.inputs.spike_trains import Poisson, SpikeTimes
+from lattice.inputs.spikes import OnSpike
 from lattice.inputs.stimuli import Pulse, PulseTrain
 from lattice.simulation import pace
 from lattice.simulation.recording import Recording
@@ -35,9 +37,10 @@ def recheck_orbit(saved: Checkpoint, begun: Start, steps: int, reached: State) -
 
 
 def _is_corrected(begun: Start) -> bool:
-    """Whether version 0.1.0 may have taken other steps: see docs/upgrading.md."""
+    """Whether an earlier version may have taken other steps: see docs/upgrading.md."""
     made_of = anatomy(begun.system)
-    has_edges = any(isinstance(part, Pulse | PulseTrain | Sampled) for _, part in made_of.parts)
+    sudden = Pulse | PulseTrain | Sampled | OnSpike | Poisson | SpikeTimes
+    has_edges = any(isinstance(part, sudden) for _, part in made_of.parts)
     is_alone = len(made_of.parts) == 1 and not begun.setting.shape
     return (made_of.continuous and has_edges) or (made_of.resets and not is_alone)
 

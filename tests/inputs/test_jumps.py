@@ -1,5 +1,7 @@
 """Jumps at the values where a step's bookkeeping could lose them: 0, both signs, ties and brief synapses."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,9 @@ import optax
 import pytest
 
 import lattice as lt
-from tests.advice.messages import refused
+from lattice.backends.sums.xla_sums import stepper_of
+from lattice.core.protocol import Setting, anatomy
+from tests.advice.messages import warned
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 SPIKE = np.log(2)  # of an IntegrateAndFire cell with I = 2 that starts at 0
@@ -173,7 +177,7 @@ def test_an_empty_list_keeps_its_targets(tmp_path):
             system.replace(times=[1.0, 2.0])
 
 
-def test_hooks_that_nothing_calls_are_refused():
+def test_hooks_that_nothing_calls_draw_a_warning():
     class Scaled(lt.OnSpike):
         def emit(self, state):
             return 0.5
@@ -186,15 +190,15 @@ def test_hooks_that_nothing_calls_are_refused():
         def emit(self, state):
             return self.reset(state)
 
-    with refused("would never be called, since a spike only makes a variable"):
+    with warned("is never called, since a spike only makes a variable"):
         Scaled(lt.ring(3), 1.0)
-    with refused(".reset would never be called, since only a cell is reset"):
+    with warned(".reset is never called, since only a cell is reset"):
         Resetting(lt.ring(3), 1.0)
     Helped(lt.ring(3), 1.0)
 
 
 @pytest.mark.slow
-def test_the_ways_out_of_those_refusals():
+def test_the_ways_out_of_those_warnings():
     """A factor in g is tested above, and own couplings in test_own_couplings.py."""
 
     class Counting(lt.ResetFlow):
@@ -211,3 +215,50 @@ def test_the_ways_out_of_those_refusals():
         net, duration=3, dt=0.05, state={"V": -1.0, "own": 0.0, "heard": 0.0}, backend="xla"
     ).state
     np.testing.assert_allclose([end["own"], end["heard"]], 3 // SPIKE)
+
+
+class Wandering(lt.Flow):
+    """x rises through 0 at t = 1, and y counts the spikes that arrive."""
+
+    variables = ("x", "y")
+
+    def derivative(self, state, current):
+        return {"x": 1.0, "y": 0.0}
+
+
+def test_noise_at_the_level_of_a_synapse_draws_a_warning():
+    def counts(steps=2000, sigma=0.1, into="x", **options):
+        synapse = lt.OnSpike(lt.ring(20, directed=True), 1.0, into="y", level=0.0, **options)
+        net = lt.Network(Wandering(), syn=synapse, noise=lt.WhiteNoise(sigma, into=into))
+        return lt.simulate(net, steps=steps, dt=1e-3, state={"x": -1.0, "y": 0.0}, backend="xla").state["y"]
+
+    with warned("Give that OnSpike a rearm= far below the level"):
+        assert counts().max() > 1.5
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(counts(rearm=-0.5), 1)
+        np.testing.assert_allclose(counts(sigma=0.0), 1)
+        counts(steps=0, into="y")
+
+
+def test_a_synapse_under_a_step_keeps_its_other_inputs():
+    synapse = lt.OnSpike(lt.ring(3), 1.0, tau=0.08)
+    net = lt.Network(lt.IntegrateAndFire(I=0.0), syn=synapse, tonic=lt.Constant(5.0, into="syn.s"))
+    run = lt.simulate(net, duration=30, dt=0.1, state={"V": 0.0}, backend="xla")
+    np.testing.assert_allclose([run.state["syn.s"], run.state["V"]], 5.0 * 0.08)
+
+
+def test_only_both_signs_and_brief_synapses_add_to_a_step():
+    def network(weights=(1.0, 2.0), tau=1.0):
+        wiring = lt.graph([(0, 1), (1, 0)], weights=np.array(weights))
+        return anatomy(lt.Network(lt.IntegrateAndFire(), syn=lt.OnSpike(wiring, 1.0, tau=tau)))
+
+    def extras(system):
+        setting = Setting(0.1, np.uint32(0), (2,), np.dtype(float), "euler")
+        inputs = stepper_of(system, setting).surroundings
+        return inputs.spike_links[0].unsigned is not None, bool(inputs.decays)
+
+    for weights in (1.0, 2.0), (-1.0, 0.0):
+        assert extras(network(weights).sized_for(0.1)) == (False, False)
+    assert extras(network((1.0, -2.0), tau=0.05).sized_for(0.1)) == (True, True)
+    changed = network().sized_for(0.1).replace({"syn.weights": np.array([1.0, -2.0]), "syn.tau": 0.05})
+    assert extras(changed) == (True, True)
