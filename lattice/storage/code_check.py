@@ -20,7 +20,7 @@ from lattice.core.system import System
 from lattice.equations.integrators import integrate
 from lattice.equations.user_code import has_narrow_inputs
 from lattice.storage import fingerprints, probes
-from lattice.storage.identity import equations_probe, is_users, traced_step
+from lattice.storage.identity import equations_probe, has_retimed_spikes, is_users, traced_step
 
 _POINTS = 48
 
@@ -61,7 +61,9 @@ def check(stored: Witness | None, system: System, setting: Setting, last: State,
             raise ValueError(f'the equations changed: a step now gives other values of "{name}"')
     if fingerprints.same_digest(old, new):
         return
-    if "test_values" in stored:
+    if "test_values" in stored and (
+        fingerprints.comparable(old, new) or not has_retimed_spikes(system, setting)
+    ):
         verdict = probes.compare_with_record(
             stored["test_values"], equations_probe(system, setting, steps, steps), single
         )

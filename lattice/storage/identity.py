@@ -22,6 +22,7 @@ from lattice.core.system import System
 from lattice.equations import user_code
 from lattice.equations.model import Model
 from lattice.inputs.coupling import Coupling
+from lattice.inputs.spike_trains import Poisson, SpikeTimes
 from lattice.storage import fingerprints, probes, stored_classes
 from lattice.tracing.digests import digest
 
@@ -80,7 +81,7 @@ def facts_of(identity: Mapping[str, object], traced: bool = True, derivatives: b
         if traced and isinstance(system, System) and is_users(system):
             step = fingerprints.of_jaxpr(traced_step(system, setting), derivatives)
             probe, corrected = equations_probe(system, setting, steps), user_code.has_narrow_inputs(system)
-            untested = setting is None and _has_short_delays(system)
+            untested = (setting is None and _has_short_delays(system)) or has_retimed_spikes(system, setting)
             facts.append(Fact((name, EQUATIONS), step, probe=probe, corrected=corrected, untested=untested))
             rest = fingerprints.of_jaxpr(_traced_rest(system, setting))
             facts.append(Fact((name, START), rest, probe=_rest_probe(system, setting)))
@@ -96,6 +97,23 @@ def _has_short_delays(system: System) -> bool:
     """Whether a flow has a delay under the step of `_plain`, which gave NaN up to version 0.2.0."""
     delays = [part.delay for _, part in anatomy(system).parts if isinstance(part, Coupling)]
     return anatomy(system).continuous and any(np.any(delay < 1) for delay in delays if delay is not None)
+
+
+def has_retimed_spikes(system: System, setting: Setting | None) -> bool:
+    """Whether a synapse of a source gave other test values up to version 0.2.0, though the code is the same.
+
+    That is one with a `tau` under the step of `_plain`, or with spikes of both signs.
+    """
+    sources = [part for _, part in anatomy(system).parts if isinstance(part, Poisson | SpikeTimes)]
+    dt = 1.0 if setting is None else setting.dt
+
+    def has_both_signs(source: Poisson | SpikeTimes) -> bool:
+        weights = source.weights if isinstance(source, SpikeTimes) else None
+        return weights is not None and bool(np.any(weights < 0) and np.any(weights > 0))
+
+    return anatomy(system).continuous and any(
+        source.tau is not None and (np.any(source.tau < dt) or has_both_signs(source)) for source in sources
+    )
 
 
 def name_of(place: Place) -> str:
@@ -153,7 +171,10 @@ def _facts(place: Place, value: object) -> Iterator[Fact]:
 def _facts_of_parts(place: Place, value: Any) -> Iterator[Fact]:
     yield Fact(place, stored_classes.name_of(type(value)))
     defaults = {field.name.lstrip("_"): field.default for field in dataclasses.fields(value)}
-    for name, item in stored_classes.fields_of(value).items():
+    fields = dict(stored_classes.fields_of(value))
+    if isinstance(value, SpikeTimes) and not len(value.times):
+        fields["targets"] = None  # as in the files of version 0.2.0. Without spikes they mean nothing
+    for name, item in fields.items():
         here = (*place, name)
         if isinstance(item, Component):
             yield from _facts_of_parts(here, item)

@@ -2,14 +2,17 @@
 
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
 
 import lattice as lt
+from lattice.core.jumps import Decay
 from lattice.storage import fingerprints, netcdf
 from lattice.storage.checkpoint import Checkpoint
+from lattice.storage.identity import facts_of
 from tests.advice.messages import warned
 
 pytestmark = pytest.mark.filterwarnings("error:checkpoint", "ignore:fit", "ignore:The data do not determine")
@@ -269,3 +272,27 @@ def test_the_back_end_in_a_file_does_not_count(path):
         saved.update(3)
     with Checkpoint(path, "test", {}) as saved:
         assert saved.resume(0) == 3
+
+
+class Leak(lt.Flow):
+    variables = ("x",)
+
+    def derivative(self, state, current):
+        return {"x": current - state["x"]}
+
+
+@slow
+def test_a_brief_synapse_whose_charge_was_corrected_resumes(path, monkeypatch, unoptimised):
+    net = lt.Network(Leak(), cue=lt.SpikeTimes([0.25], g=1.0, tau=0.05))
+    with monkeypatch.context() as earlier:
+        earlier.setattr(Decay, "is_brief", False)
+        stored = run(net, path, dt=0.1).state["x"]
+    jax.clear_caches()
+    age(path, released=True)
+    with warned("computed them wrongly"):
+        assert run(net, path, dt=0.1).state["x"] == stored
+
+
+def test_an_empty_list_of_spikes_is_as_in_the_files_of_a_release():
+    facts = facts_of({"cue": lt.SpikeTimes([], targets=[], g=1.0)})
+    assert [fact.text for fact in facts if fact.place == ("cue", "targets")] == ["None"]
