@@ -38,7 +38,8 @@ def test_nullclines_show_the_fixed_point_and_the_direction(ax):
 
 
 def test_orbit_diagram_marks_divergence(ax):
-    found = lt.analysis.orbit_diagram(Logistic(), "r", [2.0, 2.5, 4.5], steps=2, backend="xla")
+    with pytest.warns(UserWarning, match="1 of 3 values diverged"):
+        found = lt.analysis.orbit_diagram(Logistic(), "r", [2.0, 2.5, 4.5], steps=2, backend="xla")
     dots, lost = lt.plot.orbit_diagram(found, ax=ax).lines
     assert_allclose(dots.get_xydata()[:4], [(2, 0.5), (2, 0.5), (2.5, 0.6), (2.5, 0.6)])
     assert (lost.get_label(), list(lost.get_xdata())) == ("diverged", [4.5])

@@ -17,6 +17,7 @@ from lattice.core.memory import require_memory
 from lattice.core.protocol import anatomy
 from lattice.core.result import Result
 from lattice.core.system import System
+from lattice.core.user_warnings import warn
 from lattice.inputs.jumps_and_delays import moved_by_spikes
 from lattice.recorders.traces import Trace
 from lattice.simulation import pace
@@ -151,6 +152,8 @@ def orbit_diagram(
                 rows.append(np.empty(0) if lost else _maxima(series, size, smooth) if flow else series)
                 diverged.append(lost)
             advance(len(marks))
+    if any(diverged):
+        warn(f"{np.count_nonzero(diverged)} of {len(values)} values diverged, and their rows are NaN")
     points = np.full((len(values), max(map(len, rows))), np.nan)
     for padded, row in zip(points, rows):
         padded[: len(row)] = row

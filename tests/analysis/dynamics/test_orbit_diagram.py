@@ -12,7 +12,9 @@ from tests.systems import Logistic
 
 def test_the_logistic_map_doubles_its_period_and_diverges(monkeypatch):
     monkeypatch.setattr(Batches, "_share", lambda *_: 4)  # two batches, of which the last is padded
-    found = lt.analysis.orbit_diagram(Logistic(), "r", [2.5, 3.2, 3.5, 3.56, 3.83, 3.9, 4.5], backend="xla")
+    values = [2.5, 3.2, 3.5, 3.56, 3.83, 3.9, 4.5]
+    with pytest.warns(UserWarning, match="1 of 7 values diverged"):
+        found = lt.analysis.orbit_diagram(Logistic(), "r", values, backend="xla")
     assert [lt.analysis.period(row) for row in found.points[:-1]] == [1, 2, 4, 8, 3, 0]
     assert_allclose(found.points[0], 0.6)
     assert_allclose(np.sort(found.points[1, :2]), (4.2 + np.array([-1, 1]) * np.sqrt(0.2 * 4.2)) / 6.4)
