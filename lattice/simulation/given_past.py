@@ -30,12 +30,20 @@ _RECENT, _JUMP = 16, 10  # a start jumps if it moves ten times as far as any of 
 _ROUNDING = 1e-6  # relative, of a delay that is a whole number of steps
 
 
+class Held(NamedTuple):
+    """The spikes that a traced run puts back into their record at its end: see `in_flight.left_after`."""
+
+    spikes: Array
+    alike: Array  # whether its delays are those of the run before, so that it can
+    delay: Array  # of the run before
+
+
 class Past(NamedTuple):
     """Rows of earlier values, the oldest first."""
 
     rows: Array
     real: Count | None  # how many of the latest are no padding. None for spikes, if none is missing
-    held: tuple[Array, Array] | None = None  # see `in_flight.left_after`
+    held: Held | None = None
 
     @staticmethod
     def of(rows: Array) -> "Past":

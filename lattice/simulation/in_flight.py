@@ -31,7 +31,8 @@ from lattice.inputs.delays import Now
 from lattice.inputs.network import Network
 from lattice.inputs.spikes import OnSpike
 from lattice.inputs.surroundings import NetworkSurroundings
-from lattice.simulation.given_past import Past
+from lattice.recorders.derivatives import warn_if_differentiated
+from lattice.simulation.given_past import Held, Past
 from lattice.simulation.origins import Origin, names_of
 from lattice.topologies.base import Topology
 from lattice.topologies.graph import Graph
@@ -97,7 +98,7 @@ def carry_on(
                 alike = jnp.all(old.delay == new.delay) & (
                     is_undifferentiated(old.delay) == is_undifferentiated(new.delay)
                 )
-                held = jnp.where(changed & alike, spikes, 0), alike
+                held = Held(jnp.where(changed & alike, spikes, 0), alike, jnp.asarray(old.delay))
             if changed is not False and (checks.is_traced(spikes) or np.any(spikes)):
                 # New weights count for the spikes on their way, as they do if the delay stays.
                 wired = same_edges or (same_cells and not np.ndim(old.delay))  # type: ignore[arg-type]
@@ -122,7 +123,7 @@ class Due(NamedTuple):
 
     rows: int
     traced: bool  # whether the run was given these arrays as tracers
-    held: tuple[Array, Array] | None
+    held: Held | None
 
 
 def due_at_start(system: System, pasts: Mapping[str, Past], given: Mapping[str, object]) -> dict[str, Due]:
@@ -143,17 +144,23 @@ def left_after(state: State, begun: Mapping[str, Due], steps: int) -> State:
     """A state in order of time, with what is still due after so many steps.
 
     A traced state may be the carry of a loop, so it keeps the arrays that it came with, and gains none. For
-    that, `held` has the spikes that go back into the record, and whether the delays are alike, so that they
-    can. If they are not and spikes are still due, the record is NaN.
+    that, the `Held` spikes go back into the record. If they cannot and some are still due, the record is NaN.
     """
     state = dict(state)
     for record, (rows, traced, held) in begun.items():
         left = {key: state.pop(key)[: max(int(rows) - steps, 0)] for key in due_with(record)}
         bulk = Jump(*left.values()).bulk
         if held is not None:
-            spikes, alike = held
+            spikes, alike, delay = held
             restored = state[record] + _lengthened(spikes[steps:], len(spikes)).astype(bulk.dtype)
             state[record] = jnp.where(alike | ~jnp.any(bulk), restored, np.nan)
+            if steps < len(spikes):
+                message = (
+                    f'A traced run is shorter than the delay of "{record.removesuffix(_SPIKES)}", so spikes '
+                    "that pass through it take on its delay. The derivative is right if the run before had "
+                    "the same delay, and wrong if the two are varied apart. Let the run outlast the delay"
+                )
+                state[record] = warn_if_differentiated(state[record], message, delay)
         elif traced or (len(bulk) and (checks.is_traced(bulk) or np.any(bulk))):
             state |= {key: _lengthened(x, int(rows)) for key, x in left.items()}
     return state

@@ -241,7 +241,8 @@ def test_delays_stay_with_their_edges_when_a_kernel_changes(tmp_path):
     cut.save(tmp_path / "run.nc")
     loaded = lt.load(tmp_path / "run.nc", system=cut.system).system
     np.testing.assert_array_equal(loaded.inputs["link"].topology.edges, ring.edges)
-    value, slope = jax.jvp(end, (0.0,), (1.0,))
+    with warned("That by its other weights is right"):
+        value, slope = jax.jvp(end, (0.0,), (1.0,))
     np.testing.assert_allclose(value, expected(0), atol=1e-12)
     np.testing.assert_allclose(slope, (expected(1e-6) - expected(-1e-6)) / 2e-6, atol=1e-8)
 

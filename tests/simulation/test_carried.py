@@ -393,7 +393,14 @@ def test_short_runs_with_spikes_on_their_way_are_the_carry_of_a_loop():
     def unbroken(delay):
         return lt.simulate(net.replace(delay=delay), steps=25, **REST).state["syn.s"][1]
 
-    np.testing.assert_allclose(*(jax.jvp(f, (1.75,), (1.0,)) for f in (synapse, unbroken)), rtol=1e-12)
+    def outlasted(first, second):
+        run = lt.simulate(net.replace(delay=first), steps=4, **REST)
+        return lt.simulate(net.replace(delay=second), steps=21, dt=0.1, start=run, **XLA).state["syn.s"][1]
+
+    expected = jax.jvp(unbroken, (1.75,), (1.0,))
+    with warned("Let the run outlast the delay"):
+        np.testing.assert_allclose(jax.jvp(synapse, (1.75,), (1.0,)), expected, rtol=1e-12)
+    np.testing.assert_allclose(jax.jvp(outlasted, (1.75, 1.75), (1.0, 7.0)), expected, rtol=1e-12)
 
 
 @pytest.mark.slow
