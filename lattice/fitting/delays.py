@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from lattice.core import history
-from lattice.core.arrays import Parameter, Values
+from lattice.core.arrays import Values
 from lattice.core.layout import TIMER
 from lattice.core.protocol import anatomy
 from lattice.core.system import System
@@ -59,16 +59,9 @@ def longest_delays(system: System, unknowns: Sequence[Unknown]) -> dict[str, Val
     }
 
 
-def at_their_maximum(
-    system: System, unknowns: Sequence[Unknown], found: Mapping[str, Parameter]
-) -> list[str]:
-    """A caution for each delay that `max_delay` has stopped."""
-    return [
-        f'"{slot.name}" ended at its max_delay of {most:g}, and the best value may lie beyond. Build the '
-        "coupling with a larger max_delay=."
-        for slot, *_ in unknowns
-        if (most := _max_delay(system, slot)) and np.max(found[slot.name]) >= most
-    ]
+def ceilings(system: System, unknowns: Sequence[Unknown]) -> dict[str, float]:
+    """The `max_delay` of each fitted delay."""
+    return {slot.name: most for slot, *_ in unknowns if (most := _max_delay(system, slot))}
 
 
 def refuse_spikes(start: Start, what: str, way_out: str) -> None:

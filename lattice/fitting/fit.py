@@ -121,7 +121,8 @@ def fit(
         progress: Whether to show a bar. By default, long fits show one in a terminal or a notebook.
 
     Warns:
-        UserWarning: If the data do not determine some parameters, or the fit is poor or has not converged.
+        UserWarning: If the data do not determine some parameters, or the fit is poor, has not converged or
+            has ended on a bound.
 
     Example:
         result = lt.fit(lt.HindmarshRose(I=2.5), {"x": recording}, params=["I", "r"], dt=0.05)
@@ -227,8 +228,9 @@ def fit(
         own = {name for name, function in functions.items() if function is not None}
         job = Minimisation(problem, points, method, iterations, identity, own)
         end = job.best(drive(job, checkpoint, progress))
-        result, cautions = report(system, recordings, several, problem, end, job.at_first_guess(end))
-    for caution in cautions + delays.at_their_maximum(system, unknowns, result.parameters):
+        guess, ceilings = job.at_first_guess(end), delays.ceilings(system, unknowns)
+        result, cautions = report(system, recordings, several, problem, end, guess, ceilings)
+    for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     return dataclasses.replace(result, device=placement.kind)
 

@@ -88,6 +88,12 @@ class Parameters:
         flat, ends = vector * self.sizes, np.cumsum([prod(slot.shape) for slot in self.slots])
         return {s.name: flat[end - prod(s.shape) : end].reshape(s.shape) for s, end in zip(self.slots, ends)}
 
+    def at_bounds(self, vector: np.ndarray) -> list[str]:
+        """The names of those that a bound has stopped. Some zeros in an array, such as absent links, pass."""
+        stopped = self.values((self.low < self.high) & ((vector <= self.low) | (vector >= self.high)))
+        values = self.values(vector)
+        return [name for name, at in stopped.items() if np.all(at) or np.any(at * values[name])]
+
     def apply(self, system: System, vector: Array) -> System:
         """The system with these values, unchecked."""
         values = self.values(vector)

@@ -125,15 +125,18 @@ def report(
     problem: Problem,
     end: Progress,
     guess: Progress,
+    ceilings: Mapping[str, float],
 ) -> tuple[Fit, list[str]]:
-    """The result, and what to warn of."""
+    """The result, and what to warn of. `ceilings` has the `max_delay` of each fitted delay."""
     end, outcome, failure = _judge(problem, end, guess)
     (points, losses, _, _), parameters = end.now.search, problem.parameters
     best = end.now.reached.best
     vector, (errors, undetermined) = points[best, : len(parameters)], standard_errors(problem, end)
     undetermined = () if failure == _NO_GAIN else undetermined  # the curvature at a guess tells nothing
     notes = [f"errors are of free runs of {outcome.horizon} samples"] if outcome.horizon else []
-    if errors and (doubt := "the fit has not converged" if failure else problem.doubt(end.now.reached)):
+    values, bounded = parameters.values(vector), parameters.at_bounds(vector)
+    doubt = "the fit has not converged" if failure else "the fit has ended on a bound" if bounded else None
+    if errors and (doubt := doubt or problem.doubt(end.now.reached)):
         errors = {name: np.where(np.isinf(error), np.inf, np.nan) for name, error in errors.items()}
         notes.append(f"no standard errors, as {doubt}")
     cautions = [f"fit stopped: {failure}."] if failure else []
@@ -143,6 +146,17 @@ def report(
             f"The data do not determine {names}: other values fit about as well. Fit fewer parameters, or "
             "add data, such as another variable, another stimulus or a longer run."
         )
+    for name in bounded:
+        if np.max(values[name]) >= ceilings.get(name, np.inf):
+            cautions.append(
+                f'"{name}" ended at its max_delay of {ceilings[name]:g}, and the best value may lie beyond. '
+                "Build the coupling with a larger max_delay=."
+            )
+        elif not failure:
+            cautions.append(
+                f'"{name}" ended on a bound, so the data have not settled its value. Unless that is a true '
+                "limit, widen the bounds."
+            )
 
     def plain(values: Mapping[str, Parameter]) -> dict[str, Parameter]:
         return {name: value if np.ndim(value) else float(value) for name, value in values.items()}
@@ -150,7 +164,7 @@ def report(
     def listed(values: list[Entry]) -> Entry | list[Entry]:
         return values if several else values[0]
 
-    values, calibration = parameters.values(vector), outcome.calibration or {}
+    calibration = outcome.calibration or {}
     result = Fit(
         system=parameters.checked(system, vector),
         parameters=plain(

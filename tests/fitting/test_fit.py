@@ -9,6 +9,7 @@ import scipy.optimize
 
 import lattice as lt
 from lattice.fitting import methods
+from tests.advice.messages import warned
 
 
 class Relaxation(lt.Map):
@@ -64,7 +65,10 @@ def test_held_out_data_do_not_reach_the_fit():
 
 
 def test_a_bound_and_a_known_start_hold():
-    result = fit(relaxation(), bounds={"a": (None, 0.93)}, state={"x": 1.1})
+    with warned("Unless that is a true limit, widen the bounds"):
+        result = fit(relaxation(), bounds={"a": (None, 0.93)}, state={"x": 1.1})
+    assert np.isnan(result.standard_errors["a"]) and "on a bound" in repr(result)
+    assert fit(relaxation(), bounds={"a": (None, 0.99)}).parameters["a"] == pytest.approx(0.95)
     assert result.parameters["a"] == 0.93 and result.state["x"] == 1.1
     rest, per_b = (relaxation() - relaxation(0.93, 0, 1.1))[:80], relaxation(0.93, 1, 0)[:80]
     assert result.parameters["b"] == pytest.approx(rest @ per_b / (per_b @ per_b), rel=0.01)
