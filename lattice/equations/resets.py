@@ -46,11 +46,13 @@ def step_with_resets(cell: "ResetFlow", state: State, drive: Drive, setting: Set
     end = {name: jnp.where(fired, landed[name], path.end[name]) for name in state}
     left = timer.counted_down(fired, rest)
     if path.first.rule.is_coupled:
+        # An edge sees its target at the end of the step. If it bends, it should see its source then too.
+        instant = path.instants.get(1.0, path.first) if path.first.rule.has_bent_edges else path.first
         # By the midpoint rule, over the rest of the step.
-        heard = path.first.sent(path.at((along + 1) / 2))
-        true = path.first.sent({name: (restart[name] + landed[name]) / 2 for name in state})
+        heard = instant.sent(path.at((along + 1) / 2))
+        true = instant.sent({name: (restart[name] + landed[name]) / 2 for name in state})
         jumps = {slot: jnp.where(fired, true[slot] - heard[slot], 0) for slot in heard}
-        end = timer.unless_held(Kicks(path.first, end, jumps, rest).apply(path.dt), end, left)
+        end = timer.unless_held(Kicks(instant, end, jumps, rest).apply(path.dt), end, left)
     return Step(end | left, fired, jnp.where(fired, rest, 0))
 
 

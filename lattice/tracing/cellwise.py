@@ -96,6 +96,11 @@ class Cellwise:
         """Whether there is any cut."""
         return bool(self._heard)
 
+    @property
+    def has_bent_edges(self) -> bool:
+        """Whether it sums a function of an edge that is not affine in the source."""
+        return any(_name(operation) == _OTHER_SUM for operation in self._trace.operations)
+
     def __call__(self, state: Arrays, received: Slots | None = None) -> Evaluation:
         """Evaluate it. Given `received` from another evaluation, each cell sees the others as in that one."""
         return self._evaluate(state, received or {}, None)
