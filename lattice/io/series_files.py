@@ -30,6 +30,7 @@ _NOT_TIME = re.compile(
     r"t[ _/]*[(\[] *(([°o] *|deg(rees?)?[. _]*)?([cfk]|celsius|fahrenheit|kelvin)"
     r"|[mμunp]?[vn]|[mμunp][am]|%) *[)\]]"
 )
+_AT_SAMPLE = re.compile(r"t *[(\[][kn][)\]]")  # in lower case these count samples, and are no units
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -240,7 +241,9 @@ def _named_as_time(table: Table) -> list[int]:
     """The columns whose names make them the time, the likeliest first."""
     names = table.names
     named = [
-        i for i, name in enumerate(names) if _TIME.fullmatch(key(name)) and not _NOT_TIME.fullmatch(key(name))
+        i
+        for i, name in enumerate(names)
+        if _AT_SAMPLE.fullmatch(name) or (_TIME.fullmatch(key(name)) and not _NOT_TIME.fullmatch(key(name)))
     ]
     last_resort = [i for i in named if i > 0 and names[i] == "T"]
     found = [i for i in named if i not in last_resort]
