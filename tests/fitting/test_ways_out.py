@@ -9,6 +9,7 @@ import lattice as lt
 from tests.advice.messages import warned
 from tests.fitting.test_fit import Relaxation, fit, relaxation
 from tests.inputs.test_delays import echo
+from tests.systems import Logistic
 
 slow = pytest.mark.slow
 TRUTH = pytest.approx({"a": 0.95, "b": 0.2}, rel=1e-6)
@@ -105,6 +106,62 @@ def test_a_loss_that_stops_being_finite():
     with pytest.warns(UserWarning, match="at the first guess; try a smaller dt"):
         fit_drain(9.0, dt=1.0)
     assert fit_drain(9.0, dt=0.1, bounds={"rate": (0.5, 9)}) == pytest.approx(1, rel=1e-3)
+
+
+@slow
+def test_a_smaller_dt_for_a_search_that_overshoots():
+    """The first step leads to a rate of about 10, which dt = 1 cannot follow."""
+    bold = optax.sgd(optax.exponential_decay(400.0, 1, 0.5, end_value=128.0))
+    with warned("Try bounds, a smaller dt, a shorter window"):
+        fit_drain(0.25, dt=1.0, optimizer=bold)
+    assert fit_drain(0.25, dt=0.1, optimizer=bold) == pytest.approx(1, rel=1e-3)
+
+
+def chaotic_orbit(samples):
+    orbit = [0.3]
+    for _ in range(samples):
+        orbit.append(3.9 * orbit[-1] * (1 - orbit[-1]))
+    return np.array(orbit[1:])
+
+
+@slow
+def test_a_scale_for_data_in_other_units(unoptimised):
+    data, options = {"x": 1000 * chaotic_orbit(100)}, {"params": ["r"], "window": 20, "nudging": 0.8}
+    with warned("infinite or NaN at the first guess"):
+        lt.fit(Logistic(r=3.8), data, **options)
+    assert lt.fit(Logistic(r=3.8), data, scale=1000, **options).system.r == pytest.approx(3.9)
+
+
+@slow
+def test_a_shorter_window_for_a_gradient_that_overflows(unoptimised):
+    data, options = {"x": chaotic_orbit(3000)}, {"params": ["r"], "nudging": 0}
+    with warned("Try bounds, a smaller dt, a shorter window"):
+        lt.fit(Logistic(r=3.88), data, window=2400, **options)
+    assert lt.fit(Logistic(r=3.88), data, window=3, **options).system.r == pytest.approx(3.9)
+
+
+@slow
+def test_another_stimulus(unoptimised):
+    """The map comes to rest at (b + current) / (1 - a)."""
+    cell, options = Relaxation(a=0.4), {"params": ["a", "b"], "steps": 100, "record": {}, "backend": "xla"}
+    with warned("other values fit about as well"):
+        lt.fit(cell, [{"x": 0.4}], stimuli=[lt.Constant(0.0)], measure=last_state, **options)
+    stimuli = [lt.Constant(0.0), lt.Constant(0.1)]
+    result = lt.fit(cell, [{"x": 0.4}, {"x": 0.6}], stimuli=stimuli, measure=last_state, **options)
+    assert result.parameters == pytest.approx({"a": 0.5, "b": 0.2}, rel=1e-4)
+
+
+@slow
+def test_a_longer_run(unoptimised):
+    """With a = 0, the mean over n steps is b, and scatters by 2 / sqrt(n)."""
+    net = lt.Network(Relaxation(a=0.0), noise=lt.WhiteNoise(2.0))
+    options = {"params": ["b"], "record": {"x": lt.Trace("x")}, "backend": "xla"}
+    options |= {"measure": lambda run: {"mean": run["x"].mean()}}
+    with warned("other values fit about as well"):
+        lt.fit(net, {"mean": 0.2}, steps=2, **options)
+    result = lt.fit(net, {"mean": 0.2}, steps=40_000, **options)
+    assert result.parameters["b"] == pytest.approx(0.2, abs=0.04)
+    assert 0.005 < result.standard_errors["b"] < 0.04
 
 
 @slow
