@@ -234,8 +234,8 @@ PROGRAMS = [
     ),
     Program("lattice with a delay", _delayed, kernels=3, launches=4),
     Program("spiking network", _spiking, kernels=8, launches=10),
-    # Each QR solves for its pivot rows again. Of those three small launches, two touch the vectors.
-    Program("8 tangents, float32", _tangents, kernels=4.5, launches=6.75),
+    # Each QR solves for its pivot rows again, which takes four small launches.
+    Program("8 tangents, float32", _tangents, kernels=4, launches=6.75),
     # A gradient takes each step three times forward and once back, and copies its checkpoints.
     Program("gradient of a lattice", _lattice_gradient, kernels=11, launches=13, copies=0.5),
     Program("gradient of weights", _weights_gradient, kernels=12, launches=15, copies=0.5),

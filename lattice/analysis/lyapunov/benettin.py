@@ -414,7 +414,8 @@ def _qr(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     Along a chain, an entry of 1e-30 can decide how a vector grows. Householder's reflections keep such
     entries except in the k rows of their pivots, so those rows of Q are solved for again from Q R = matrix.
     """
-    q, r = jnp.linalg.qr(matrix)
+    # Without the barrier, XLA on a GPU copies the whole factorisation, to read R from it again later.
+    q, r = jax.lax.optimization_barrier(jnp.linalg.qr(matrix))
     k = len(r)
     is_sharp = jnp.abs(jnp.diag(r)) > _BLURRED * jnp.finfo(r.dtype).eps * jnp.abs(r).max(axis=0)
     solvable = jnp.cumsum(~is_sharp) == 0
