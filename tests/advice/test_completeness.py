@@ -10,9 +10,14 @@ import functools
 import re
 from pathlib import Path
 
+import lattice_kernels
 import pytest
 
-ROOT = Path(__file__).parents[2]
+import lattice
+
+# The packages may be installed, and so lie elsewhere than the tests.
+PACKAGES = [Path(package.__file__).parent for package in (lattice, lattice_kernels)]
+TESTS = Path(__file__).parents[1]
 
 # Words of a message, and the test that follows it.
 ELSEWHERE = {
@@ -71,7 +76,7 @@ def texts(node):
 
 
 def sources(folder):
-    return {path.relative_to(ROOT): path.read_text("utf-8") for path in sorted((ROOT / folder).rglob("*.py"))}
+    return {path.relative_to(folder.parent): path.read_text("utf-8") for path in sorted(folder.rglob("*.py"))}
 
 
 @functools.cache
@@ -82,11 +87,11 @@ def advice():
     are the claims of the studies, the help of the command line, and the kernels' C++.
     """
     found = collections.defaultdict(list)
-    for path, source in (sources("lattice") | sources("kernels")).items():
+    for path, source in (item for package in PACKAGES for item in sources(package).items()):
         if "studies" not in path.parts and path.name != "cli.py":
             for line, text in texts(ast.parse(source)):
                 if _ADVICE.search(text) and not (
-                    "kernels" in path.parts and re.search(r";\s*$|\n|//|{$", text)
+                    "lattice_kernels" in path.parts and re.search(r";\s*$|\n|//|{$", text)
                 ):
                     found[text].append(f"{path}:{line}")
     return found
@@ -94,7 +99,7 @@ def advice():
 
 def drawn():
     """The words in all calls of `refused` and `warned`."""
-    for source in sources("tests").values():
+    for source in sources(TESTS).values():
         if "tests.advice.messages" in source:
             for node in ast.walk(ast.parse(source)):
                 match node:
@@ -117,7 +122,7 @@ def test_every_way_out_is_followed():
 
 def test_the_tables_are_up_to_date():
     assert [phrase for phrase in ELSEWHERE | EXEMPT if meant_by(phrase) is None] == []
-    tests = "\n".join(sources("tests").values())
+    tests = "\n".join(sources(TESTS).values())
     assert [name for name in ELSEWHERE.values() if f"def {name}(" not in tests] == []
 
 
