@@ -227,21 +227,22 @@ class Kicks(NamedTuple):
         (linear, totals), (mean, mean_totals) = self._linear_change(1.0), self._linear_change(self.rest)
         moment = self._linear_change(self.rest**2 / 2)[0]
         # Under a gain of 0 no slope changes, though its derivative does. The sums still tell the rest.
+        # The last one prevails, so that a bent edge is timed by its own sum.
         fallback: Parameter = 0.5
-        for slot, total in totals.items():
-            fallback = _ratio_or(mean_totals[slot], total, fallback)
+        for mean_total, total in zip(mean_totals, totals):
+            fallback = _ratio_or(mean_total, total, fallback)
         for name in self.end:
             rest = jnp.clip(_ratio_or(mean[name], linear[name], fallback), 0, 1)
             mean[name] += rest * (whole[name] - linear[name])
             moment[name] += rest**2 / 2 * (whole[name] - linear[name])
         return mean, moment
 
-    def _linear_change(self, weight: jax.Array | float) -> tuple[State, Slots]:
+    def _linear_change(self, weight: jax.Array | float) -> tuple[State, list[jax.Array]]:
         """That of the slopes, and of the sums over neighbours."""
 
-        def respond(sent: Slots) -> tuple[State, Slots]:
+        def respond(sent: Slots) -> tuple[State, list[jax.Array]]:
             found = self.instant.rule.sending(self.end, self.instant.sent(self.end), sent)
-            return found.results, found.totals
+            return found.results, list(found.totals.values())  # JAX would sort a dict
 
         jumps = {slot: weight * jump for slot, jump in self.jumps.items()}
         return jax.jvp(respond, (self.instant.stage.sent,), (jumps,))[1]

@@ -58,7 +58,7 @@ class Evaluation(NamedTuple):
     results: Arrays
     sent: Slots  # the cells' own values at the cuts
     received: Slots  # all that they cannot change, except through a cut
-    totals: Slots  # the sums over neighbours
+    totals: Slots  # the sums over neighbours, those of bent edges last
 
 
 class _Cut(NamedTuple):
@@ -126,13 +126,13 @@ class Cellwise:
     ) -> Evaluation:
         values = {**kept, **self._trace.given(state)}
         sent: dict[int, jax.Array] = {}
-        totals: dict[int, jax.Array] = {}
+        totals: dict[str | None, dict[int, jax.Array]] = {_LINEAR_SUM: {}, _OTHER_SUM: {}}
         for step in self._steps:
             if isinstance(step, Operation):
                 if not step.outputs or any(slot not in kept for slot in step.outputs):
                     values.update(apply(step, [values[slot] for slot in step.inputs]))
-                if _name(step) in (_LINEAR_SUM, _OTHER_SUM):
-                    totals.update((slot, values[slot]) for slot in step.outputs)
+                if _name(step) in totals:
+                    totals[_name(step)].update((slot, values[slot]) for slot in step.outputs)
                 continue
             value = values[step.own]
             if jnp.issubdtype(value.dtype, jnp.floating):
@@ -143,7 +143,9 @@ class Cellwise:
                     value = instead + (value - own) if step.own in self._heard else instead
             values.setdefault(step.seen, value)
         received = {slot: value for slot, value in values.items() if slot not in self._own}
-        return Evaluation(self._trace.results(values), sent, received, totals)
+        return Evaluation(
+            self._trace.results(values), sent, received, totals[_LINEAR_SUM] | totals[_OTHER_SUM]
+        )
 
     def _cut_from_others(self, operation: Operation) -> Operation:
         """The operation, with cuts before what it reads of other cells. Notes which results are own."""
